@@ -1,0 +1,1 @@
+"""What every later layer shares: rows in chunks, the layout of columns, families and limits."""

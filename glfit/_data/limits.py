@@ -1,0 +1,22 @@
+"""Size limits. Each is checked before the allocation that it guards."""
+
+from glfit._errors import InputError
+
+LEVELS = 100_000  # of one factor
+TERMS = 200_000  # that a formula expands to
+COLUMNS = 1_000_000  # of the model matrix
+GROUP = 6_000  # columns of a term that is factored as a dense block
+CELLS = 400_000_000  # numbers in any one dense matrix: 3.2 GB
+
+
+def check(size: int, limit: int, what: str, advice: str) -> None:
+    """Refuse a size over its limit. `what` has a `{}` where the size belongs."""
+    if size > limit:
+        before, _, after = what.rpartition("{}")
+        raise InputError(f"{before}{size:,}{after}, over the limit of {limit:,}. {advice}")
+
+
+def check_matrix(rows: int, columns: int, what: str, advice: str) -> None:
+    """Refuse a dense matrix that is too large."""
+    shape = f"{rows:,} x {columns:,} matrix ({rows * columns * 8e-9:,.1f} GB)"
+    check(rows * columns, CELLS, f"{what} needs a {shape} of {{}} numbers", advice)

@@ -1,0 +1,197 @@
+"""The rows of a problem, handed out in chunks so that the model matrix is never held whole.
+
+Everything that a tall fit needs from its rows is a sum over them. `Rows.total` is that sum, and
+the only thing that a source of rows must offer: a `Table` in memory, or partitions on a cluster.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glfit._data import threads
+from glfit._data.progress import Bar
+from glfit._data.types import Array, Sparse
+
+CHUNK_CELLS = 2**20
+
+
+class Matrix(NamedTuple):
+    """Rows of the model matrix, in working order."""
+
+    dense: Array  # column-major
+    sparse: Sparse | None = None
+
+    def times(self, coef: Array | Sparse) -> Array:
+        """X coef."""
+        d = self.dense.shape[1]
+        if self.sparse is None:
+            return np.asarray(self.dense @ coef)
+        return np.asarray(self.dense @ coef[:d]) + as_dense(self.sparse @ coef[d:])
+
+    def scores(self, values: Array) -> Array:
+        """X' values."""
+        top = self.dense.T @ values
+        return top if self.sparse is None else np.concatenate([top, self.sparse.T @ values])
+
+    def take(self, rows: Array | slice) -> "Matrix":
+        return Matrix(self.dense[rows], None if self.sparse is None else self.sparse[rows])
+
+    def joined(self) -> Array | Sparse:
+        """One matrix, sparse if any column is."""
+        if self.sparse is None:
+            return self.dense
+        return sparse.csc_array(sparse.hstack([sparse.csc_array(self.dense), self.sparse]))
+
+
+def as_dense(matrix: Array | Sparse) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+class Chunk(NamedTuple):
+    X: Matrix
+    y: Array
+    weights: Array
+    offset: Array
+    fold: Array | None = None
+
+    def take(self, rows: Array) -> "Chunk":
+        return Chunk(self.X.take(rows), self.y[rows], self.weights[rows], self.offset[rows])
+
+
+class Sums(tuple[Any, ...]):
+    """A tuple that adds entry by entry."""
+
+    def __add__(self, other: Any) -> "Sums":
+        return Sums(map(operator.add, self, other))
+
+
+class Rows(Protocol):
+    @property
+    def n(self) -> int: ...
+
+    @property
+    def lazy(self) -> bool:
+        """Whether the rows live elsewhere, so that each pass is dear."""
+
+    def total(self, function: Callable[[Chunk], Any]) -> Any:
+        """The sum of `function` over all chunks, added in a fixed order."""
+
+    def series(self, function: Callable[[Chunk], Array], name: str | None = None) -> Any:
+        """One number for each row, on the rows' index: a pandas Series, or a lazy one."""
+
+    def local(self) -> "Table":
+        """The rows, or a sample of them if they are lazy."""
+
+    def through(self, change: Callable[[Chunk], Chunk]) -> "Rows":
+        """The same rows, with `change` applied to each chunk."""
+
+    def dealt(self, folds: int, seed: Any) -> "Rows":
+        """The same rows, dealt at random into folds of nearly equal size."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows in memory. `matrix` builds a fresh piece of the model matrix for the rows asked."""
+
+    matrix: Callable[[Array | slice], Matrix]
+    y: Array
+    weights: Array
+    offset: Array
+    index: Any
+    n_dense: int
+    fold: Array | None = None
+    changes: tuple[Callable[[Chunk], Chunk], ...] = ()
+    held: list[Chunk] | None = None
+    lazy = False
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    def local(self) -> "Table":
+        return self
+
+    def through(self, change: Callable[[Chunk], Chunk]) -> "Table":
+        return replace(self, changes=(*self.changes, change), held=None)
+
+    def dealt(self, folds: int, seed: Any) -> "Table":
+        rng = np.random.default_rng(seed)
+        order = rng.permutation(self.n)
+        if np.isin(self.y, (0, 1)).all():  # spread a rare class over the folds
+            order = order[np.argsort(self.y[order], kind="stable")]
+        fold = np.empty(self.n, int)
+        fold[order] = (np.arange(self.n) + rng.integers(folds)) % folds
+        return replace(self, fold=fold, held=None)
+
+    def take(self, rows: Array) -> "Table":
+        return replace(
+            self,
+            matrix=partial(_subset, self.matrix, rows),
+            y=self.y[rows],
+            weights=self.weights[rows],
+            offset=self.offset[rows],
+            index=self.index[rows],
+            fold=None,
+            held=None,
+        )
+
+    def chunk(self, rows: Array | slice) -> Chunk:
+        fold = None if self.fold is None else self.fold[rows]
+        chunk = Chunk(self.matrix(rows), self.y[rows], self.weights[rows], self.offset[rows], fold)
+        for change in self.changes:
+            chunk = change(chunk)
+        return chunk
+
+    def slices(self) -> list[slice]:
+        # Small enough for the cache, yet long enough to pay for adding up a Gram matrix.
+        size = max(CHUNK_CELLS // self.n_dense, min(2048, 16 * CHUNK_CELLS // self.n_dense), 16)
+        return [slice(start, start + size) for start in range(0, self.n, size)]
+
+    def holding(self) -> "Table":
+        """The same rows with their chunks kept, for a fit that makes many passes."""
+        return replace(self, held=[self.chunk(rows) for rows in self.slices()])
+
+    def each(self, function: Callable[[Chunk], Any], workers: int | None = None) -> Iterator[Any]:
+        """`function` of each chunk, in order."""
+        slices = self.slices()
+
+        def work(k: int) -> Any:
+            return function(self.chunk(slices[k]) if self.held is None else self.held[k])
+
+        workers = 1 if len(slices) < 3 else min(workers or threads.allowed(), 8)
+        values = (
+            map(work, range(len(slices))) if workers == 1 else _spread(work, len(slices), workers)
+        )
+        with Bar("rows", len(slices)) as bar:
+            for value in values:
+                yield value
+                bar.step()
+
+    def total(self, function: Callable[[Chunk], Any], workers: int | None = None) -> Any:
+        return reduce(operator.add, self.each(function, workers))
+
+    def series(self, function: Callable[[Chunk], Array], name: str | None = None) -> pd.Series:
+        return pd.Series(np.concatenate([np.zeros(0), *self.each(function)]), self.index, name=name)
+
+
+def _subset(matrix: Callable[[Array], Matrix], kept: Array, rows: Array | slice) -> Matrix:
+    return matrix(kept[rows])
+
+
+def _spread(work: Callable[[int], Any], count: int, workers: int) -> Iterator[Any]:
+    """Like `Executor.map`, but only a few jobs run ahead, which bounds memory and Ctrl-C's wait."""
+    with ThreadPoolExecutor(workers) as pool:
+        running = []
+        for k in range(count):
+            running.append(pool.submit(work, k))
+            if len(running) > workers:
+                yield running.pop(0).result()
+        for job in running:
+            yield job.result()

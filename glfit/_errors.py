@@ -1,0 +1,67 @@
+"""Errors and warnings."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class GlfitError(Exception):
+    """Base class of every error that glfit raises."""
+
+
+class GlfitWarning(UserWarning):
+    """Base class of every warning that glfit gives."""
+
+
+class InputError(GlfitError, ValueError):
+    """The formula, the data or an option cannot be used as given."""
+
+
+class ConvergenceWarning(GlfitWarning):
+    """A fit missed its tolerance, or has no finite solution."""
+
+
+def warn(message: str, category: type[GlfitWarning] = GlfitWarning) -> None:
+    """Warn, pointing at the first line outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """A value as it should read in a message."""
+    text = repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, with a count of the rest."""
+    values = list(values)
+    text = ", ".join(map(show, values[:most]))
+    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
+def suggest(name: Any, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    folded = {word.casefold(): word for word in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def choose(option: str, value: Any, allowed: Iterable[str]) -> str:
+    """The value of an option that takes one of a few words."""
+    allowed = list(allowed)
+    if not isinstance(value, str) or value not in allowed:
+        raise InputError(
+            f"{option} must be one of {listing(allowed, 20)}, not {show(value)}."
+            + suggest(value, allowed)
+        )
+    return value
