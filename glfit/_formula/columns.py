@@ -1,0 +1,178 @@
+"""From terms and their factors to columns of the model matrix.
+
+A factor in a product is coded by contrasts if the formula has the product without it, and by all
+its levels otherwise. Each term then spans, with its margins, every cell that it names, whatever the
+order of terms or the reference levels. Some columns may be redundant, as they are in R.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data import limits
+from glfit._data.layout import Layout, Part, Term
+from glfit._data.rows import Matrix
+from glfit._data.types import Array, Sparse
+from glfit._formula.factors import Factor
+from glfit._formula.parser import ParsedTerm
+
+MOST_DENSE_CELLS = 64  # a product of factors with more cells than this is kept sparse
+
+
+class Product(NamedTuple):
+    term: int
+    factors: tuple[int, ...]
+    reduced: tuple[bool, ...]
+    columns: range  # in working order
+    is_sparse: bool
+
+
+class Columns:
+    def __init__(
+        self, factors: list[Factor], terms: list[ParsedTerm], intercept: bool, invariant: bool
+    ) -> None:
+        """Without an intercept the first factor has all its levels, and if `invariant` all do."""
+        self.factors = factors
+        present = {frozenset(part) for term in terms for part in term.parts if len(part) > 0}
+        shapes, constant = [], intercept
+        for k, term in enumerate(terms):
+            for part in term.parts:
+                if len(part) == 1:
+                    factor = factors[part[0]]
+                    reduced: tuple[bool, ...] = (constant,)
+                    constant |= factor.levels is not None and not invariant
+                    width = factor.width(reduced[0])
+                    cells = 1 if factor.levels is None else width
+                else:
+                    reduced = tuple(frozenset(part) - {f} in present for f in part)
+                    widths = [factors[f].width(r) for f, r in zip(part, reduced, strict=True)]
+                    width = math.prod(widths)
+                    cells = math.prod(
+                        w for f, w in zip(part, widths, strict=True) if factors[f].levels
+                    )
+                thin = cells > MOST_DENSE_CELLS and all(
+                    factors[f].levels is None or factors[f].indicators for f in part
+                )
+                shapes.append((k, part, reduced, width, thin))
+        total = sum(shape[3] for shape in shapes)
+        limits.check(
+            total,
+            limits.COLUMNS,
+            "The formula expands to {} columns",
+            "Use fewer or smaller interactions.",
+        )
+        n_dense = 1 + sum(shape[3] for shape in shapes if not shape[4])
+        starts, self.products = [1, n_dense], []
+        for k, part, reduced, width, thin in shapes:
+            self.products.append(
+                Product(k, part, reduced, range(starts[thin], starts[thin] + width), thin)
+            )
+            starts[thin] += width
+        names = ["Intercept"] * intercept + [name for p in self.products for name in self._names(p)]
+        shown = np.array(
+            [0] * intercept + [column for p in self.products for column in p.columns], int
+        )
+        term_names = distinct(["Intercept", "offset", *(term.name for term in terms)])[2:]
+        laid = [
+            Term(*fields)
+            for fields in zip(term_names, self._parts(), (t.free for t in terms), strict=True)
+        ]
+        self.layout = Layout(laid, distinct(names), shown, intercept, n_dense, total + 1)
+
+    def _names(self, product: Product) -> list[str]:
+        names = [
+            self.factors[f].column_names(r)
+            for f, r in zip(product.factors, product.reduced, strict=True)
+        ]
+        if len(names) == 1:
+            return names[0]
+        return [":".join(combo[::-1]) for combo in itertools.product(*names[::-1])]
+
+    def _parts(self) -> list[tuple[Part, ...]]:
+        first = {frozenset(p.factors): p for p in reversed(self.products)}
+        margins: dict[Product, list[Product]] = {}
+        for p in self.products:
+            if len(p.factors) > 1:
+                own = frozenset(p.factors)
+                subsets = (
+                    frozenset(c) for k in range(1, len(own)) for c in itertools.combinations(own, k)
+                )
+                lower = first if 2 ** len(own) > len(first) else (s for s in subsets if s in first)
+                margins[p] = [first[s] for s in lower if s < own and first[s].term != p.term]
+        related = {q for p, lower in margins.items() if lower for q in (p, *lower)}
+        out: list[tuple[Part, ...]] = []
+        for _, same in itertools.groupby(self.products, lambda p: p.term):
+            products = list(same)
+            p = products[0]
+            if len(products) == len(p.factors) == 1 and self.factors[p.factors[0]].smooth:
+                out.append((Part(p.columns[:1]), Part(p.columns[1:], p.columns[:1], "curve")))
+            elif len(products) > 1 and related.isdisjoint(products):
+                out.append((Part(sorted(column for p in products for column in p.columns)),))
+            else:
+                parts = [self._part(p, margins.get(p, ())) for p in products]
+                out.append(tuple(part for part in parts if len(part.columns)) or (parts[0],))
+        return out
+
+    def _part(self, product: Product, margins: Sequence[Product]) -> Part:
+        marks = all(self.factors[f].indicators for f in product.factors)
+        lower = sorted(column for margin in margins for column in margin.columns) if margins else ()
+        return Part(product.columns, lower, "levels" if marks else "numbers")
+
+    def matrix(
+        self, values: dict[int, Any], n: int, only: list[Product] | None, rows: Array | slice
+    ) -> Matrix:
+        """Some rows of the model matrix. If `only` is given, other columns are left zero."""
+        count = len(range(n)[rows] if isinstance(rows, slice) else rows)
+        dense, thin = (np.empty if only is None else np.zeros)((self.layout.n_dense, count)), []
+        dense[0] = 1
+        starts = None if only is None else {p.columns.start for p in only if len(p.columns)}
+        for _, factors, reduced, columns, is_sparse in self.products:
+            wanted = len(columns) and (starts is None or columns.start in starts)
+            if is_sparse and not wanted:
+                thin.append(sparse.csr_array((count, len(columns))))
+            elif is_sparse:
+                blocks = [
+                    self.factors[f].sparse(values[f], rows, r)
+                    for f, r in zip(factors, reduced, strict=True)
+                ]
+                thin.append(reduce(_sparse_product, blocks))
+            elif wanted:
+                block = self.factors[factors[0]].dense(values[factors[0]], rows, reduced[0])
+                for k in range(1, len(factors)):
+                    other = self.factors[factors[k]].dense(values[factors[k]], rows, reduced[k])
+                    block = (other[:, None] * block).reshape(len(other) * len(block), count)
+                dense[columns.start : columns.stop] = block
+        return Matrix(
+            dense.T, sparse.csr_array(sparse.hstack(thin, format="csr")) if thin else None
+        )
+
+
+def _sparse_product(left: Sparse, right: Sparse) -> Sparse:
+    """Every product of a left and a right column, the left varying fastest."""
+    row = np.arange(left.shape[0]).repeat(np.diff(left.indptr))
+    pairs = right[row]  # one row for each entry of left
+    entry = np.arange(left.nnz).repeat(np.diff(pairs.indptr))
+    column = pairs.indices.astype(int) * left.shape[1] + left.indices[entry]
+    shape = left.shape[0], left.shape[1] * right.shape[1]
+    return sparse.csr_array(
+        (pairs.data * left.data[entry], column, pairs.indptr[left.indptr]), shape=shape
+    )
+
+
+def distinct(names: list[str]) -> list[str]:
+    """The names, with backticks around any that came before."""
+    if len(set(names)) == len(names):
+        return names
+    seen, out = Counter[str](), []
+    for name in names:
+        while seen[name]:
+            name = f"`{name}`"
+        seen[name] += 1
+        out.append(name)
+    return out
