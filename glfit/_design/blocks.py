@@ -1,0 +1,140 @@
+"""Small blocks of the Gram matrix, handled in batches of equal shape.
+
+A formula may have 20,000 terms, so nothing here loops over them with NumPy calls.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data.layout import Part
+from glfit._data.rows import as_dense
+from glfit._data.types import Array, Sparse
+
+NULL = 1e-12  # eigenvalues of a scaled block below this are rounding
+
+Gather = Callable[[Array], Array]  # k x a column numbers -> the k blocks, a x a each
+
+
+def gather_from_gram(gram: Array | Sparse) -> Gather:
+    def gather(index: Array) -> Array:
+        if isinstance(gram, np.ndarray):
+            return gram[index[:, :, None], index[:, None, :]]
+        return _in_pieces(index, lambda used: as_dense(gram[used][:, used]))
+
+    return gather
+
+
+def gather_from_rows(X: Array | Sparse, weights: Array) -> Gather:
+    def products(used: Array) -> Array:
+        return as_dense(X[:, used].T @ sparse.diags_array(weights) @ X[:, used])
+
+    def gather(index: Array) -> Array:
+        if not isinstance(X, np.ndarray):
+            return _in_pieces(index, products)
+        step, out = max(1, 2**16 // (len(X) * index.shape[1])), []
+        for start in range(0, len(index), step):
+            columns = X.T[index[start : start + step]]
+            out.append((columns * weights) @ columns.transpose(0, 2, 1))
+        return np.concatenate(out)
+
+    return gather
+
+
+def _in_pieces(index: Array, products: Callable[[Array], Array]) -> Array:
+    step, out = max(1, 400 // index.shape[1]), []
+    for start in range(0, len(index), step):
+        piece = index[start : start + step]
+        used, local = np.unique(piece, return_inverse=True)
+        out.append(gather_from_gram(products(used))(local.reshape(piece.shape)))
+    return np.concatenate(out)
+
+
+@dataclass
+class Batch:
+    """k groups of b columns each, with the margins that they are made orthogonal to."""
+
+    members: Array  # k
+    index: Array  # k x a: the margins' columns, then the group's own
+    combine: Array  # k x a x b: each own column less its projection on its margins
+    gram: Array  # k x b x b, of those combinations
+    scale: Array  # k x a: the size of each column, which its rounding is relative to
+
+    def size(self, block: Array) -> Array:
+        """The same size for the combinations in a k x a x c array."""
+        return np.sqrt(((block * self.scale[:, :, None]) ** 2).sum(axis=1))
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """Eigenvalues, on the scale of `NULL`, and the combinations of own columns behind them."""
+        size = self.size(self.combine)
+        values, vectors = np.linalg.eigh(self.gram / size[:, :, None] / size[:, None, :])
+        return values[:, ::-1], vectors[:, :, ::-1] / size[:, :, None]
+
+
+def batches(
+    groups: dict[int, tuple[Part, ...]], gather: Gather, floor: Array, intercept: bool
+) -> Iterator[Batch]:
+    """The groups, sorted by shape. `floor` is the least scale of each column."""
+    shapes: dict[tuple, tuple[list[int], list[list[int]]]] = defaultdict(lambda: ([], []))
+    one = [0] if intercept else []
+    for member, parts in groups.items():
+        margins, row = one, list(parts[0].columns)
+        shape: tuple = ((len(row), None),)
+        if len(parts) > 1:
+            margins = one + sorted({column for part in parts for column in part.margins})
+            row = [column for part in parts for column in part.columns]
+            shape = tuple(
+                (len(part.columns), tuple(np.searchsorted(margins, [*one, *part.margins]).tolist()))
+                for part in parts
+            )
+        elif len(parts[0].margins):
+            margins = [*one, *parts[0].margins]
+        members, rows = shapes[len(margins), shape]
+        members.append(member)
+        rows.append(margins + row)
+    for (n_margins, shape), (members, rows) in shapes.items():
+        index = np.array(rows)
+        yield _batch(np.array(members), index, gather(index), floor, n_margins, shape)
+
+
+def _batch(
+    members: Array, index: Array, gram: Array, floor: Array, n_margins: int, shape: tuple
+) -> Batch:
+    scale = np.maximum(np.sqrt(np.einsum("kii->ki", gram)), floor[index])
+    if not np.isfinite(scale).all():
+        raise FloatingPointError("a sum of squares is not finite")
+    scale[scale == 0] = 1
+    n_own = index.shape[1] - n_margins
+    combine = np.zeros((len(index), index.shape[1], n_own))
+    combine[:, n_margins:] = np.eye(n_own)
+    start = 0
+    for width, chosen in shape:
+        on = np.arange(n_margins) if chosen is None else np.array(chosen, int)
+        own, start = slice(start, start + width), start + width
+        if not len(on):
+            continue
+        size = scale[:, on, None]
+        values, vectors = np.linalg.eigh(gram[:, on[:, None], on] / size / size.transpose(0, 2, 1))
+        root = vectors / size / np.sqrt(np.where(values > NULL, values, np.inf))[:, None, :]
+        cross = gram[:, on, n_margins:][:, :, own]
+        combine[:, on, own] = -root @ (root.transpose(0, 2, 1) @ cross)
+    return Batch(members, index, combine, combine.transpose(0, 2, 1) @ gram @ combine, scale)
+
+
+def scatter(pieces: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Sparse:
+    """A sparse matrix from batches of (k x a rows, k x b columns, k x a x b values).
+
+    A negative row or column leaves its values out.
+    """
+    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for row, column, block in pieces:
+        i, j = np.broadcast_arrays(row[:, :, None], column[:, None, :])
+        kept = (i >= 0) & (j >= 0) & (block != 0)
+        rows.append(i[kept])
+        columns.append(j[kept])
+        values.append(block[kept])
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csc_array(entries, shape=shape)
