@@ -1,0 +1,111 @@
+"""Estimates of risk that go back to H at each λ: leave-one-out, projection risk, reliability."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from glfit._data import limits
+from glfit._data.progress import Bar
+from glfit._data.rows import Chunk, as_dense
+from glfit._data.types import Array
+from glfit._errors import InputError
+from glfit._risk.problem import Problem
+from glfit._risk.sensitivity import Sensitivity
+from glfit._risk.trace import Trace
+
+
+def sensitivities(problem: Problem, trace: Trace) -> Iterator[Sensitivity]:
+    solver = problem.solver()
+    for lam, theta in zip(trace.lam, trace.theta, strict=True):
+        yield problem.sensitivity(solver.revisit(lam, theta))
+
+
+def leave_one_out(problem: Problem, trace: Trace) -> Array:
+    """The mean deviance of each row under the fit without it."""
+    rows, totals, batch = problem.design.rows, [], []
+    with Bar("leave-one-out", len(trace)) as bar:
+        for k, sensitivity in enumerate(sensitivities(problem, trace)):
+            batch.append(sensitivity)  # as many λ to a pass as memory allows
+            if len(batch) * len(sensitivity.index) ** 2 > 5e6 or k == len(trace) - 1:
+                totals.append(rows.total(partial(_left_out_deviance, batch)))
+                batch = []
+            bar.step()
+    return np.nan_to_num(np.concatenate(totals) / rows.n, nan=np.inf, posinf=np.inf)
+
+
+def _left_out_deviance(batch: list[Sensitivity], chunk: Chunk) -> Array:
+    with np.errstate(all="ignore"):
+        return np.array(
+            [chunk.weights @ s.family.deviance(chunk.y, s.left_out(chunk)) for s in batch]
+        )
+
+
+class _Triangle(NamedTuple):
+    """The R of a QR factorisation. Adding two stacks their rows."""
+
+    R: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Triangle":
+        return cls(
+            np.asarray(np.linalg.qr(matrix, mode="r")) if len(matrix) > matrix.shape[1] else matrix
+        )
+
+    def __add__(self, other: Any) -> "_Triangle":
+        return self.of(np.vstack([self.R, other.R]))
+
+
+def _triangle(shown: Array, chunk: Chunk) -> _Triangle:
+    both = np.column_stack([as_dense(chunk.X.joined())[:, shown], chunk.y - chunk.offset])
+    return _Triangle.of(both * np.sqrt(chunk.weights)[:, None])
+
+
+def projection_risk(problem: Problem, trace: Trace, scale: float, full_rank: bool) -> Array:
+    """‖X⁺r‖² - σ² tr(X⁺X⁺') + 2σ² tr(X⁺ J X⁺'), with X the weighted model matrix."""
+    design, shown = problem.design, problem.design.layout.shown
+    side = min(design.rows.n, len(shown))
+    limits.check_matrix(4 * side, len(shown), "The projection risk", "Use sure instead.")
+    R = design.raw.total(partial(_triangle, shown)).R
+    X, y = R[:, :-1], R[:, -1]
+    balanced = linalg.svdvals(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300))
+    rank = int((balanced > 1e-12 * balanced.max(initial=0)).sum())
+    if full_rank and rank < len(shown):
+        raise InputError(
+            f"The estimation risk needs a model matrix of full column rank, but its {len(shown):,} "
+            f"columns have rank {rank:,}, so the coefficients are not identified. Use 'projection'."
+        )
+    left, values, right = linalg.svd(X, full_matrices=False, lapack_driver="gesvd")
+    directions = np.zeros((design.layout.width, rank))
+    directions[shown] = right[:rank].T
+    target = left[:, :rank].T @ y / values[:rank] - directions[0] * design.coordinates.y_shift
+    working = design.coordinates.to_raw(design.layout.width).T @ directions
+    risks = []
+    for sensitivity in sensitivities(problem, trace):
+        divergence = (working * sensitivity.coef_move(working)).sum() / design.moments.weight
+        misfit = ((target - working.T @ sensitivity.coef) ** 2).sum()
+        risks.append(misfit + scale * (2 * divergence - (values[:rank] ** -2.0).sum()))
+    return np.array(risks)
+
+
+def reliability(problem: Problem, trace: Trace, scale: float) -> tuple[Array, Array]:
+    """The estimated root mean squared error of SURE, and ‖U_I‖ = ‖G H⁻¹‖."""
+    hessian, squares, norms = problem.null.point.hessian, [], []
+    assert hessian is not None
+    for s in sensitivities(problem, trace):
+        square, norm = problem.spare_count * s.spare_share**2, 0.0
+        if s.inverse is not None:
+            distinct, back = np.unique(s.index, return_inverse=True)
+            X = hessian.columns(distinct)[:, back]
+            own = X[:, : s.count]
+            J = own @ s.move(X.T)
+            square += (J * J.T).sum()
+            norm = linalg.svdvals(s.inverse.solve(own.T) @ _Triangle.of(own.T).R.T)[0]
+        squares.append(square)
+        norms.append(norm)
+    bracket = 4 * scale * trace.deviance + scale**2 * (
+        4 * np.array(squares) - 2 * problem.design.rows.n
+    )
+    return np.sqrt(np.maximum(bracket, 0)), np.array(norms)

@@ -1,0 +1,138 @@
+"""A design with its penalty: everything that is settled before a λ is named."""
+
+from functools import cached_property
+
+import numpy as np
+
+from glfit._data.sums import sandwich
+from glfit._data.types import Array
+from glfit._design.design import Design
+from glfit._engine.hessian import Product, spanning
+from glfit._engine.losses import GramLoss, HeldLoss, Loss, PassLoss
+from glfit._engine.path import Solution, Solver, unpenalised
+from glfit._engine.penalty import Groups, Penalty
+from glfit._engine.ties import find_copies
+from glfit._errors import InputError
+from glfit._risk.sensitivity import Pilot, Sensitivity, group_dof, spare_share
+
+PILOT_SHARE = 0.01  # of λmax
+
+
+class Problem:
+    """`term_weights` replace the default ω where they are not NaN."""
+
+    def __init__(self, design: Design, term_weights: Array, ridge: float, adaptive: bool) -> None:
+        self.design, self.term_weights, self.ridge, self.adaptive = (
+            design,
+            term_weights,
+            ridge,
+            adaptive,
+        )
+        basis = design.basis
+        self.groups, self.loss = Groups(basis.sizes), make_loss(design)
+        given = np.append(term_weights, np.nan)[basis.term]
+        weights = np.where(np.isnan(given), basis.weights, given)
+        self.start = self.loss.at(_first_guess(design), curved=True)
+        if not np.isfinite(self.start.loss):
+            raise InputError(
+                f"The {design.family.name} fit has no valid starting point. Add an intercept, and "
+                "check that the offset is on the scale of the link (log(t), not t)."
+            )
+        free = np.flatnonzero((weights == 0)[self.groups.of])
+        self.null = unpenalised(self.loss, self.groups, free, basis.scale, self.start)
+        weights[np.setdiff1d(self.groups.of[free], self.null.active)] = np.inf
+        # Where the free terms leave only rounding, no other term has anything to explain.
+        size = np.sqrt(self.groups.sums(basis.own.diagonal()))
+        strength = (self.groups.norms(self.null.point.scores) / size)[
+            (weights > 0) & (weights < np.inf)
+        ]
+        noise = 1e-13 * np.sqrt(design.moments.yy + 1e-4 * design.coordinates.y_shift**2)
+        self.settled = strength.max(initial=0) <= (noise if design.family.canonical else 1e-13)
+        if self.settled:
+            weights[weights > 0] = np.inf
+        self.first = np.arange(self.groups.count)  # the group that stands for each
+        if not ridge and not self.settled:
+            assert self.null.point.hessian is not None
+            plain = Penalty(self.groups, weights)
+            self.first = find_copies(self.null.point.hessian, plain, self.null.point.scores)
+            weights = np.where(self.first == np.arange(self.groups.count), weights, np.inf)
+        self.penalty = self.plain = Penalty(self.groups, weights, ridge)
+        self.pilot: Pilot | None = None
+        self.pilot_gap = 0.0
+        if adaptive and not self.settled:
+            self._adapt()
+
+    def _adapt(self) -> None:
+        solver = self.solver()
+        fit = solver.solve(PILOT_SHARE * solver.lam_max, 1e-12)
+        self.pilot, self.pilot_gap = Pilot(self.plain, self.null, fit), fit.gap
+        kept, weights = self.pilot.kept, np.where(self.plain.free, 0.0, np.inf)
+        weights[kept] = (self.plain.weights * self.design.basis.weights)[kept] / self.pilot.norms[
+            kept
+        ]
+        self.penalty = Penalty(self.groups, weights, self.ridge)
+
+    def solver(self) -> Solver:
+        return Solver(self.loss, self.penalty, self.design.basis.scale, self.null)
+
+    @cached_property
+    def _spare_group(self) -> int | None:
+        spare = self.design.basis.spare
+        if spare is None:
+            return None
+        found = np.flatnonzero((self.design.basis.term == spare.term) & self.plain.usable)
+        return int(found[0]) if len(found) else None
+
+    @property
+    def spare_count(self) -> int:
+        spare = self.design.basis.spare
+        return 0 if spare is None or self._spare_group is None else spare.count
+
+    def dof(self, fit: Solution) -> Array:
+        """By group."""
+        dof = group_dof(fit, self.loss, self.penalty, self.pilot)
+        if (group := self._spare_group) is not None:
+            dof[group] += self.spare_count * spare_share(fit, self.penalty, group)
+        return dof
+
+    def sensitivity(self, fit: Solution) -> Sensitivity:
+        design, spare, group = self.design, self.design.basis.spare, self._spare_group
+        reduced = None if spare is None or group is None else (spare, group)
+        matrix, weight = design.basis.matrix, design.moments.weight
+        return Sensitivity.of(fit, design.family, weight, matrix, self.penalty, self.pilot, reduced)
+
+    def saturating(self, spare_rows: float) -> Array | None:
+        """Coordinates that span all terms, if a fit of them leaves `spare_rows` residual dof."""
+        most = self.design.moments.n - spare_rows - self.spare_count
+        index = np.flatnonzero(self.plain.usable[self.groups.of])
+        assert self.start.hessian is not None
+        index = spanning(self.start.hessian, index, self.design.basis.scale, most + 1)
+        return index if len(index) <= most else None
+
+    def unpenalised(self, index: Array, start: Solution | None = None) -> Solution:
+        point = self.start if start is None else start.point
+        return unpenalised(self.loss, self.groups, index, self.design.basis.scale, point, True)
+
+
+def make_loss(design: Design) -> Loss:
+    basis, moments = design.basis.matrix, design.moments
+    if design.wide:
+        return HeldLoss(Product(design.held[1], basis), design.held[0], design.family)
+    passes = PassLoss(design.rows, basis, moments.weight, design.family)
+    if not design.family.gaussian:
+        return passes
+    exact = None if design.rows.lazy else passes
+    return GramLoss(sandwich(moments.gram, basis), basis.T @ moments.xy, moments.yy, exact)
+
+
+def _first_guess(design: Design) -> Array:
+    theta, mean = np.zeros(design.basis.matrix.shape[1]), design.moments.xy[0]
+    family = design.family
+    if not family.gaussian and (mean <= 0 or (family.name == "binomial" and mean >= 1 - 1e-15)):
+        raise InputError(
+            f"The response has the same outcome in every row, so a {family.name} model has no "
+            "finite fit. Check the response, or use fewer folds if this came from cv."
+        )
+    if design.layout.intercept:
+        theta[0] = family.predictor(mean) - design.moments.offset
+    return theta

@@ -1,0 +1,189 @@
+"""How a fit moves with the response: the paper's Theorem 1, and the dof that follow from it.
+
+A change dy in row i changes the scores by t = z_i w_i gain_i dy / Σw, and θ by H⁻¹ t. With
+adaptive weights, it also moves the pilot fit, and θ follows by H⁻¹ S R' t, where column b of S
+holds group b's scores and R' t is the relative growth of each group in the pilot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glfit._data.families import Family
+from glfit._data.rows import Chunk, as_dense
+from glfit._data.types import Array, Sparse
+from glfit._design.spare import Spare
+from glfit._engine import algebra
+from glfit._engine.curvature import Inverse
+from glfit._engine.losses import Loss
+from glfit._engine.path import Solution
+from glfit._engine.penalty import Penalty
+
+
+class Pilot:
+    """The first fit of an adaptive group lasso, at a fixed share of its λmax."""
+
+    def __init__(self, penalty: Penalty, null: Solution, fit: Solution) -> None:
+        groups, theta = penalty.groups, fit.point.theta
+        self.norms = groups.norms(theta) * ~penalty.free
+        self.kept = np.flatnonzero(self.norms)
+        entry = groups.norms(null.point.scores) * penalty.inverse_weights
+        top = np.flatnonzero(groups.of == entry.argmax())
+        self.index = np.union1d(fit.index, top)
+        assert fit.curvature is not None and null.point.hessian is not None
+        own = groups.of[fit.index]
+        growth = np.zeros((len(self.index), len(self.kept)))
+        relative = theta[fit.index] / np.where(self.norms > 0, self.norms, 1)[own] ** 2
+        moved = fit.curvature.inverse.solve(relative[:, None] * (own[:, None] == self.kept))
+        growth[np.searchsorted(self.index, fit.index)] = moved
+        # λmax is the strongest score of the null fit, so the pilot's λ moves with the response too.
+        strongest, rise = null.point.scores[top], np.zeros(len(self.index))
+        rise[np.searchsorted(self.index, top)] = strongest = strongest / (strongest @ strongest)
+        if null.curvature is not None:
+            through_free = null.point.hessian.block(null.index, top) @ strongest
+            rise[np.searchsorted(self.index, null.index)] = -null.curvature.inverse.solve(
+                through_free
+            )
+        by_lam = -np.outer(rise, fit.point.scores[fit.index] @ moved)
+        self.sources = [(theta, growth), (null.point.theta, by_lam)]
+        self._fixed: Array | None = None
+
+    def pushed(self, loss: Loss, fit: Solution) -> Array:
+        """X' diag(μ') X R on the fit's coordinates, summed over the sources."""
+        growth = self.sources[0][1] + self.sources[1][1]
+        assert fit.point.hessian is not None
+        if loss.family.gaussian:
+            if self._fixed is None:
+                self._fixed = algebra.times(fit.point.hessian.block(self.index, self.index), growth)
+            return self._fixed[np.searchsorted(self.index, fit.index)]
+        if loss.family.canonical:
+            return fit.point.hessian.block(fit.index, self.index) @ growth
+        by_pilot, by_lam = (
+            loss.response(fit.point.theta, source).block(fit.index, self.index) @ growth
+            for source, growth in self.sources
+        )
+        return by_pilot + by_lam
+
+
+def _follow(fit: Solution, penalty: Penalty, pilot: Pilot) -> Array:
+    """H⁻¹ S."""
+    assert fit.curvature is not None
+    own = penalty.groups.of[fit.index]
+    return fit.curvature.inverse.solve(
+        fit.point.scores[fit.index, None] * (own[:, None] == pilot.kept)
+    )
+
+
+def spare_share(fit: Solution, penalty: Penalty, group: int) -> float:
+    """The dof of one spare direction of a reduced factor."""
+    tau, rho = (level[group] for level in penalty.levels(fit.lam))
+    size = np.linalg.norm(fit.point.theta[penalty.groups.pick(np.array([group]))[1]])
+    if not penalty.usable[group] or (tau > 0 and size == 0):
+        return 0.0
+    return float(1 / (1 + (tau / size if tau else 0) + rho))
+
+
+def group_dof(fit: Solution, loss: Loss, penalty: Penalty, pilot: Pilot | None) -> Array:
+    """Each group's share of the divergence of the fitted means."""
+    groups, curvature = penalty.groups, fit.curvature
+    if curvature is None:
+        return np.zeros(groups.count)
+    own = groups.of[fit.index]
+    # Without a penalty the dof is the rank, as in any GLM, whatever the link.
+    if loss.family.canonical or fit.lam == 0:
+        dof = np.bincount(fit.active, curvature.dof, groups.count)
+    else:
+        fisher = loss.response(fit.point.theta, fit.point.theta).block(fit.index, fit.index)
+        dof = np.bincount(own, curvature.inverse.solve(fisher).diagonal(), groups.count)
+    if pilot is not None and fit.lam > 0:
+        extra = (_follow(fit, penalty, pilot) * pilot.pushed(loss, fit)).sum(axis=1)
+        dof += np.bincount(own, extra, groups.count)
+    return dof
+
+
+@dataclass
+class Sensitivity:
+    """The derivative of one fit, ready to apply to rows. Its columns are the active coordinates,
+    followed by the pilot's."""
+
+    family: Family
+    weight: float
+    coef: Array  # of the working columns
+    basis: Sparse  # working columns x those coordinates
+    index: Array  # the coordinates
+    count: int  # of active ones
+    inverse: Inverse | None
+    follow: Array | None
+    sources: list[tuple[Array, Array]]  # the coefficients of each, and its R
+    spare: Spare | None
+    spare_share: float
+
+    @classmethod
+    def of(
+        cls,
+        fit: Solution,
+        family: Family,
+        weight: float,
+        basis: Sparse,
+        penalty: Penalty,
+        pilot: Pilot | None,
+        spare: tuple[Spare, int] | None,
+    ) -> "Sensitivity":
+        index, follow, sources = fit.index, None, []
+        inverse = None if fit.curvature is None else fit.curvature.inverse
+        if pilot is not None and inverse is not None and fit.lam > 0:
+            index, follow = np.append(index, pilot.index), _follow(fit, penalty, pilot)
+            sources = [(basis @ theta, growth) for theta, growth in pilot.sources]
+        reduced = (None, 0.0) if spare is None else (spare[0], spare_share(fit, penalty, spare[1]))
+        coef, used = basis @ fit.point.theta, basis[:, index]
+        return cls(
+            family, weight, coef, used, index, len(fit.index), inverse, follow, sources, *reduced
+        )
+
+    def move(self, scores: Array, gains: list[Array] | None = None) -> Array:
+        """The change in the active coordinates for each column of `scores`."""
+        own, other = scores[: self.count], scores[self.count :]
+        if self.inverse is None:
+            return own
+        first, *rest = gains or [np.ones(1)] * (1 + len(self.sources))
+        move = self.inverse.solve(own * first)
+        for (_, growth), gain in zip(self.sources, rest, strict=True):
+            move += self.follow @ (growth.T @ other * gain)
+        return move
+
+    def coef_move(self, scores: Array, gains: list[Array] | None = None) -> Array:
+        """The same on the working columns, with the spare directions."""
+        move = self.basis[:, : self.count] @ self.move(self.basis.T @ scores, gains)
+        return move if self.spare is None else move + self.spare_share * self.spare.project(scores)
+
+    def _gains(self, chunk: Chunk) -> tuple[Array, list[Array]]:
+        coefs = [self.coef, *(coef for coef, _ in self.sources)]
+        etas = [chunk.X.times(coef) + chunk.offset for coef in coefs]
+        return etas[0], [self.family.gain(eta) for eta in etas]
+
+    def jacobian(self, chunk: Chunk) -> Array:
+        """∂coef/∂y for the chunk's rows."""
+        scores = as_dense(chunk.X.joined()).T * (chunk.weights / self.weight)
+        return self.coef_move(scores, self._gains(chunk)[1])
+
+    def _self_influence(self, chunk: Chunk) -> tuple[Array, Array]:
+        """η, and ∂η_i/∂y_i."""
+        eta, gains = self._gains(chunk)
+        Z = chunk.X.times(self.basis).T
+        influence = np.einsum("ji,ji->i", Z[: self.count], self.move(Z, gains))
+        if self.spare is not None:
+            influence += self.spare_share * self.spare.squares(chunk.X)
+        return eta, influence * chunk.weights / self.weight
+
+    def leverage(self, chunk: Chunk) -> Array:
+        eta, influence = self._self_influence(chunk)
+        return influence * self.family.gain(eta) * self.family.variance(eta)
+
+    def left_out(self, chunk: Chunk) -> Array:
+        """Each row's η from a fit without it, by one Newton step. NaN if it alone fits itself."""
+        eta, influence = self._self_influence(chunk)
+        with np.errstate(all="ignore"):
+            score, curve = self.family.slopes(chunk.y, eta)
+            reach = influence / self.family.gain(eta)
+            rest = 1 - curve * reach
+            return eta - score * reach / np.where(np.abs(rest) > 1e-9, rest, np.nan)
