@@ -1,0 +1,106 @@
+"""The degrees of freedom of a solution found by another solver."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from glfit import _options as check
+from glfit._data.families import Family
+from glfit._design.design import make_design
+from glfit._engine.hessian import spanning
+from glfit._engine.penalty import Groups
+from glfit._engine.ties import untie
+from glfit._engine.working import WorkingSet
+from glfit._errors import InputError
+from glfit._formula import frames
+from glfit._formula.arrays import from_arrays, read_matrix
+from glfit._results.evidence import working
+from glfit._risk.problem import make_loss
+
+DUST = 1e-6  # of the largest contribution; interior-point solvers leave no exact zeros
+
+
+def degrees_of_freedom(
+    X: Any, coef: Any, groups: Any, lam: float, *, group_weights: Any = None, intercept: bool = True
+) -> float:
+    """Compute the exact degrees of freedom of a Gaussian group lasso solution from any solver.
+
+    The solution must minimise ``‖y - b - Xβ‖² / (2n) + λ Σ_b ω_b ‖β_b‖``, as those of
+    scikit-learn's Lasso, skglm, celer and adelie do. It need not satisfy Assumption A.
+
+    Parameters
+    ----------
+    X : array_like, data frame or scipy.sparse matrix
+        Rows by columns, without a constant.
+    coef : array_like
+        β, without the intercept. A group whose contribution is below a millionth of the largest
+        counts as zero.
+    groups : sequence or None
+        One label for each column; None for the lasso.
+    lam : float
+        λ.
+    group_weights : float or dict, optional
+        ω, for all groups or by label. By default the square root of the number of columns.
+    intercept : bool
+        Whether the fit had the intercept b, which then counts 1.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from glfit import degrees_of_freedom
+    >>> X = np.random.default_rng(0).standard_normal((50, 4))
+    >>> round(degrees_of_freedom(X, [0.5, 0, -1, 0], None, 0.1), 6)
+    3.0
+    """
+    lam, X = (
+        check.number("lam", lam, 0, math.inf, "[)"),
+        X if frames.is_table(X) else read_matrix(X)[0],
+    )
+    y = np.zeros(frames.as_pandas(X).shape[0] if frames.is_table(X) else X.shape[0])
+    encoder, table, *_ = from_arrays(
+        y, X, groups, check.flag("intercept", intercept), None, None, Family(), "raise"
+    )
+    layout, names = encoder.layout, encoder.names
+    if np.size(coef) != len(names):
+        raise InputError(
+            f"coef has {np.size(coef):,} values, but X has {len(names):,} columns. Leave the "
+            "intercept out."
+        )
+    coef = np.ravel(
+        coef[names] if hasattr(coef, "keys") and set(coef.keys()) == set(names) else coef
+    )
+    beta = frames.check_finite(
+        frames.as_numbers(frames.normalise(coef, "coef"), "coef"), "coef", names
+    )
+    given = check.term_weights(group_weights, layout)
+    with working(layout.width, False):
+        design = make_design(layout, table, Family(), "none", given == 0)
+        basis, loss = design.basis, make_loss(design)
+        blocks, chosen = Groups(basis.sizes), np.append(given, np.nan)[basis.term]
+        weights = np.where(np.isnan(chosen), basis.weights, chosen)
+        hessian, free = loss.at(np.zeros(len(blocks.of))).hessian, weights == 0
+        assert hessian is not None
+        unpenalised = np.isfinite(weights) if lam == 0 else free
+        spanned = spanning(hessian, np.flatnonzero(unpenalised[blocks.of]), basis.scale)
+        if lam == 0:
+            return float(len(spanned))
+        # Without standardising, each penalised coordinate is one coefficient.
+        theta = (basis.matrix.T @ np.append(0, beta)) * ~free[blocks.of]
+        size = np.sqrt(blocks.sums(theta**2 * basis.own.diagonal()))
+        active = size > DUST * size.max(initial=0)
+        if np.isinf(weights[active]).any():
+            raise InputError(
+                "coef is not zero in a group of infinite weight, so it is not a solution."
+            )
+        members = np.union1d(np.flatnonzero(active), blocks.of[spanned])
+        if not len(members):
+            return 0.0
+        work, tau = WorkingSet(hessian, blocks, members), lam * weights[members]
+        fewer = untie(work, theta[work.index], free[members])
+        curvature = work.curvature(theta[work.index] if fewer is None else fewer, tau, 0 * tau)
+    return 0.0 if curvature is None else float(curvature.dof.sum())

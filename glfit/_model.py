@@ -1,0 +1,339 @@
+"""The entry points: `glfit`, `GroupLasso` and `load`."""
+
+import inspect
+import math
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, Self
+
+from glfit import _options as check
+from glfit._data import progress as bars
+from glfit._data.families import as_family
+from glfit._data.rows import Rows
+from glfit._design.design import make_design
+from glfit._errors import InputError, choose, suggest
+from glfit._formula import frames
+from glfit._formula.arrays import from_arrays
+from glfit._formula.factors import Factor
+from glfit._formula.formula import Encoder, Formula
+from glfit._formula.parser import parse
+from glfit._report.results import GroupLassoResults
+from glfit._results import fitting, storage
+from glfit._results.evidence import Evidence, check_criterion, working
+from glfit._risk.problem import Problem
+
+
+class GroupLasso:
+    """A group lasso model, ready to `fit`.
+
+    It minimises ``deviance / (2 Σw) + λ Σ_b ω_b [(1 - ridge) ‖θ_b‖ + ridge ‖θ_b‖² / 2]``.
+
+    Parameters
+    ----------
+    y : array_like
+        The response.
+    X : array_like, data frame or scipy.sparse matrix
+        Rows by columns, without a constant. Beyond 5 million numbers it is not copied, so do not
+        change it while the model or its results are in use.
+    groups : sequence, optional
+        One label for each column, in any order. By default each column is a group: the lasso.
+    intercept : bool
+        Whether to add an unpenalised constant.
+    family : str or statsmodels family
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link), or an object.
+    weights : array_like, optional
+        Precision weights; for binomial proportions, the trials. A Series is matched by label.
+    offset : array_like, optional
+        Added to the linear predictor.
+    standardize : {"group", "column", "none"}
+        Whether θ_b are the coefficients of an orthonormal basis of the group, of its columns at
+        unit variance, or of its columns as they are.
+    group_weights : float or dict, optional
+        ω, for all terms or by name, in place of the square root of the group's size. 0 frees a
+        term and ``inf`` leaves it out.
+    ridge : float
+        The share of the penalty that is quadratic, from 0 to 1.
+    adaptive : bool
+        Whether to divide each ω by the group's size in a first fit.
+    missing : {"drop", "raise"}
+        What a missing value does to its row.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from glfit import GroupLasso
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 6))
+    >>> y = X[:, 0] - X[:, 1] + rng.standard_normal(200)
+    >>> GroupLasso(y, X, list("aabbcc")).fit(lambdas=0.2).active
+    ['a']
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        X: Any,
+        groups: Any = None,
+        *,
+        intercept: bool = True,
+        family: Any = "gaussian",
+        weights: Any = None,
+        offset: Any = None,
+        standardize: str = "group",
+        group_weights: Any = None,
+        ridge: float = 0.0,
+        adaptive: bool = False,
+        missing: str = "drop",
+    ) -> None:
+        self._configure(family, standardize, ridge, adaptive, missing)
+        intercept = check.flag("intercept", intercept)
+        encoder, table, self._index, self._kept, self._tally = from_arrays(
+            y, X, groups, intercept, weights, offset, self._family, missing
+        )
+        self._attach(encoder, table, None, group_weights)
+
+    def _configure(
+        self, family: Any, standardize: str, ridge: float, adaptive: bool, missing: str
+    ) -> None:
+        self._family = as_family(family)
+        self._standardize = choose("standardize", standardize, ("group", "column", "none"))
+        self._ridge, self._adaptive = (
+            check.number("ridge", ridge, 0, 1),
+            check.flag("adaptive", adaptive),
+        )
+        choose("missing", missing, ("drop", "raise"))
+
+    def _attach(self, encoder: Encoder, rows: Rows, frame: Any, group_weights: Any) -> None:
+        self._encoder, self._rows, self._frame = encoder, rows, frame
+        self._term_weights = check.term_weights(group_weights, encoder.layout)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = "gaussian",
+        weights: Any = None,
+        offset: Any = None,
+        standardize: str = "group",
+        group_weights: Any = None,
+        ridge: float = 0.0,
+        adaptive: bool = False,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Make a model in which each term of a formula is a group.
+
+        A formula is Python code, so do not take one from a source that you do not trust.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ C(region) + bs(age, df=5) + free(sex)"``.
+        data : table
+            A pandas, polars or Dask data frame, an Arrow table, or a dict of columns.
+        weights, offset : str or array_like, optional
+            A column's name, or values.
+        context : dict, optional
+            Where names that are not columns are looked up. By default, the caller's variables.
+        family, standardize, group_weights, ridge, adaptive, missing
+            As for `GroupLasso`.
+
+        Returns
+        -------
+        GroupLasso
+        """
+        model = cls.__new__(cls)
+        model._configure(family, standardize, ridge, adaptive, missing)
+        lazy = frames.is_lazy(data)
+        data = data if lazy else frames.as_pandas(data)
+        roles = [
+            given if given is None or isinstance(given, str) else True
+            for given in (weights, offset)
+        ]
+        scope = _callers_variables() if context is None else context
+        parsed = parse(
+            formula, frames.column_names(data), scope, [r for r in roles if isinstance(r, str)]
+        )
+        factors, invariant = [Factor(code) for code in parsed.factors], standardize == "group"
+        encoder = Formula(
+            " ".join(formula.split()), factors, *parsed[1:], invariant, roles[0], roles[1]
+        )
+        rows: Rows
+        if lazy:
+            from glfit._formula.partitions import Reader, from_dask
+
+            with bars.showing(None):
+                rows, frame, model._tally = from_dask(Reader(encoder, model._family, missing), data)
+            model._index = model._kept = None
+        else:
+            screened = encoder.screen(data, weights, offset, missing)
+            screened.tally.check()
+            rows, frame = encoder.learn(screened, model._family), screened.frame
+            model._index, model._kept, model._tally = data.index, screened.kept, screened.tally
+        model._attach(encoder, rows, frame, group_weights)
+        return model
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for the array interface."""
+        return self._encoder.text if isinstance(self._encoder, Formula) else None
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._encoder.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return list(self._encoder.layout.names)
+
+    def fit(
+        self,
+        *,
+        select: str | None = None,
+        lambdas: Any = None,
+        n_lambdas: int = 100,
+        lambda_min_ratio: float | None = None,
+        sigma: float | None = None,
+        cv: Any = 10,
+        random_state: Any = 0,
+        tol: float = 1e-8,
+        progress: bool | None = None,
+    ) -> GroupLassoResults:
+        """Fit a path of λ, and choose one.
+
+        Parameters
+        ----------
+        select : str, optional
+            The criterion that chooses λ; see `GroupLassoResults.select`. By default ``"sure"``, or
+            ``"aic"`` outside the Gaussian family.
+        lambdas : float or sequence of float, optional
+            The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
+            smallest λ that drops every penalised term.
+        n_lambdas : int
+            The length of that grid.
+        lambda_min_ratio : float, optional
+            Its last λ over its first. By default 0.001, or 0.01 with more columns than rows, and
+            the grid then grows for as long as the criterion is least at its end.
+        sigma : float, optional
+            The standard deviation of the noise at weight 1, if it is known (Gaussian only).
+        cv : int, array_like or splitter
+            For the ``cv`` criteria: a number of folds, a fold label for each row, a scikit-learn
+            splitter, or (train, test) pairs of positions.
+        random_state : int, numpy.random.Generator or None
+            The seed of random folds.
+        tol : float
+            The largest duality gap allowed, relative to the objective of the null model.
+        progress : bool, optional
+            Whether to show progress bars. By default they appear after two seconds.
+
+        Returns
+        -------
+        GroupLassoResults
+        """
+        family = self._family
+        if sigma is not None and not family.gaussian:
+            raise InputError(
+                f"sigma is the noise level of the Gaussian family, not of the {family.name}. Leave "
+                "it out."
+            )
+        if lambda_min_ratio is not None:
+            lambda_min_ratio = check.number("lambda_min_ratio", lambda_min_ratio, 0, 1, "()")
+        select = ("sure" if family.gaussian else "aic") if select is None else select
+        request = fitting.Request(
+            select=check_criterion(select, family.name, ("cv_1se",)),
+            lambdas=None if lambdas is None else check.lambda_values(lambdas),
+            n_lambdas=check.count("n_lambdas", n_lambdas, 1),
+            lambda_min_ratio=lambda_min_ratio,
+            sigma=None if sigma is None else check.number("sigma", sigma, 0, math.inf, "()"),
+            tol=check.number("tol", tol, 0, 1, "()"),
+        )
+        progress = None if progress is None else check.flag("progress", progress)
+        folds = check.folds(cv, random_state, self._rows, self._index, self._kept)
+        layout, weights = self._encoder.layout, self._term_weights
+        with working(layout.width, progress):
+            design = make_design(layout, self._rows, family, self._standardize, weights == 0)
+            problem = Problem(design, weights, self._ridge, self._adaptive)
+            evidence = Evidence(self, problem, self._frame, folds, progress)
+            record = fitting.run(evidence, self._encoder, self._tally, request)
+        result = GroupLassoResults(record, evidence, record.path.row(0), None)
+        return result if len(record.path.trace) == 1 else result.select(request.select)
+
+
+def _callers_variables() -> Mapping[str, Any]:
+    frame: Any = sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__") == __name__:
+        frame = frame.f_back
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def _keywords(function: Any) -> list[str]:
+    return [
+        p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY
+    ]
+
+
+_MODEL_OPTIONS, _FIT_OPTIONS = _keywords(GroupLasso.from_formula), _keywords(GroupLasso.fit)
+
+
+def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
+    """Fit a group lasso in which each term of a formula is a group, and choose its λ.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ C(region) + bs(age, df=5)"``. It is Python code, as in statsmodels.
+    data : table
+        A pandas, polars or Dask data frame, an Arrow table, or a dict of columns.
+    **options
+        Those of `GroupLasso.from_formula` and of `GroupLasso.fit`.
+
+    Returns
+    -------
+    GroupLassoResults
+
+    Examples
+    --------
+    >>> from glfit import datasets, glfit
+    >>> res = glfit("selfLR ~ C(PID) + C(educ) + TVnews", datasets.load("anes96"), select="bic")
+    >>> res.active
+    ['C(PID)', 'C(educ)']
+    """
+    for name in options.keys() - {*_MODEL_OPTIONS, *_FIT_OPTIONS}:
+        hint = suggest(name, _MODEL_OPTIONS + _FIT_OPTIONS)
+        raise _UnknownOption(f"glfit has no option {name!r}.{hint or ' See help(glfit).'}")
+    of_model = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
+    with bars.showing(options.get("progress")):
+        return GroupLasso.from_formula(formula, data, **of_model).fit(**options)
+
+
+class _UnknownOption(InputError, TypeError):
+    """Also a TypeError, as from any other function."""
+
+
+def load(
+    file: Any, *, trusted: bool = False, context: Mapping[str, Any] | None = None
+) -> GroupLassoResults:
+    """Open a model stored by `GroupLassoResults.save`.
+
+    It predicts, prints its summary and moves along its stored path. It holds no training rows.
+
+    Parameters
+    ----------
+    file : path or binary file
+    trusted : bool
+        A formula is code. Unless this is True, one that does more than call glfit's transforms,
+        NumPy's elementwise functions and the functions in `context` is refused.
+    context : dict, optional
+        Your own functions that the formula uses, by name.
+
+    Returns
+    -------
+    GroupLassoResults
+    """
+    record, fit, how = storage.load(file, context or {}, check.flag("trusted", trusted))
+    return GroupLassoResults(record, None, fit, how)

@@ -1,0 +1,193 @@
+"""Plots along the path of λ."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from glfit._data.types import Array
+from glfit._errors import InputError, choose
+from glfit._report import style
+from glfit._report.tables import label
+from glfit._results.evidence import check_criterion, criterion
+from glfit._results.fit import Fit
+from glfit._risk.criteria import lowest
+
+LABEL_POINTS = 8.5
+
+
+def _marker(fit: Fit) -> str:
+    return "o" if len(fit._record.path.trace) < 8 else ""
+
+
+def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
+    which = choose("which", which, ("effect", "coefficients"))
+    record = fit._record
+    lam, theta = record.path.trace.lam, record.path.trace.theta
+    figure, ax = style.canvas(ax)
+    values = record.effects(theta) if which == "effect" else record.coefficients(theta)
+    leading, colours = style.leading_terms(fit)
+    ends, faint, n_faint = [], [], 0
+    for k in np.flatnonzero(record.active_path.any(axis=0)):
+        lines = values[:, [k] if which == "effect" else record.encoder.layout.terms[k].columns]
+        if k not in leading:
+            faint += [np.column_stack([lam, line]) for line in lines.T]
+            n_faint += 1
+        elif lines.any():
+            ax.plot(lam, lines, color=colours[k], linewidth=1.6, marker=_marker(fit), markersize=4)
+            ends.append(
+                (lines[-1, np.abs(lines[-1]).argmax()], style.literal(record.names[k]), colours[k])
+            )
+    if faint:
+        ax.add_collection(
+            LineCollection(
+                faint, colors=style.GREY, linewidths=0.5, zorder=1, rasterized=len(faint) > 500
+            )
+        )
+        ax.autoscale_view()
+        ends.append((0.0, f"{n_faint:,} other terms", "#777777"))
+    style.lambda_axis(ax, fit)
+    ax.set_ylabel("effect (root mean square)" if which == "effect" else "coefficient")
+    _dof_axis(ax, fit)
+    _label_ends(ax, ends)
+    return figure
+
+
+def _dof_axis(ax: Axes, fit: Fit) -> None:
+    trace = fit._record.path.trace
+    place = ax.transLimits.transform(
+        ax.transScale.transform(np.column_stack([trace.lam, 0 * trace.lam]))
+    )[:, 0]
+    rows = np.unique([np.abs(place - x).argmin() for x in np.linspace(0, 1, 7)])
+    rows = rows[np.append(True, np.diff(place[rows]) > 0.08)]
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(
+        trace.lam[rows], [f"{dof:.1f}" if dof < 100 else f"{dof:.0f}" for dof in trace.dof[rows]]
+    )
+    top.set_xticks([], minor=True)
+    top.set_xlabel("degrees of freedom")
+
+
+def _label_ends(ax: Axes, ends: list[tuple[float, str, str]]) -> None:
+    """Names at the right, each as near the end of its line as the others allow."""
+    low, high = ax.get_ylim()
+    height = ax.get_position().height * ax.figure.figure.get_figheight() * 72
+    gap = 1.55 * LABEL_POINTS / height
+    ends = sorted(
+        sorted(ends, key=lambda end: -abs(end[0]))[: max(int(1 / gap), 1)], key=lambda end: end[0]
+    )
+    places = np.array([(end[0] - low) / (high - low) for end in ends])
+    steps = gap * np.arange(len(ends))
+    places = np.minimum(np.maximum.accumulate(places - steps), 1 - gap * (len(ends) - 1)) + steps
+    for (y, name, colour), place in zip(ends, places, strict=True):
+        ax.text(
+            1.04,
+            place,
+            name,
+            color=colour,
+            fontsize=LABEL_POINTS,
+            va="center",
+            transform=ax.transAxes,
+        )
+        start = (y - low) / (high - low)
+        ax.plot(
+            [1, 1.035],
+            [start, place],
+            color=colour,
+            linewidth=0.5,
+            transform=ax.transAxes,
+            clip_on=False,
+            scalex=False,
+            scaley=False,
+        )
+
+
+def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) -> Figure:
+    record = fit._record
+    if names is None:
+        usual = ["sure", "aic", "bic", "gcv"] if record.family.gaussian else ["aic", "bic"]
+        names = list(dict.fromkeys([*usual, (fit._how or "aic").removesuffix("_1se")]))
+    names = [
+        check_criterion(name, record.family.name)
+        for name in ([names] if isinstance(names, str) else names)
+    ]
+    if not names:
+        raise InputError("criteria is empty. Name at least one, such as 'aic'.")
+    curves = [criterion(record, fit._evidence, name) for name in names]
+    figure, ax = style.canvas(ax)
+    lam, dashes = record.path.trace.lam, ["-", "-", "--", ":", "-."]
+    for k, (name, values) in enumerate(zip(names, curves, strict=True)):
+        best, values = lowest(values), np.where(np.isfinite(values), values, np.nan)
+        if len(names) > 1:
+            values = _excess(fit, name, values, best)
+        elif name == "cv":
+            error = record.computed["cv_se"]
+            ax.fill_between(
+                lam, values - error, values + error, color=style.GREY, alpha=0.4, linewidth=0
+            )
+        # Criteria are not terms, so they keep to greys, dashes and markers.
+        look: dict[str, Any] = {
+            "color": ["#111111", "#999999", "#555555"][min(k, 2)],
+            "linestyle": dashes[k % 5],
+        }
+        text = f"{label(name)}: least at λ = {lam[best]:.3g}"
+        marks: dict[str, Any] = {
+            "marker": "osD^vP*X<>h"[k % 11],
+            "markevery": [best],
+            "markersize": 11 - min(2 * k, 5),
+            "markeredgecolor": "white",
+        }
+        ax.plot(lam, values, label=text, linewidth=1.4, **look, **marks)
+    if len(names) > 1:
+        ax.set_yscale("symlog", linthresh=10, linscale=1.5)
+        ax.set_ylim(bottom=-0.8)
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.set_ylabel("rise above the minimum, in units of AIC" if len(names) > 1 else label(names[0]))
+    style.lambda_axis(ax, fit)
+    _dof_axis(ax, fit)
+    ax.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def _excess(fit: Fit, name: str, values: Array, best: int) -> Array:
+    """On the scale where one more degree of freedom costs about 2."""
+    with np.errstate(all="ignore"):
+        rise, scale = values - values[best], fit._record.path.scale[best]
+        if name in ("gcv", "loo", "cv"):
+            return fit.nobs * rise / (values[best] if fit._record.family.gaussian else scale)
+        if name in ("projection", "estimation"):
+            return rise / np.nanmax(rise) * np.ptp(fit._record.criteria["cp"])
+        return rise / scale if name == "sure" else rise
+
+
+def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
+    record = fit._record
+    trace = record.path.trace
+    figure, ax = style.canvas(ax)
+    count = np.count_nonzero(record.coefficients(trace.theta), axis=1)
+    ax.step(
+        trace.lam,
+        count,
+        where="post",
+        color="#999999",
+        marker=_marker(fit),
+        label="non-zero coefficients",
+    )
+    ax.plot(
+        trace.lam,
+        trace.dof,
+        color="#111111",
+        linewidth=1.8,
+        marker=_marker(fit),
+        label="exact degrees of freedom",
+    )
+    if count.max() > 0.8 * fit.nobs:
+        ax.axhline(fit.nobs, color=style.GREY, linestyle=":", label="rows")
+    style.lambda_axis(ax, fit)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel("model size")
+    ax.legend(frameon=False, loc="upper left")
+    return figure

@@ -1,0 +1,94 @@
+"""What the plots share: figures, colours, the λ axis, and labels that stay text."""
+
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from glfit._data.rows import Table
+from glfit._data.types import Array
+from glfit._report.tables import label
+from glfit._report.text import visible
+from glfit._results.evidence import Evidence
+from glfit._results.fit import Fit
+
+_COLOURS = "0072b2 d55e00 009e73 cc79a7 e69f00 56b4e9 6a3d9a 8c564b a6a61c c1272d 17becf 1b3a6b"
+PALETTE = ["#" + colour for colour in _COLOURS.split()]
+GREY, INK = "#b0b0b0", "#333333"
+MOST_POINTS = 5_000
+
+# Figures for the page stay out of pyplot, where they would be shown and never freed.
+detached: ContextVar[bool] = ContextVar("detached", default=False)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    if detached.get():
+        return Figure(figsize=(width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def canvas(ax: Axes | None) -> tuple[Any, Axes]:
+    ax = new_figure(7.5, 4.5).subplots() if ax is None else ax
+    return ax.figure.figure, tidy(ax)
+
+
+def tidy(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: Any, most: int = 34) -> str:
+    """Users' text, shortened in the middle if long, and safe from matplotlib's $...$."""
+    text = visible(text)
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def leading_terms(fit: Fit) -> tuple[Array, list[str]]:
+    """The terms that get a colour of their own, and every term's colour.
+
+    They are ranked on the whole path, so that all results on it agree.
+    """
+    record = fit._record
+    size = record.effects(record.path.trace.theta).mean(axis=0)
+    leading = np.argsort(-size, kind="stable")[: len(PALETTE)]
+    colours = [GREY] * len(size)
+    for k, colour in zip(leading, PALETTE, strict=False):
+        colours[k] = colour
+    return leading, colours
+
+
+def lambda_axis(ax: Axes, fit: Fit) -> None:
+    """λ falls to the right, so that models grow from left to right. The fit's λ is marked."""
+    lam = np.append(fit._record.path.trace.lam, fit.lam)
+    if lam.min() > 0:
+        ax.set_xscale("log")
+    elif lam.max() > 0:
+        ax.set_xscale("symlog", linthresh=lam[lam > 0].min(), linscale=0.4)
+    if lam.min() < lam.max():
+        ax.set_xlim(lam.max() * 1.05, lam.min() / 1.05)
+    else:
+        ax.invert_xaxis()
+    how = "" if fit._how is None else f", chosen by {label(fit._how)}"
+    ax.axvline(fit.lam, color=INK, linestyle="--", linewidth=1)
+    ax.set_xlabel(f"λ  (dashed: {fit.lam:.3g}{how})")
+
+
+def sample(evidence: Evidence, table: Table) -> tuple[Array, str]:
+    """Positions of the rows to draw, and a remark if they are not all."""
+    rows = np.arange(table.n)
+    if table.n > MOST_POINTS:
+        rows = np.sort(np.random.default_rng(0).choice(table.n, MOST_POINTS, replace=False))
+    return rows, "" if len(
+        rows
+    ) == evidence.rows.n else f"a sample of {len(rows):,} of {evidence.rows.n:,} rows"
+
+
+def dots(ax: Axes, x: Any, y: Any, colour: str = INK) -> None:
+    alpha = float(np.clip(12 / np.sqrt(len(x) + 1), 0.15, 0.7))
+    ax.scatter(x, y, s=9, color=colour, alpha=alpha, linewidths=0, rasterized=True, zorder=1)

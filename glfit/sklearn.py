@@ -1,0 +1,196 @@
+"""scikit-learn estimators. They need the ``sklearn`` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError(
+        "glfit.sklearn needs scikit-learn 1.6 or later: the extra [sklearn]."
+    ) from error
+
+from glfit._data.types import Array
+from glfit._errors import InputError
+from glfit._formula import frames
+from glfit._model import GroupLasso
+
+__all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
+
+
+class _Estimator(BaseEstimator):
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        groups: Any = None,
+        family: Any = None,
+        lam: float | None = None,
+        select: str | None = None,
+        standardize: str = "group",
+        group_weights: Any = None,
+        ridge: float = 0.0,
+        adaptive: bool = False,
+        sigma: float | None = None,
+        cv: Any = 10,
+        random_state: Any = 0,
+        tol: float = 1e-8,
+        unseen: str = "average",
+        context: dict[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.groups, self.family = formula, groups, family
+        self.lam, self.select, self.standardize = lam, select, standardize
+        self.group_weights, self.ridge, self.adaptive = group_weights, ridge, adaptive
+        self.sigma, self.cv, self.random_state, self.tol = sigma, cv, random_state, tol
+        self.unseen, self.context = unseen, context
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self.formula is None
+        return tags
+
+    def _read(self, X: Any, reset: bool) -> Any:
+        if self.formula is None:
+            least = 2 if reset else 1
+            return validate_data(
+                self, X, reset=reset, accept_sparse="csr", ensure_min_samples=least
+            )
+        if not frames.is_table(X):
+            X = pd.DataFrame(X).add_prefix("x")
+        X = frames.as_pandas(X)
+        if reset:
+            validate_data(self, X, skip_check_array=True)
+        return X
+
+    def _target(self, y: Any) -> Array:
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        return column_or_1d(y, warn=True)
+
+    def _fit(self, X: Any, y: Array, family: Any) -> Self:
+        X = self._read(X, reset=True)
+        options = {
+            name: getattr(self, name)
+            for name in ("standardize", "group_weights", "ridge", "adaptive")
+        }
+        options["family"] = family if self.family is None else self.family
+        if self.formula is None:
+            model = GroupLasso(y, X, self.groups, missing="raise", **options)
+        elif self.groups is not None:
+            raise InputError("Give a formula or groups, not both.")
+        elif "~" in self.formula.strip().removeprefix("~"):
+            raise InputError(
+                "formula is the right-hand side alone, as in 'x + C(g)'; y is passed to fit."
+            )
+        else:
+            name = "y"
+            while name in frames.column_names(X):
+                name += "_"
+            data = X.assign(**{name: frames.aligned(y, X.index, "y")})
+            text = f"{name} ~ {self.formula.strip().removeprefix('~')}"
+            model = GroupLasso.from_formula(text, data, context=self.context or {}, **options)
+        how = {
+            name: getattr(self, name) for name in ("select", "sigma", "cv", "random_state", "tol")
+        }
+        self.results_ = model.fit(lambdas=self.lam, progress=False, **how)
+        params, first = self.results_.params.to_numpy(), int(model._encoder.layout.intercept)
+        self.intercept_, self.coef_ = params[:first].sum(), params[first:]
+        self.lam_, self.dof_ = self.results_.lam, self.results_.dof
+        return self
+
+    def _predict(self, X: Any, which: str) -> Array:
+        check_is_fitted(self)
+        return self.results_.predict(
+            self._read(X, reset=False), which, unseen=self.unseen
+        ).to_numpy(copy=True)
+
+
+class GroupLassoRegressor(RegressorMixin, _Estimator):
+    """The group lasso, with λ chosen from its exact degrees of freedom.
+
+    Parameters
+    ----------
+    formula : str, optional
+        The right-hand side of a formula, for X a data frame. An array's columns are x0, x1, ...
+    groups : sequence, optional
+        In place of a formula, one label for each column. With neither, the lasso.
+    family : str or statsmodels family, optional
+        Gaussian by default.
+    lam : float, optional
+        A fixed λ, in place of one chosen by `select`.
+    unseen : {"average", "nan", "error"}
+        What a new level gives. The default lets a fold lack a rare level.
+    context : dict, optional
+        Your own functions and values that the formula uses.
+    select, standardize, group_weights, ridge, adaptive, sigma, cv, random_state, tol
+        As for `glfit.GroupLasso` and its ``fit``.
+
+    Attributes
+    ----------
+    results_ : glfit.GroupLassoResults
+    coef_, intercept_, lam_, dof_
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the path and choose λ."""
+        return self._fit(X, self._target(y), "gaussian")
+
+    def predict(self, X: Any) -> Array:
+        """Predict the mean."""
+        return self._predict(X, "mean")
+
+
+class GroupLassoClassifier(ClassifierMixin, _Estimator):
+    """The logistic group lasso for two classes, with λ chosen by AIC.
+
+    The parameters are those of `GroupLassoRegressor`; `family` may be a binomial with another link.
+
+    Attributes
+    ----------
+    results_ : glfit.GroupLassoResults
+    classes_, coef_, intercept_, lam_, dof_
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the path and choose λ."""
+        y = self._target(y)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise InputError(
+                f"Only binary classification is supported. The type of the target is {kind}."
+            )
+        self.classes_, events = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError("y has one class only, but two are needed.")
+        self._fit(X, events, "binomial")
+        self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """Give the linear predictor of the second class."""
+        return self._predict(X, "linear")
+
+    def predict_proba(self, X: Any) -> Array:
+        """Give the probability of each class."""
+        event = self._predict(X, "mean")
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> Array:
+        """Give the more probable class."""
+        event = self._predict(X, "mean")
+        if np.isnan(event).any():
+            raise InputError(
+                f"Row {np.isnan(event).argmax()} of X has a missing value, so it has no class."
+            )
+        return self.classes_[(event > 0.5).astype(int)]
