@@ -1,0 +1,155 @@
+"""The same fit from partitions, on threads and on a cluster of two worker processes."""
+
+import os
+from pathlib import Path
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import close, frame
+
+from glfit import GlfitError, GroupLasso, glfit, load
+from glfit._formula import partitions
+
+FORMULA = "y ~ g * h + bs(x, knots=[6, 12]) + poly(z, 3) + I(center(big)^2) + big + C(k)"
+
+
+@pytest.fixture(scope="module")
+def data():
+    d = frame(3000).sort_values("g", ignore_index=True)  # so that partitions lack levels
+    d["big"] = 1e7 + d.z * d.w
+    d["x"] = d.x.mask((d.index % 50 == 0) | d.index.isin(range(1000, 1500)))
+    return d
+
+
+@pytest.fixture(scope="module")
+def folder(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parts")
+    for k, (start, stop) in enumerate(
+        [(0, 400), (400, 400), (400, 1000), (1000, 1500), (1500, 3000)]
+    ):
+        data[start:stop].to_parquet(folder / f"{k}.parquet", index=True)
+    return folder
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    seen, sum_over = [], partitions._sum_over
+    monkeypatch.setattr(
+        partitions,
+        "_sum_over",
+        lambda data, *rest: seen.append(list(data.columns)) or sum_over(data, *rest),
+    )
+    return seen
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def assert_same(lazy, eager):
+    close(lazy.path[["lam", "dof", "aic"]], eager.path[["lam", "dof", "aic"]], 1e-8)
+    np.testing.assert_allclose(lazy.params, eager.params, rtol=1e-7, atol=1e-8)
+
+
+def test_a_gaussian_fit_in_few_passes(data, folder, passes):
+    frame = dd.read_parquet(folder).assign(unused=1)
+    lazy, eager = (glfit(FORMULA, source, weights="w") for source in (frame, data))
+    assert len(passes) <= 3 and "unused" not in passes[0]
+    assert_same(lazy, eager)
+    before = len(passes)
+    np.testing.assert_allclose(lazy.criterion("cv"), eager.criterion("cv"), rtol=0.03)
+    assert len(passes) == before + 1
+    close(lazy.criterion("loo"), eager.criterion("loo"))
+    assert lazy.summary().tables[0].loc["Rows"].equals(eager.summary().tables[0].loc["Rows"])
+
+
+def test_row_results_are_lazy(data, folder, tmp_path, capsys):
+    frame = dd.read_parquet(folder)
+    lazy, eager = glfit(FORMULA, frame, progress=True), glfit(FORMULA, data)
+    assert "partitions" in capsys.readouterr().err
+    for get in (
+        lambda r, _: r.fittedvalues,
+        lambda r, _: r.resid,
+        lambda r, _: r.leverage,
+        lambda r, x: r.predict(x),
+        lambda r, x: r.predict(x, "terms"),
+    ):
+        values, expected = get(lazy, frame), get(eager, data)
+        assert dask.is_dask_collection(values) and values.compute().index.equals(expected.index)
+        close(values.compute(), expected, 1e-6)
+    lazy.save(tmp_path / "model")
+    lazy.report(tmp_path / "page.html")
+    close(load(tmp_path / "model").predict(data), eager.predict(data), 1e-6)
+    assert lazy.get_prediction(data[1:4]).summary_frame().notna().all(axis=None)
+    for refused in (lazy.refit, lazy.jacobian, lazy.get_prediction):
+        with pytest.raises(GlfitError, match="in memory"):
+            refused()
+
+
+def test_other_families(data, folder, passes):
+    options = {"family": "binomial", "n_lambdas": 8, "lambda_min_ratio": 0.05}
+    assert_same(
+        *(glfit("h ~ g + y + z", source, **options) for source in (dd.read_parquet(folder), data))
+    )
+    assert len(passes) < 8 * 6
+
+
+def test_approximate_knots_are_close_and_repeatable():
+    d = frame(30_000)
+    one, two = (
+        glfit("y ~ bs(x, df=6) + s(z)", dd.from_pandas(d, 3), lambdas=0.01) for _ in range(2)
+    )
+    assert one.params.equals(two.params)
+    close(one.predict(d), glfit("y ~ bs(x, df=6) + s(z)", d, lambdas=0.01).fittedvalues, 2e-3)
+    assert "sample of 5,000 of 30,000" in one.plot_terms().get_supxlabel()
+
+
+def test_nested_transforms_and_labels_that_depend_on_them(data, folder):
+    formula = "y ~ bs(scale(z), knots=[0]) + C(center(w) > 0)"
+    assert_same(glfit(formula, dd.read_parquet(folder)), glfit(formula, data))
+
+
+@pytest.mark.parametrize("term", ["I(x - mean(x))", "z.rank()"])
+def test_code_that_needs_all_rows_is_refused(term, folder):
+    with pytest.raises(GlfitError, match="whole column|other rows"):
+        glfit(f"y ~ {term}", dd.read_parquet(folder))
+
+
+def test_an_unreadable_partition_is_an_error(data, tmp_path):
+    dd.from_pandas(data, 4).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    (tmp_path / "part.2.parquet").write_bytes(b"not parquet")
+    with pytest.raises(GlfitError, match="could not be read"):
+        glfit(FORMULA, frame)
+
+
+def test_a_cluster_gives_the_same_fit_even_if_a_worker_stops(client, data, folder, tmp_path):
+    eager = glfit(FORMULA, data)
+    assert_same(glfit(FORMULA, dd.read_parquet(folder)), eager)
+    armed, fired, here = tmp_path / "armed", tmp_path / "fired", os.getpid()
+
+    def stop_once(part):
+        if os.getpid() != here:
+            try:
+                Path(armed).rename(fired)
+            except FileNotFoundError:
+                return part
+            os._exit(1)  # the worker that this test started ends itself
+        return part
+
+    frame = dd.read_parquet(folder)
+    model = GroupLasso.from_formula(FORMULA, frame.map_partitions(stop_once, meta=frame._meta))
+    armed.touch()
+    assert_same(model.fit(), eager)
+    assert fired.exists()
+    assert isinstance(eager.predict(frame).compute(), pd.Series)
