@@ -84,7 +84,6 @@ def degrees_of_freedom(
         blocks, chosen = Groups(basis.sizes), np.append(given, np.nan)[basis.term]
         weights = np.where(np.isnan(chosen), basis.weights, chosen)
         hessian, free = loss.at(np.zeros(len(blocks.of))).hessian, weights == 0
-        assert hessian is not None
         unpenalised = np.isfinite(weights) if lam == 0 else free
         spanned = spanning(hessian, np.flatnonzero(unpenalised[blocks.of]), basis.scale)
         if lam == 0:

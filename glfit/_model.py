@@ -1,7 +1,6 @@
 """The entry points: `glfit`, `GroupLasso` and `load`."""
 
 import inspect
-import math
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
@@ -249,7 +248,7 @@ class GroupLasso:
             lambdas=None if lambdas is None else check.lambda_values(lambdas),
             n_lambdas=check.count("n_lambdas", n_lambdas, 1),
             lambda_min_ratio=lambda_min_ratio,
-            sigma=None if sigma is None else check.number("sigma", sigma, 0, math.inf, "()"),
+            sigma=None if sigma is None else check.number("sigma", sigma, 0, 1e150, "()"),
             tol=check.number("tol", tol, 0, 1, "()"),
         )
         progress = None if progress is None else check.flag("progress", progress)
@@ -305,7 +304,8 @@ def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
     """
     for name in options.keys() - {*_MODEL_OPTIONS, *_FIT_OPTIONS}:
         hint = suggest(name, _MODEL_OPTIONS + _FIT_OPTIONS)
-        raise _UnknownOption(f"glfit has no option {name!r}.{hint or ' See help(glfit).'}")
+        hint = hint or f" Its options are {', '.join(_MODEL_OPTIONS + _FIT_OPTIONS)}."
+        raise _UnknownOption(f"glfit has no option {name!r}.{hint}")
     of_model = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
     with bars.showing(options.get("progress")):
         return GroupLasso.from_formula(formula, data, **of_model).fit(**options)

@@ -92,7 +92,9 @@ def term_weights(group_weights: Any, layout: Layout) -> Array:
 
 
 def _squeeze(name: str) -> str:
-    return "".join(name.split()).replace("`", "").replace('"', "'").replace("**", "^")
+    """The same for every spelling of a term."""
+    bare = "".join(name.split()).replace("`", "").replace('"', "'").replace("**", "^")
+    return ":".join(sorted(bare.split(":")))
 
 
 def folds(

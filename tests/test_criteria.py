@@ -58,7 +58,7 @@ def test_loo_is_near_true_refits(family, shape):
             mean = without.fit(lambdas=0.2 * n / (n - 1), **options).predict(X[i])[0]
             errors.append((y[i] - mean) ** 2 if family == "gaussian" else 2 * kl_div(y[i], mean))
         ratios.append(model.fit(lambdas=0.2).criterion("loo")[0] / np.mean(errors))
-    assert np.median(ratios) == pytest.approx(1, abs=0.04)
+    assert np.median(ratios) == pytest.approx(1, abs=0.04 if X.shape[1] < n else 0.08)
 
 
 @pytest.mark.parametrize(

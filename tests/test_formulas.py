@@ -98,6 +98,9 @@ def test_expressions(term, expected, d):
         ("y ~ group(x, z, C(g)) + .", "y ~ group(x + z + g) + k + h + w"),
         ("y ~ . + offset(log(w))", "y ~ x + z + k + g + h + offset(log(w))"),
         ("y ~ . - w - g", "y ~ x + z + k + h"),
+        ("y ~ 0 + I(h == 'v') + x:I(h == 'v')", "y ~ 0 + h + x:h"),
+        ("y ~ relevel(factor(k), ref='3') + splines::ns(x, 3)", "y ~ C(k) + ns(x, df=3)"),
+        ("y ~ factor(h, levels=c('v', 'u'), labels=c('V', 'U'))", "y ~ h"),
         ("y ~ -1 + x", "y ~ x + 0"),
         ("y ~ x - 1 + 1", "y ~ x"),
         ("y ~ g + x %in% g", "y ~ g / x"),
@@ -147,6 +150,10 @@ def test_the_dot_leaves_out_columns_with_another_role(d):
         ("y ~ bs(x, knots=[50])", "50 lies outside"),
         ("y ~ bs(g)", "'g' must be numbers"),
         ("y ~ log(g)", "'g' is not numeric"),
+        ("y ~ I(k %in% c('3', '4'))", "numbers with text"),
+        ("y ~ I(g == 1)", "numbers with text"),
+        ("y ~ s(x) * g", "no roughness penalty"),
+        ("y ~ s(x, by=g)", "for an interaction"),
         ("y ~ I(k == '3')", "numbers with text"),
         ("y ~ C(g, Treatment('q'))", "'q'"),
         ("y ~ log(k - 1)", r"log\(k - 1\) is -inf in row \d+"),
@@ -252,6 +259,7 @@ def test_code_that_mixes_rows_fits_but_does_not_predict(term, d):
 def test_code_may_handle_missing_values_itself(d):
     d.loc[:9, "x"] = np.nan
     assert glfit("y ~ x.fillna(0) + is.na(x)", d).nobs == len(d)
+    assert glfit("y ~ I(is.na(z) | x > 5)", d).nobs == len(d) - 10
 
 
 def test_thousands_of_terms():

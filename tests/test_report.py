@@ -137,7 +137,8 @@ def dated():
 
 MODELS = {
     "mixed": lambda: glfit(
-        "y ~ g * h + s(x) * flag + z:w + bs(t) + group(x, z, w) + cut(k, c(0, 9, 30))",
+        "y ~ g * h + s(x) + ns(x, df=3) * flag + z:w + bs(t) + group(x, z, w) + cut(k, c(0, 9, "
+        "30))",
         dated(),
         lambdas=[0.3, 0.01, 0],
     ),

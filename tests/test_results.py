@@ -15,7 +15,7 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import DATA, close, problem
 
-from glfit import GlfitError, GroupLasso, datasets, glfit, load
+from glfit import GlfitError, GlfitWarning, GroupLasso, datasets, glfit, load
 
 FORMULA = "y ~ C(g, contr.sum) * h + s(x) + ns(z, knots=K) + I((k - mean(k))^2) + offset(np.log(w))"
 
@@ -83,7 +83,7 @@ def test_prediction_intervals_follow_weights_and_families(d):
     )
     with pytest.raises(GlfitError, match="alpha"):
         res.get_prediction(d).summary_frame(95)
-    with pytest.raises(GlfitError, match="120 training rows"):
+    with pytest.warns(GlfitWarning, match="120 training rows"):
         res.get_prediction(d).summary_frame(0.001)
 
 
@@ -92,6 +92,7 @@ def test_refit_is_statsmodels_with_a_caveat(d):
     expected = smf.wls("y ~ g + z", d, weights=d.w).fit()
     assert type(refit) is type(expected)
     pd.testing.assert_series_equal(refit.pvalues, expected.pvalues)
+    close(refit.predict(d[["z", "x", "g", "w"]][:9]), expected.predict(d[:9]))
     assert "ignore the selection" in str(pickle.loads(pickle.dumps(refit)).summary())
 
 

@@ -245,6 +245,12 @@ def as_family(family: Any) -> Family:
     """The family that a name or a statsmodels object stands for."""
     if isinstance(family, type) and hasattr(family, "links"):
         family = family()
+    if isinstance(family, str) and family.lower().startswith(("quasi", "neg", "nb", "tweedie")):
+        raise InputError(
+            f"family={family!r} is not offered by name. For overdispersed counts pass a "
+            "statsmodels family, NegativeBinomial(alpha=...) or Tweedie(var_power=...), or choose "
+            "with select='cv'."
+        )
     if not hasattr(family, "link"):
         name = choose("family", family.lower() if isinstance(family, str) else family, _NAMED)
         return make_family(name, _NAMED[name], 0.0)

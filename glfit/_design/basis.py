@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glfit._data.collector import uncollected
 from glfit._data.layout import Layout, Part
 from glfit._data.types import Array, Sparse
 from glfit._design.blocks import NULL, Batch, Gather, batches, scatter
 from glfit._design.spare import Spare
-
-# A direction of a smooth term that is c times as rough as the smoothest pays c^(this/2) as much.
-ROUGHNESS_POWER = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,7 @@ class _Piece:
     rank: Array  # k
 
 
+@uncollected()
 def make_basis(
     layout: Layout, free: Array, standardize: str, gather: Gather, floor: Array, spare: Spare | None
 ) -> Basis:
@@ -125,7 +124,7 @@ def _piece(mode: str, batch: Batch) -> _Piece:
             values, vectors = np.linalg.eigh(batch.gram)
             values, vectors = values[:, ::-1], vectors[:, :, ::-1]
             kept &= values > 1e-10 * values[:, :1]
-            spread = (kept * values / np.where(kept, values[:, :1], 1)) ** ROUGHNESS_POWER
+            spread = kept * values / np.where(kept, values[:, :1], 1)
         block = batch.combine @ vectors * np.sqrt(spread / np.where(kept, values, 1))[:, None, :]
         own, weight = spread[:, :, None] * np.eye(width), np.sqrt(spread.sum(axis=1))
     return _Piece(batch.members, batch.index, block, kept, own, batch.size(block), weight, rank)

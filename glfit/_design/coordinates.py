@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from glfit._data.collector import uncollected
 from glfit._data.layout import Layout
 from glfit._data.rows import Chunk, Table
 from glfit._data.types import Array, Sparse
@@ -52,6 +53,7 @@ class Coordinates:
         floor[self.changed] = 1
         return floor
 
+    @uncollected()
     def conditioned(self, layout: Layout, terms: list[int], gather: Gather) -> "Coordinates":
         """With those parts of the terms conditioned that need it; itself if none does."""
         parts = [

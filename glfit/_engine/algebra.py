@@ -24,9 +24,11 @@ def gram_of(a: Array) -> Array:
     if a.size < 10_000:
         return a.T @ a
     upper = blas.dsyrk(1.0, a, trans=1) if a.flags.f_contiguous else blas.dsyrk(1.0, a.T)
-    full = upper + upper.T
-    np.fill_diagonal(full, upper.diagonal())
-    return full
+    for start in range(0, len(upper), 128):  # mirrored in strips, which stay in the cache
+        strip, rest = slice(start, start + 128), slice(start + 128, None)
+        upper[strip, strip] += np.triu(upper[strip, strip], 1).T
+        upper[rest, strip] = upper[strip, rest].T
+    return upper
 
 
 def square(matrix: Array, index: Array) -> Array:
@@ -57,6 +59,20 @@ def forward(factor: Array, b: Array) -> Array:
 def solve(factor: Array, b: Array) -> Array:
     """(factor factor')⁻¹ b."""
     return lapack.dpotrs(factor, b, lower=1)[0] if b.size else b
+
+
+def lower_times(lower: Array, b: Array, transposed: bool = False) -> Array:
+    """lower @ b, or lower' @ b, for a triangular matrix."""
+    if not b.size:
+        return b
+    if b.ndim == 1:
+        return blas.dtrmv(lower, b, lower=1, trans=transposed)
+    return blas.dtrmm(1.0, lower, b, lower=1, trans_a=transposed)
+
+
+def root_solve(root: Array, b: Array) -> Array:
+    """`solve`, given the inverse of the factor. BLAS multiplies much faster than it solves."""
+    return lower_times(root, lower_times(root, b), True)
 
 
 def invert(factor: Array) -> Array:

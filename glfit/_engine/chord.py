@@ -43,19 +43,22 @@ def chord(work: WorkingSet, task: Task, old: Curvature) -> Array | None:
         of, index, active = groups.of, guide.index, guide.active
         t, slack = guide.reach[of], task.slack[active]
         threshold, damp = guide.reach * task.tau[active], 1 / (1 + guide.reach * task.rho[active])
+        direct, sideways, unit = 1 + t * ridge[of], t * turn[of], t * slack[of]
         outside = len(active) < work.groups.count
         mixer, best, stale = _Mixer(), np.inf, 0
         while True:
             size = groups.norms(z) + 1e-300
             theta[index] = part = z * (damp * np.maximum(1 - threshold / size, 0))[of]
-            scores = task.scores - work.times(theta - task.theta)
+            scores = (
+                task.exact(theta) if task.exact else task.scores - work.times(theta - task.theta)
+            )
             residual = scores[index] - (z - part) / t
             error = (groups.norms(residual) / slack).max()
             if outside:
                 excess = (work.groups.norms(scores) - task.tau) / task.slack
                 excess[active] = 0
                 # A group tied with an active one is off by no more than the active ones are.
-                entering = np.flatnonzero(excess > max(2 * error, 1))
+                entering = (excess > max(2 * error, 1)).nonzero()[0]
                 if len(entering):
                     break
             if error <= 1:
@@ -66,7 +69,7 @@ def chord(work: WorkingSet, task: Task, old: Curvature) -> Array | None:
                 return None
             move = guide.solve(residual)
             across = move - u * groups.sums(u * move)[of]
-            z = mixer.next(z, move + t * (turn[of] * across + ridge[of] * move), t * slack[of])
+            z = mixer.next(z, direct * move + sideways * across, unit)
         widened = _widen(work, task, guide, entering, scores)
         if widened is None:
             return None

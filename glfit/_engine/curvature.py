@@ -22,8 +22,7 @@ class Bend(NamedTuple):
     ridge: Array
 
     def add_to(self, matrix: Array) -> None:
-        i, j = self.groups.pairs
-        of, same = self.groups.of[i], i == j
+        i, j, of, same = self.groups.pairs
         matrix[i, j] += self.turn[of] * (same - self.u[i] * self.u[j]) + self.ridge[of] * same
 
 
@@ -44,12 +43,9 @@ class Primal:
         return matrix
 
     def solve(self, b: Array) -> Array:
-        root = self._root
-        if root is None:
+        if self._root is None:
             return algebra.solve(self._factor, b)
-        if b.ndim == 1:
-            return blas.dtrmv(root, blas.dtrmv(root, b, lower=1), lower=1, trans=1, overwrite_x=1)
-        return blas.dtrmm(1.0, root, blas.dtrmm(1.0, root, b, lower=1), lower=1, trans_a=1)
+        return algebra.root_solve(self._root, b)
 
     def leftover(self, groups: Groups, index: Array, x: Array) -> Array:
         """S'(G - G H⁻¹ G) S, for the directions S = groups.spread(x) on the coordinates `index`."""
@@ -80,36 +76,39 @@ class Dual:
         stiffness = turn + ridge
         self._v = 1 / np.where(stiffness > 0, stiffness, np.inf)
         self._radial = np.flatnonzero((groups.norms(u) > 0) & ((turn > 0) | (ridge == 0)))
-        M = algebra.gram_of((self._X * np.sqrt(self._v)[groups.of]).T)
+        M = blas.dsyrk(1.0, self._X * np.sqrt(self._v)[groups.of], lower=1)
         M[np.diag_indices(len(M))] += 1
-        self._factor = algebra.cholesky(M)
-        self._Z = algebra.forward(self._factor, groups.fold(self._X, u)[:, self._radial])
+        self._root = algebra.invert(algebra.cholesky(M))
+        self._Z = algebra.lower_times(self._root, groups.fold(self._X, u)[:, self._radial])
         self._slack = (ridge * stiffness / np.where(turn > 0, turn, 1))[self._radial]
-        self._small = algebra.cholesky(algebra.gram_of(self._Z) + np.diag(self._slack))
+        self._small = algebra.invert(
+            algebra.cholesky(algebra.gram_of(self._Z) + np.diag(self._slack))
+        )
 
     @cached_property
     def _Q(self) -> Array:
-        return algebra.forward(self._small, self._Z.T)
+        return algebra.lower_times(self._small, self._Z.T)
 
     def solve(self, b: Array) -> Array:
-        groups, u = self.bend.groups, self.bend.u[:, None]
-        v, rhs = self._v[groups.of, None], b.reshape(len(b), -1)
-        f = algebra.forward(self._factor, algebra.times(self._X, v * rhs))
-        a = np.zeros((groups.count, rhs.shape[1]))
-        pull = groups.sums(u * rhs)[self._radial] - self._Z.T @ f
-        a[self._radial] = algebra.solve(self._small, pull)
-        f = lapack.dtrtrs(self._factor, f + self._Z @ a[self._radial], lower=1, trans=1)[0]
-        return (v * (rhs - algebra.times(self._X.T, f)) + u * a[groups.of]).reshape(b.shape)
+        groups, u, v = self.bend.groups, self.bend.u, self._v[self.bend.groups.of]
+        if b.ndim == 2:
+            u, v = u[:, None], v[:, None]
+        f = algebra.lower_times(self._root, algebra.times(self._X, v * b))
+        a = np.zeros((groups.count, *b.shape[1:]))
+        pull = groups.sums(u * b)[self._radial] - algebra.times(self._Z.T, f)
+        a[self._radial] = algebra.root_solve(self._small, pull)
+        f = algebra.lower_times(self._root, f + algebra.times(self._Z, a[self._radial]), True)
+        return v * (b - algebra.times(self._X.T, f)) + u * a[groups.of]
 
     def leftover(self, groups: Groups, index: Array, x: Array) -> Array:
-        white = algebra.forward(self._factor, groups.fold(self._all.T[index].T, x))
+        white = algebra.lower_times(self._root, groups.fold(self._all.T[index].T, x))
         return algebra.gram_of(white) - algebra.gram_of(algebra.times(self._Q, white))
 
     def measure(self) -> tuple[Array, Array, bool]:
         groups, radial, v = self.bend.groups, self._radial, self._v
-        white = algebra.forward(self._factor, self._X)
+        white = algebra.lower_times(self._root, self._X)
         kept = algebra.column_squares(white) - algebra.column_squares(algebra.times(self._Q, white))
-        inverse = algebra.column_squares(algebra.invert(self._small.copy(order="F")))
+        inverse = algebra.column_squares(self._small)
         dof, reach = v * groups.sums(kept), v.copy()
         dof[radial] += 1 - self._slack * inverse
         gain = 1 + self._slack * v[radial]

@@ -1,12 +1,15 @@
-"""The Hessian G of the loss in its two forms: held whole (tall data), or as rows (wide data)."""
+"""The Hessian G of the loss in its two forms: as a Gram matrix (tall data), or as rows (wide)."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from glfit._data import limits
-from glfit._data.rows import as_dense
+from glfit._data.rows import Chunk, Matrix, Rows, Sums, as_dense
+from glfit._data.sums import cross_products, sandwich
 from glfit._data.types import Array, Sparse
 from glfit._engine import algebra
 
@@ -42,12 +45,61 @@ class GramHessian:
         return algebra.cholesky(self.block(index, index)).T
 
 
+class PassHessian:
+    """The Gram matrix under changing weights. A small block costs a pass over its columns."""
+
+    rows = np.inf
+
+    def __init__(
+        self, source: Rows, basis: Sparse, weight: float, row_weights: Callable[[Chunk], Array]
+    ) -> None:
+        self._source, self._basis, self._weight, self._row_weights = (
+            source,
+            basis,
+            weight,
+            row_weights,
+        )
+
+    def _gram(self, basis: Sparse, used: Array | None) -> GramHessian:
+        products = self._source.total(partial(_products, self._row_weights, used))
+        return GramHessian(sandwich(products, basis) / self._weight)
+
+    @cached_property
+    def _whole(self) -> GramHessian:
+        return self._gram(self._basis, None)
+
+    def block(self, left: Array, right: Array) -> Array:
+        both = np.union1d(left, right)
+        basis = self._basis[:, both]
+        used = np.unique(basis.indices)
+        if not len(left) * len(right):
+            return np.zeros((len(left), len(right)))
+        few = len(used) < 0.8 * basis.shape[0] and used[-1] < self._source.local().n_dense
+        if "_whole" in vars(self) or not few:
+            return self._whole.block(left, right)
+        return self._gram(basis[used], used).block(
+            both.searchsorted(left), both.searchsorted(right)
+        )
+
+    def times(self, x: Array) -> Array:
+        return self._whole.times(x)
+
+    def columns(self, index: Array) -> Array:
+        return self._whole.columns(index)
+
+
+def _products(row_weights: Callable[[Chunk], Array], used: Array | None, chunk: Chunk) -> Sums:
+    X = chunk.X if used is None else Matrix(chunk.X.dense.T[used].T)
+    return cross_products(X, row_weights(chunk))
+
+
 class Product:
     """A dense or sparse matrix times a sparse basis, never formed whole."""
 
     def __init__(self, matrix: Array | Sparse, basis: Sparse) -> None:
         self.matrix, self.basis, self._transposed = matrix, basis, basis.T
         self.dense = isinstance(matrix, np.ndarray)
+        self._kept = np.full(basis.shape[1], -1), np.zeros((0, matrix.shape[0]))
 
     def times(self, x: Array) -> Array:
         coef = self.basis @ x
@@ -63,8 +115,18 @@ class Product:
         return self._transposed @ raw
 
     def columns(self, index: Array) -> Array:
-        basis = self.basis[:, index]
-        return (basis.T @ self.matrix.T).T if self.dense else as_dense(self.matrix @ basis)
+        """A fresh copy. The same columns are asked for again and again, so some are kept."""
+        if not self.dense:
+            return np.asfortranarray(as_dense(self.matrix @ self.basis[:, index]))
+        place, kept = self._kept
+        if len(kept) > 2 * len(index) + 4 * len(self.matrix):
+            place, kept = np.full(len(place), -1), kept[:0]
+        if len(new := np.unique(index[place[index] < 0])):
+            place = place.copy()
+            place[new] = len(kept) + np.arange(len(new))
+            kept = np.concatenate([kept, self.basis[:, new].T @ self.matrix.T])
+        self._kept = place, kept
+        return kept[place[index]].T
 
     def factors(self, index: Array) -> tuple[Sparse, Sparse]:
         """The columns of the matrix that `index` draws on, and their rows of the basis."""
@@ -91,7 +153,9 @@ class RowHessian:
 
     def columns(self, index: Array) -> Array:
         limits.check_matrix(self.rows, len(index), "The active set", "Stop at a larger lambda.")
-        return np.asfortranarray(self.product.columns(index) * np.sqrt(self.weights)[:, None])
+        columns = self.product.columns(index)
+        columns *= np.sqrt(self.weights)[:, None]
+        return columns
 
 
 def spanning(hessian: Hessian, index: Array, scale: Array, most: float = np.inf) -> Array:

@@ -1,5 +1,6 @@
 """The loss, deviance / (2 Σw), from a Gram matrix, from a held matrix, or by passes over rows."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -9,14 +10,15 @@ from glfit._data.families import Family
 from glfit._data.rows import Chunk, Rows, Sums
 from glfit._data.sums import cross_products, sandwich
 from glfit._data.types import Array, Sparse
-from glfit._engine.hessian import GramHessian, Hessian, Product, RowHessian
+from glfit._engine import algebra
+from glfit._engine.hessian import GramHessian, Hessian, PassHessian, Product, RowHessian
 
 
 class Point(NamedTuple):
     theta: Array
     scores: Array
     loss: float
-    hessian: Hessian | None  # at this very point, if it was asked for or came for nothing
+    hessian: Hessian  # at this very point; its entries are worked out when they are needed
     pearson: float = 0.0  # Pearson's χ² / Σw, in families with a scale to estimate
     misfits: float = 1.0  # binomial rows on the wrong side of one half
 
@@ -29,7 +31,10 @@ class Loss(Protocol):
     def dear(self) -> bool:
         """Whether scores cost nearly as much as a Hessian."""
 
-    def at(self, theta: Array, curved: bool = False) -> Point: ...
+    def at(self, theta: Array) -> Point: ...
+
+    def restricted(self, index: Array) -> Callable[[Array], Array] | None:
+        """The scores as a function of these coordinates alone, where that is as cheap as G x."""
 
     def response(self, theta: Array, source: Array) -> Hessian:
         """X' diag(w μ'(θ) gain(source)) X / Σw. For a canonical link this is the Hessian at θ."""
@@ -73,13 +78,22 @@ class HeldLoss:
     def _eta(self, theta: Array) -> Array:
         return self.product.times(theta) + self.chunk.offset
 
-    def at(self, theta: Array, curved: bool = False) -> Point:
-        score, curve, (deviance, pearson, misfits) = _row_sums(
-            self.family, self.chunk, self._eta(theta)
-        )
-        hessian = self._fixed or (RowHessian(self.product, curve / self.weight) if curved else None)
-        scores, loss = self.product.scores(score / self.weight), deviance / (2 * self.weight)
-        return Point(theta, scores, loss, hessian, pearson / self.weight, misfits)
+    def at(self, theta: Array) -> Point:
+        score, curve, totals = _row_sums(self.family, self.chunk, self._eta(theta))
+        hessian = self._fixed or RowHessian(self.product, curve / self.weight)
+        return _point(theta, self.product.scores(score / self.weight), hessian, totals, self.weight)
+
+    def restricted(self, index: Array) -> Callable[[Array], Array] | None:
+        if self.family.gaussian or not self.product.dense:
+            return None
+        Z, (_, y, weights, offset, _) = self.product.columns(index), self.chunk
+
+        def scores(part: Array) -> Array:
+            with np.errstate(all="ignore"):
+                score = self.family.slopes(y, algebra.times(Z, part) + offset)[0]
+                return algebra.times(Z.T, score * weights / self.weight)
+
+        return scores
 
     def response(self, theta: Array, source: Array) -> Hessian:
         weights = _response_weights(self.family, self.chunk, self._eta(theta), self._eta(source))
@@ -91,35 +105,48 @@ class PassLoss:
 
     def __init__(self, rows: Rows, basis: Sparse, weight: float, family: Family) -> None:
         self.rows, self.basis, self.weight, self.family = rows, basis, weight, family
-        self.dear = rows.lazy or basis.shape[0] < 30
+        self.dear = not family.gaussian and (rows.lazy or basis.shape[0] < 30)
 
-    def at(self, theta: Array, curved: bool = False) -> Point:
-        sums = self.rows.total(partial(_pass, self.family, self.basis @ theta, curved))
-        deviance, pearson, misfits = sums[0]
+    def at(self, theta: Array) -> Point:
+        coef = self.basis @ theta
+        totals, scores, products = self.rows.total(partial(_pass, self.family, coef, self.dear))
+        hessian = self._hessian(partial(_curve, self.family, coef))
         with np.errstate(all="ignore"):
-            scores, loss = self.basis.T @ sums[1] / self.weight, deviance / (2 * self.weight)
-            hessian = self._hessian(sums[2]) if curved else None
-        return Point(theta, scores, loss, hessian, pearson / self.weight, misfits)
+            if self.dear:
+                hessian = GramHessian(sandwich(products, self.basis) / self.weight)
+            return _point(theta, self.basis.T @ scores / self.weight, hessian, totals, self.weight)
+
+    def restricted(self, index: Array) -> None:
+        return None
 
     def response(self, theta: Array, source: Array) -> Hessian:
-        coefs = self.basis @ theta, self.basis @ source
-        return self._hessian(self.rows.total(partial(_response_pass, self.family, *coefs)))
+        return self._hessian(
+            partial(_response, self.family, self.basis @ theta, self.basis @ source)
+        )
 
-    def _hessian(self, products: Sums) -> Hessian:
-        return GramHessian(sandwich(products, self.basis) / self.weight)
+    def _hessian(self, row_weights: Callable[[Chunk], Array]) -> Hessian:
+        return PassHessian(self.rows, self.basis, self.weight, row_weights)
+
+
+def _point(theta: Array, scores: Array, hessian: Hessian, totals: Array, weight: float) -> Point:
+    deviance, pearson, misfits = totals
+    return Point(theta, scores, deviance / (2 * weight), hessian, pearson / weight, misfits)
 
 
 def _pass(family: Family, coef: Array, curved: bool, chunk: Chunk) -> Sums:
     score, curve, totals = _row_sums(family, chunk, chunk.X.times(coef) + chunk.offset)
     with np.errstate(all="ignore"):
-        return Sums(
-            (totals, chunk.X.scores(score), cross_products(chunk.X, curve) if curved else 0)
-        )
+        products = cross_products(chunk.X, curve) if curved else 0
+        return Sums((totals, chunk.X.scores(score), products))
 
 
-def _response_pass(family: Family, coef: Array, source: Array, chunk: Chunk) -> Sums:
+def _curve(family: Family, coef: Array, chunk: Chunk) -> Array:
+    return chunk.weights * family.slopes(chunk.y, chunk.X.times(coef) + chunk.offset)[1]
+
+
+def _response(family: Family, coef: Array, source: Array, chunk: Chunk) -> Array:
     eta, other = (chunk.X.times(c) + chunk.offset for c in (coef, source))
-    return cross_products(chunk.X, _response_weights(family, chunk, eta, other))
+    return _response_weights(family, chunk, eta, other)
 
 
 class GramLoss:
@@ -132,7 +159,7 @@ class GramLoss:
         self.hessian, self.xy, self.yy, self.exact = GramHessian(gram), xy, yy, exact
         self._diagonal = gram.diagonal().copy()
 
-    def at(self, theta: Array, curved: bool = False) -> Point:
+    def at(self, theta: Array) -> Point:
         scores = self.xy - self.hessian.times(theta)
         squares = self.yy - theta @ (self.xy + scores)
         magnitude = self.yy + theta**2 @ self._diagonal
@@ -141,6 +168,9 @@ class GramLoss:
                 return self.exact.at(theta)._replace(hessian=self.hessian)
             squares = max(squares, 1e-16 * magnitude)
         return Point(theta, scores, squares / 2, self.hessian, squares)
+
+    def restricted(self, index: Array) -> None:
+        return None
 
     def response(self, theta: Array, source: Array) -> Hessian:
         return self.hessian

@@ -6,7 +6,7 @@ import numpy as np
 
 from glfit._data.types import Array
 from glfit._engine.chord import chord
-from glfit._engine.hessian import Hessian, spanning
+from glfit._engine.hessian import spanning
 from glfit._engine.losses import Loss, Point
 from glfit._engine.newton import newton
 from glfit._engine.penalty import Groups, Penalty
@@ -55,12 +55,12 @@ class Solver:
         held = self.penalty.groups.norms(point.theta) > 0
         # Pure ridge keeps every group; a small problem is not worth screening.
         held |= self.penalty.usable if self._whole else self.penalty.free
-        self._work = WorkingSet(_known(point), self.penalty.groups, np.flatnonzero(held))
+        self._work = WorkingSet(point.hessian, self.penalty.groups, np.flatnonzero(held))
         self._curvature: Curvature | None = None
 
     @property
     def _whole(self) -> bool:
-        small = len(self.scale) <= min(64, _known(self.null.point).rows)
+        small = len(self.scale) <= min(64, self.null.point.hessian.rows)
         return small or self.penalty.ridge == 1
 
     def solve(self, lam: float, tol: float) -> Solution:
@@ -83,7 +83,7 @@ class Solver:
         """H at a solution found earlier."""
         if lam == 0 or not theta[~self.penalty.free[self.penalty.groups.of]].any():
             return self.solve(0, 0) if lam == 0 else replace(self.null, lam=lam)
-        point = self.loss.at(theta, curved=True)
+        point = self.loss.at(theta)
         self.restart(lam, point)
         self._factor(lam, point)
         return self._solution(lam, point, np.nan)
@@ -91,10 +91,10 @@ class Solver:
     def _step(self, lam: float, tol: float) -> Solution:
         last, point = self._history[-1]
         self._admit(point.scores, 2 * lam - last)  # the strong rule
-        point, error = self._descend(lam, tol, point, *self._extrapolate(lam))
+        point, gap = self._descend(lam, tol, point, *self._extrapolate(lam))
         before = self._curvature
         for tries in range(4):
-            point = self._factor(lam, point)
+            self._factor(lam, point)
             if self._curvature is None or self._curvature.regular or tries == 3:
                 break
             work = self._work
@@ -102,15 +102,16 @@ class Solver:
             if fewer is None or self.penalty.ridge:
                 break
             point, self._curvature = self.loss.at(self._whole_vector(fewer)), None
-            point, error = self._descend(lam, tol, point, point.theta, point.scores)
+            point, gap = self._descend(lam, tol, point, point.theta, point.scores)
         now = self._curvature
         same = now is not None and before is not None and len(now.index) == len(before.index)
         self._steady = self._steady + 1 if same else 1
-        self._history = [*(old for old in self._history[-3:] if old[0] != lam), (lam, point)]
-        if self._quadratic:
-            gap = self.penalty.duality_gap(lam, point.theta, point.scores, point.loss)
-            return self._solution(lam, point, gap / max(self.null.point.loss, 1e-300))
-        return self._solution(lam, point, error * lam / max(self.lam_max, lam))
+        self._history = [*(old for old in self._history[-4:] if old[0] != lam), (lam, point)]
+        return self._solution(lam, point, gap)
+
+    def _gap(self, lam: float, point: Point) -> float:
+        gap = self.penalty.duality_gap(lam, point.theta, point.scores, point.loss)
+        return gap / max(self.null.point.loss, 1e-300)
 
     def _solution(self, lam: float, point: Point, gap: float) -> Solution:
         work, curvature = self._work, self._curvature
@@ -151,7 +152,11 @@ class Solver:
     def _descend(
         self, lam: float, tol: float, point: Point, theta: Array, scores: Array
     ) -> tuple[Point, float]:
-        """Minimise quadratic models, the first about `theta`, until every group is optimal."""
+        """Minimise quadratic models, the first about `theta`, until every group is optimal.
+
+        With the point comes its certificate: the duality gap for least squares, and otherwise the
+        largest distance from optimality, over λmax.
+        """
         penalty, error = self.penalty, np.inf
         tau, rho = penalty.levels(lam)
         level, stale, curved = lam * self._unit, 0, self.loss.dear
@@ -159,21 +164,26 @@ class Solver:
             work = self._work
             members, index = work.members, work.index
             # Outside least squares the model is only so good; solving it further is wasted.
-            aim = tol / 4 if self._quadratic else max(tol / 4, min(1e-5, 1e-3 * error))
+            exact = None if self._curvature is None else self.loss.restricted(index)
+            aim = 0.9 * tol if self._quadratic or exact else max(tol / 4, min(1e-5, 1e-3 * error))
             slack = max(aim, 1e-14) * level[members]
-            task = Task(theta[index], scores[index], tau[members], rho[members], slack)
+            task = Task(theta[index], scores[index], tau[members], rho[members], slack, exact)
             part = None if self._curvature is None else chord(work, task, self._curvature)
+            solved = part is not None
             if part is None:
                 part = newton(work, task, point.theta[index])
-            trial = self.loss.at(self._whole_vector(part), curved)
+            trial = self.loss.at(self._whole_vector(part))
             if not self._quadratic:
                 trial = _backtrack(self.loss, penalty, lam, point, trial)
             point, before = trial, error
             theta, scores = point.theta, point.scores
+            grew = self._admit(scores, lam * (1 + 0.9 * tol))
+            if self._quadratic and solved and not grew and (gap := self._gap(lam, point)) <= tol:
+                return point, gap
             error = float((penalty.violations(lam, theta, scores) / level).max())
             if error <= tol:
                 break
-            if self._admit(scores, lam * (1 + tol / 2)):
+            if grew:
                 continue
             # What is left may be rounding, which no further round removes.
             stale += error > 0.7 * before and (self._quadratic or (curved and error < 1e-3))
@@ -182,29 +192,24 @@ class Solver:
             if not self._quadratic:
                 curved = self.loss.dear or error > 0.3 * before or error > 0.1
                 if curved:
-                    point = self._rebase(point)
-        return point, error
+                    self._work = WorkingSet(point.hessian, penalty.groups, work.members)
+        return point, self._gap(lam, point) if self._quadratic else error * lam / max(
+            self.lam_max, lam
+        )
 
-    def _rebase(self, point: Point) -> Point:
-        """Make the working set use the Hessian at `point`."""
-        if point.hessian is None:
-            point = self.loss.at(point.theta, curved=True)
-        if point.hessian is not self._work.hessian:
-            self._work = WorkingSet(_known(point), self.penalty.groups, self._work.members)
-        return point
-
-    def _factor(self, lam: float, point: Point) -> Point:
-        point = self._rebase(point)
-        work, (tau, rho) = self._work, self.penalty.levels(lam)
+    def _factor(self, lam: float, point: Point) -> None:
+        work, penalty = self._work, self.penalty
+        if point.hessian is not work.hessian:  # a new Hessian: gather it for groups that matter
+            strength = penalty.groups.norms(point.scores) * penalty.inverse_weights
+            near = (strength > 0.9 * lam * (1 - penalty.ridge)) | penalty.free | self._whole
+            near |= penalty.groups.norms(point.theta) > 0
+            self._work = work = WorkingSet(
+                point.hessian, penalty.groups, work.members[near[work.members]]
+            )
+        tau, rho = penalty.levels(lam)
         self._curvature = work.curvature(
             point.theta[work.index], tau[work.members], rho[work.members]
         )
-        return point
-
-
-def _known(point: Point) -> Hessian:
-    assert point.hessian is not None
-    return point.hessian
 
 
 def _backtrack(loss: Loss, penalty: Penalty | None, lam: float, old: Point, new: Point) -> Point:
@@ -229,18 +234,16 @@ def unpenalised(
     The gap is Newton's estimate of the loss still to gain, over the loss at the start.
     """
     if not spanned:
-        index = spanning(_known(start), index, scale)
+        index = spanning(start.hessian, index, scale)
     if not len(index):
         return Solution(0.0, start, 0.0, index, None, index)
     singles, zeros = Groups(np.ones(len(scale), int)), np.zeros(len(index))
     point, hessian, gain, growth = start, None, np.inf, 0.0
     if np.count_nonzero(start.theta) > np.count_nonzero(start.theta[index]):
-        point = loss.at(np.where(np.isin(np.arange(len(scale)), index), start.theta, 0), True)
+        point = loss.at(np.where(np.isin(np.arange(len(scale)), index), start.theta, 0))
     for _ in range(MAX_ROUNDS):
-        if point.hessian is None:
-            point = loss.at(point.theta, curved=True)
         if point.hessian is not hessian:
-            hessian = _known(point)
+            hessian = point.hessian
             curvature = WorkingSet(hessian, singles, index).curvature(zeros, zeros, zeros)
         assert curvature is not None
         step = np.zeros(len(scale))
@@ -255,6 +258,6 @@ def unpenalised(
         diverged &= np.isfinite(before)
         if gain < 1e-28 or diverged or (gain < 1e-14 and gain > 0.1 * before):
             break
-        trial = loss.at(point.theta + step, curved=True)
+        trial = loss.at(point.theta + step)
         point = trial if loss.family.gaussian else _backtrack(loss, None, 0.0, point, trial)
     return Solution(0.0, point, gain, index, curvature, groups.of[index], bool(diverged))

@@ -19,10 +19,10 @@ class Groups:
         self.of = np.arange(self.count).repeat(sizes)  # the group of each coordinate
 
     def sums(self, x: Array) -> Array:
-        return np.add.reduceat(x, self.starts) if self.count else x
+        return np.add.reduceat(x, self.starts)
 
     def norms(self, x: Array) -> Array:
-        return np.sqrt(self.sums(x * x))
+        return np.sqrt(np.add.reduceat(x * x, self.starts))
 
     def pick(self, chosen: Array) -> tuple["Groups", Array]:
         """The chosen groups as groups of their own, and their coordinates."""
@@ -43,10 +43,10 @@ class Groups:
         return (sparse.csr_array((x, np.arange(len(x)), pointers)) @ matrix.T).T
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array]:
-        """Row and column numbers of the diagonal blocks."""
+    def pairs(self) -> tuple[Array, Array, Array, Array]:
+        """For each entry of the diagonal blocks: its row, column, group, and 1 on the diagonal."""
         partners, columns = self.pick(self.of)
-        return partners.of, columns
+        return partners.of, columns, self.of[columns], 1.0 * (partners.of == columns)
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ class Penalty:
         return self._finite * (lam * (1 - self.ridge)), self._finite * (lam * self.ridge)
 
     def value(self, lam: float, theta: Array) -> float:
-        tau, rho = self.levels(lam)
         size = self.groups.norms(theta)
-        return float((tau + rho * size / 2) @ size)
+        terms = size * (1 - self.ridge + self.ridge / 2 * size) if self.ridge else size
+        return lam * float(self._finite @ terms)
 
     def violations(self, lam: float, theta: Array, scores: Array) -> Array:
         """Each group's distance from its optimality condition."""
@@ -94,12 +94,16 @@ class Penalty:
 
     def duality_gap(self, lam: float, theta: Array, scores: Array, loss: float) -> float:
         """For a least-squares loss. The dual point is the residual, shrunk until it is feasible."""
-        strength, value = self.groups.norms(scores), self.value(lam, theta)
+        strength, value, work = (
+            self.groups.norms(scores),
+            self.value(lam, theta),
+            float(theta @ scores),
+        )
         shrink = lam * (1 - self.ridge)
-        shrink /= max((strength * self.inverse_weights).max(), shrink, 1e-300)
-        gap = (1 - shrink) ** 2 * loss + value - shrink * (theta @ scores)
+        shrink /= max(float((strength * self.inverse_weights).max()), shrink, 1e-300)
+        gap = (1 - shrink) ** 2 * loss + value - shrink * work
         if self.ridge:  # every point is feasible, so the residual itself is a second candidate
             excess = np.maximum(strength - self.levels(lam)[0], 0)
             conjugate = excess**2 @ self.inverse_weights / (2 * lam * self.ridge)
-            gap = min(gap, value + conjugate - theta @ scores)
+            gap = min(gap, value + conjugate - work)
         return max(float(gap), 0.0)

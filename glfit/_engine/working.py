@@ -1,5 +1,6 @@
 """The working set: the groups that may be active, with their share of G gathered once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ from glfit._engine.curvature import Bend, Dual, Inverse, Primal
 from glfit._engine.hessian import Hessian
 from glfit._engine.penalty import Groups
 
-PRIMAL_UP_TO = 1.5  # columns per row at which the n x n factor becomes the cheaper one
-GRAM_UP_TO = 3  # columns per row up to which the Gram matrix of the set is kept
+PRIMAL_UP_TO = 2  # columns per row at which the n x n factor becomes the cheaper one
+GRAM_UP_TO = 2.5  # columns per row up to which the Gram matrix of the set is kept
 
 
 class Task(NamedTuple):
@@ -25,6 +26,7 @@ class Task(NamedTuple):
     tau: Array
     rho: Array
     slack: Array  # how far each group may stay from its optimality condition
+    exact: Callable[[Array], Array] | None = None  # the loss's own scores, if they are as cheap
 
 
 @dataclass
@@ -59,18 +61,13 @@ class WorkingSet:
         size, fresh = len(self.index), self.index[old:] if old else self.index
         if self._gram is not None and size <= GRAM_UP_TO * self.hessian.rows:
             limits.check_matrix(size, size, "The active set", "Stop at a larger lambda.")
-            gram = np.empty((size, size))
-            gram[:old, :old] = self._gram
-            gram[old:] = self.hessian.block(self.index, fresh).T
-            gram[:old, old:] = gram[old:, :old].T
+            gram = rows = np.ascontiguousarray(self.hessian.block(self.index, fresh).T)
+            if old:
+                gram = np.empty((size, size))
+                gram[:old, :old], gram[old:], gram[:old, old:] = self._gram, rows, rows[:, :old].T
             self._gram, diagonal = gram, gram.diagonal()
         else:
-            self._gram = None
-            if self._X is None:
-                self._X = self.hessian.columns(self.index)
-            else:
-                self._X = np.concatenate([self._X.T, self.hessian.columns(fresh).T]).T
-            diagonal = algebra.column_squares(self._X)
+            self._gram, diagonal = None, algebra.column_squares(self._columns())
         self.size = np.maximum(self.groups.sums(diagonal) / self.groups.sizes, 1e-300)
 
     def _columns(self) -> Array:
@@ -109,7 +106,7 @@ class WorkingSet:
     def curvature(self, theta: Array, tau: Array, rho: Array) -> Curvature | None:
         """H on the active groups and the free ones, or None if there are none."""
         norms = self.groups.norms(theta)
-        active = np.flatnonzero((norms > 0) | (tau == 0))
+        active = ((norms > 0) | (tau == 0)).nonzero()[0]
         if not len(active):
             return None
         groups, index = self.pick(active)

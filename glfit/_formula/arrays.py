@@ -179,7 +179,9 @@ def group_members(groups: Any, names: list[str], labelled: bool) -> dict[str, li
         )
     members = defaultdict(list)
     for k, label in enumerate(labels):
-        if not pd.api.types.is_hashable(label) or (not isinstance(label, tuple) and pd.isna(label)):
+        if type(label) not in (int, str, tuple) and (
+            not pd.api.types.is_hashable(label) or pd.isna(label)
+        ):
             raise InputError(
                 f"groups has {show(label)} for column {names[k]!r}. Give each column one label."
             )

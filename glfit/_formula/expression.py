@@ -42,10 +42,12 @@ class Survey(NamedTuple):
 class Column:
     """A factor that is just a column."""
 
-    sees_missing, plain = False, True
+    __slots__ = ("columns", "name", "required")
+    plain = True
 
     def __init__(self, name: str) -> None:
-        self.name, self.columns = name, [name]
+        self.name = name
+        self.columns = self.required = [name]
 
     def evaluate(self, frame: Frame, survey: Survey | None = None, stage: Stage = "learn") -> Any:
         return frame.columns[self.columns[0]]
@@ -62,9 +64,7 @@ class Expression:
         self.source, self.captured, self.name = source, captured, source.name
         self.columns = list(source.columns.values())
         self.states: dict[int, State] = {}
-        self.sees_missing = bool(
-            vocabulary.SEES_MISSING & set(re.findall(r"is\.na|\w+", source.key))
-        )
+        self.required = source.required()
         # Plain code treats each row on its own.
         self.plain = (
             not captured
@@ -106,6 +106,7 @@ class Expression:
                 else ""
             )
             reason = re.sub(r"^[\w.<>]+\(\) ", "it ", str(error)).rstrip(".")
+            reason = "it needs numbers" if hint and "ufunc" in reason else reason
             raise InputError(f"Cannot compute {self.name}: {reason}.{hint}") from None
         if isinstance(value, Labels | Expanded):
             return value

@@ -73,12 +73,13 @@ class Factor:
             coding is not None and coding.nnz == coding.shape[1] and bool((coding.data == 1).all())
         )
 
-    def labels(self, value: Any, frame: Frame) -> Labels | None:
-        """The value as labels, if it is made of them."""
-        if isinstance(value, Expanded | np.ndarray) and self.levels is None:
+    def labels(self, value: Any, frame: Frame, is_term: bool = True) -> Labels | None:
+        """The value as labels, if it is made of them. In a term booleans are, as in R."""
+        if isinstance(value, Expanded):
             return None
         if not isinstance(value, Labels):
-            if self.levels is None and not frames.is_labels(value):
+            truth = is_term and value.dtype.kind == "b"
+            if self.levels is None and not truth and not frames.is_labels(value):
                 return None
             value = frames.as_labels(value)
         if (value.codes < 0).any():
@@ -116,6 +117,8 @@ class Factor:
                 f"{listing(twins, 8)}. They are kept apart; clean the column if they mean the same."
             )
         self.coding, self.suffixes = _contrasts(self.name, census.contrasts, levels)
+        if self.suffixes == ["[T.True]"] and levels[1] is True and not self.name.startswith("C("):
+            self.suffixes = [""]
 
     def encode(self, value: Any, frame: Frame, unseen: str = "error") -> Array | Expanded:
         """Numbers, or each row's level. An unseen level gets the number after the last."""
@@ -190,6 +193,12 @@ def _check_bare(name: str, census: Census) -> None:
         raise InputError(
             f"Column {name!r} is mostly numbers, but {fault}. Convert it with pandas.to_numeric, "
             f"or write C({column}) to make it a factor."
+        )
+    dated = all(re.match(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d", str(level)) for level in common)
+    if census.order is None and dated and count > 30:
+        raise InputError(
+            f"Column {name!r} holds dates as text ({listing(common, 3)}). Convert it with "
+            f"pandas.to_datetime, or write C({column}) to make it a factor."
         )
     if count > 10 and count >= 0.9 * n:
         raise InputError(

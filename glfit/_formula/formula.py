@@ -1,5 +1,6 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
+import contextlib
 from collections.abc import Collection, Iterable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from glfit._data.collector import uncollected
 from glfit._data.families import Family
 from glfit._data.layout import Layout
 from glfit._data.rows import Matrix, Table
@@ -87,6 +89,10 @@ class Formula:
     def has_offset(self) -> bool:
         return bool(self.offsets) or self.offset is not None
 
+    def is_term(self, k: int) -> bool:
+        """Whether a factor is neither the response nor an offset."""
+        return k > 0 and k not in self.offsets
+
     def columns_of(self, factors: Iterable[int]) -> list[str]:
         return list(dict.fromkeys(name for k in factors for name in self.factors[k].code.columns))
 
@@ -100,8 +106,8 @@ class Formula:
         return list(dict.fromkeys(self.columns_of(range(len(self.factors))) + named))
 
     def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Array]:
-        blind = self.columns_of(k for k in factors if not self.factors[k].code.sees_missing)
-        return {name: frames.absent(frame.columns[name]) for name in blind}
+        names = dict.fromkeys(name for k in factors for name in self.factors[k].code.required)
+        return {name: frames.absent(frame.columns[name]) for name in names}
 
     @staticmethod
     def _vector(given: Any, frame: Frame, name: str, default: float) -> Array:
@@ -130,12 +136,13 @@ class Formula:
             frame, w, o = Frame.read(data.iloc[kept], self.inputs), w[kept], o[kept]
         return Screened(frame, w, o, kept, tally)
 
+    @uncollected()
     def learn(self, rows: Screened, family: Family) -> Table:
         """Learn from all the training rows at once, and return them."""
         frame, values = rows.frame, {}
         for k, factor in enumerate(self.factors):
             value = factor.code.evaluate(frame)
-            labels = factor.labels(value, frame)
+            labels = factor.labels(value, frame, self.is_term(k))
             if labels is None:
                 factor.learn_numbers(value)
             else:
@@ -182,6 +189,15 @@ class Formula:
         """Lay the columns out, once every factor has learnt."""
         if frame is not None:
             self.kinds = {name: frames.kind_of(column) for name, column in frame.columns.items()}
+        smooth = {k for k, factor in enumerate(self.factors) if factor.smooth}
+        for term in self.terms if smooth else ():
+            used = [k for part in term.parts for k in part]
+            if len(used) > 1 and smooth.intersection(used):
+                raise InputError(
+                    f"{term.name} puts s() inside an interaction or a group, where it would have "
+                    "no roughness penalty. Keep s(x) as a term of its own, and use a small basis "
+                    "such as ns(x, df=3) there."
+                )
         self.columns = Columns(self.factors, self.terms, self.intercept, self.invariant)
         self.layout = self.columns.layout
 
@@ -278,11 +294,11 @@ def _like_training(column: Any, name: str, kind: str) -> Any:
     found = frames.kind_of(column)
     if found == kind or frames.absent(column).all():
         return column
-    if kind == "dates" and found == "text":
-        try:
-            return pd.to_datetime(column.astype(object), format="ISO8601")
-        except (ValueError, TypeError):
-            pass
+    if kind.endswith("dates") and found == "text":
+        with contextlib.suppress(ValueError, TypeError):
+            dates = pd.to_datetime(column.astype(object), format="ISO8601")
+            if frames.kind_of(dates) == kind:
+                return dates
     example = listing(pd.Series(column).dropna().head(3))
     raise InputError(
         f"Column {name!r} held {kind} at the fit, but now holds {found} ({example}). Convert it."

@@ -147,12 +147,14 @@ def _from_objects(series: pd.Series, name: str) -> Array | pd.Series:
 
 
 def kind_of(column: Array | pd.Series) -> str:
-    """ "numbers", "dates" or "text"."""
+    """One of: numbers, dates, zoned dates, text."""
     dtype = (
         column.dtype.categories.dtype
         if isinstance(column.dtype, pd.CategoricalDtype)
         else column.dtype
     )
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return "zoned dates"
     return "numbers" if dtype.kind in "fiubm" else "dates" if dtype.kind == "M" else "text"
 
 

@@ -16,6 +16,7 @@ from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
 
 from glfit._data import limits
+from glfit._data.collector import uncollected
 from glfit._errors import InputError, listing, suggest
 from glfit._formula.expression import Column, Expression
 from glfit._formula.syntax import STRING, Source
@@ -41,6 +42,7 @@ class Parsed(NamedTuple):
     intercept: bool
 
 
+@uncollected()
 def parse(
     formula: str, columns: list[str], scope: Mapping[str, Any], reserved: Iterable[str]
 ) -> Parsed:
@@ -61,7 +63,7 @@ class _Parser:
     ) -> None:
         self.columns, self.scope, self.reserved = dict.fromkeys(columns), scope, reserved
         self.quoted: list[str] = []
-        self.text = _QUOTED.sub(self._mask, formula)
+        self.text = re.sub(r"\b(splines|stats|mgcv|base)::", "", _QUOTED.sub(self._mask, formula))
         self.atoms: list[Any] = []  # a factor, or the terms of a group
         self.names: list[str] = []
         self.known: dict[Any, Term] = {}

@@ -122,7 +122,11 @@ def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> _Merg
                 found[k, call] = Sums((sketch, [transform]))
             if survey.guessed - survey.sketches.keys():
                 found["nested", k] = 1
-            elif not survey.guessed and (labels := factor.labels(value, rows.frame)) is not None:
+            elif (
+                not survey.guessed
+                and (labels := factor.labels(value, rows.frame, reader.formula.is_term(k)))
+                is not None
+            ):
                 found["census", k] = Census.of(labels, rows.weights)
     return found
 
@@ -153,7 +157,7 @@ def from_dask(reader: Reader, data: Any) -> tuple["Partitions", Frame, Tally]:
                 formula.learn_levels(k, found["census", k], reader.family)
             elif factor.suffixes is None and ("nested", k) not in found:
                 value = factor.code.evaluate(sample.frame, Survey({}, set()))
-                if factor.labels(value, sample.frame) is None:
+                if factor.labels(value, sample.frame, formula.is_term(k)) is None:
                     factor.learn_numbers(value)
     tally.check()
     for factor in formula.factors:

@@ -78,7 +78,10 @@ def response(
     check_finite(y, f"The response {name}", index)
     if y.ndim == 2:
         if family.name != "binomial" or y.shape[1] != 2:
-            raise InputError(f"The response {name} has {y.shape[1]} columns. Fit one at a time.")
+            raise InputError(
+                f"The response {name} has {y.shape[1]} columns. Fit one at a time, or pass "
+                "family='binomial' for successes and failures."
+            )
         if (bad := (y < 0).any(axis=1) | (y.sum(axis=1) == 0)).any():
             raise InputError(
                 f"The response {name} is {y[bad.argmax()].tolist()} in row "

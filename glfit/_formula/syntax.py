@@ -65,8 +65,8 @@ class Source:
             self.tree = ast.parse(f"({_TOKEN.sub(self._translate, self.text)}\n)", mode="eval")
         except (SyntaxError, RecursionError, MemoryError):
             raise InputError(
-                f"Cannot read {self.text} in the formula. Check its brackets and commas, and put "
-                "a column name with spaces or symbols in `backticks`."
+                f"Cannot read {self.text} in the formula. Check its brackets, commas and function "
+                "names; write 2:4 as seq(2, 4); put a column name with symbols in `backticks`."
             ) from None
         del self._known
         code = ast.unparse(self.tree)
@@ -128,6 +128,18 @@ class Source:
                 n.id for n in names if n.id not in {*bound, *self.columns, *self.functions}
             )
         )
+
+    def required(self) -> list[str]:
+        """The columns whose gaps drop a row: all but those that the code tests or fills."""
+        handled = set()
+        for call in ast.walk(self.tree):
+            if isinstance(call, ast.Call):
+                name = getattr(call.func, "attr", None) or self.functions.get(
+                    getattr(call.func, "id", "")
+                )
+                if name in vocabulary.SEES_MISSING:
+                    handled |= {node.id for node in ast.walk(call) if isinstance(node, ast.Name)}
+        return [name for key, name in self.columns.items() if key not in handled]
 
     def capture(self, scope: Mapping[str, Any], columns: Collection[str]) -> dict[str, Any]:
         """The caller's own values that the code uses, as they are now."""

@@ -8,11 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import TreatmentContrasts
 from scipy import special
 
 from glfit._errors import listing
 from glfit._formula import transforms
-from glfit._formula.frames import Labels, as_labels, as_numbers, normalise, plain_label, sort_levels
+from glfit._formula.frames import (
+    Labels,
+    as_labels,
+    as_numbers,
+    kind_of,
+    normalise,
+    plain_label,
+    reads_as_number,
+    sort_levels,
+)
 
 
 class Pending(NamedTuple):
@@ -25,8 +35,10 @@ class Pending(NamedTuple):
 def _pending(
     kind: Callable[..., transforms.Transform], x: Any, *args: Any, **options: Any
 ) -> Pending:
-    if any(isinstance(arg, pd.Series) for arg in args):
-        raise ValueError("it takes one variable; join several terms with + or *")
+    if "by" in options or any(isinstance(arg, pd.Series) for arg in args):
+        raise ValueError("it takes one variable; for an interaction write ns(x, df=3) * z")
+    if kind is transforms.Smooth and options.keys() - {"k"}:
+        raise ValueError("s(x) has nothing to tune but k; for a fixed basis use ns, bs, cr or cc")
     for key in ("knots", "Boundary_knots", "lower_bound", "upper_bound"):
         if options.get(key) is not None:  # knots of a date are dates
             given = pd.Series(np.ravel(options[key]))
@@ -56,6 +68,26 @@ def factor(x: Any, contrasts: Any = None, levels: Any = None) -> Labels:
     return labels._replace(contrasts=contrasts)
 
 
+def _r_factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Labels:
+    found = factor(x, levels=levels)
+    if labels is None:
+        return found
+    if levels is None or len(set(labels)) != len(found.levels):
+        raise ValueError("labels needs levels too, and a different label for each")
+    return found._replace(levels=list(map(plain_label, labels)))
+
+
+def _relevel(x: Any, ref: Any) -> Labels:
+    found = factor(x)
+    if (
+        isinstance(ref, str)
+        and reads_as_number(ref)
+        and not any(isinstance(v, str) for v in found.levels)
+    ):
+        ref = float(ref)  # R quotes the levels of a numeric factor
+    return found._replace(contrasts=TreatmentContrasts(base=ref))
+
+
 def as_series(labels: Labels) -> pd.Series:
     """A factor in the middle of an expression."""
     values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels))
@@ -67,7 +99,9 @@ def as_series(labels: Labels) -> pd.Series:
 def _as_numeric(x: Any) -> Any:
     """Of a factor the values, not R's level numbers."""
     x = as_series(x) if isinstance(x, Labels) else pd.Series(x)
-    return pd.to_numeric(x.astype(object)).astype(float) if x.dtype.kind in "OU" else _numbers(x)
+    if x.dtype.kind in "OU" and not all(map(reads_as_number, x.dropna().unique())):
+        raise ValueError("it reads values as numbers, and does not number the levels as R does")
+    return x.astype(object).astype(float) if x.dtype.kind in "OU" else _numbers(x)
 
 
 def _cut(
@@ -112,10 +146,11 @@ STATEFUL: dict[str, Any] = {
 }
 FACTORS: dict[str, Any] = {
     "C": factor,
-    "factor": lambda x, levels=None, ordered=False: factor(x, levels=levels),
+    "factor": _r_factor,
     "as.factor": factor,
     "ordered": lambda x, levels=None: factor(x, levels=levels),
-    "relevel": lambda x, ref: factor(x, TRANSFORMS["Treatment"](ref)),
+    "relevel": _relevel,
+    "as.character": factor,
 }
 _CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS", "diff", "custom")
 _UFUNCS = "log10 log2 log1p exp exp2 expm1 sqrt abs sign floor sin cos tan sinh cosh tanh"
@@ -148,6 +183,7 @@ FUNCTIONS: dict[str, Any] = {
     "pmax": lambda *values: reduce(np.maximum, values),
     "cut": _cut,
     "as.numeric": _as_numeric,
+    "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "is.na": pd.isna,
 }
 CONSTANTS = {
@@ -183,11 +219,21 @@ def _compare(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         )
         return x.astype(object) if unordered else x
 
-    if {isinstance(x, str) for x in (left, right)} == {True, False} and any(
-        getattr(getattr(x, "dtype", None), "kind", "O") in "fiu" for x in (left, right)
-    ):
-        raise ValueError("it compares numbers with text")
+    _check_alike(left, right)
     return function(plain(left), plain(right))
+
+
+def _among(x: Any, values: Any) -> Any:
+    values = list(values) if pd.api.types.is_list_like(values) else [values]
+    _check_alike(x, values)
+    return pd.Series(x).isin(values)
+
+
+def _check_alike(*sides: Any) -> None:
+    """pandas would quietly find that no number equals any text."""
+    columns = (normalise(x if np.ndim(x) else [x], "a value") for x in sides if np.ndim(x) < 2)
+    if {kind_of(column) for column in columns} == {"numbers", "text"}:
+        raise ValueError("it compares numbers with text; add or remove the quotes")
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -219,8 +265,6 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Or": partial(_logical, np.logical_or),
     "Not": partial(_logical, np.logical_not),
     "Invert": partial(_logical, np.logical_not),
-    "In": lambda x, values: pd.Series(x).isin(
-        values if pd.api.types.is_list_like(values) else [values]
-    ),
-    "NotIn": lambda x, values: ~OPERATORS["In"](x, values),
+    "In": _among,
+    "NotIn": lambda x, values: ~_among(x, values),
 }

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from glfit._data.rows import Table
 from glfit._data.types import Array
+from glfit._errors import InputError
 from glfit._report.tables import label
 from glfit._report.text import visible
 from glfit._results.evidence import Evidence
@@ -32,6 +33,8 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def canvas(ax: Axes | None) -> tuple[Any, Axes]:
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     ax = new_figure(7.5, 4.5).subplots() if ax is None else ax
     return ax.figure.figure, tidy(ax)
 

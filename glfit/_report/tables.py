@@ -49,7 +49,7 @@ def header(fit: Fit) -> pd.DataFrame:
             "tweedie": f", power {family.shape:g}",
         }
         event = ""
-        if family.name == "binomial":
+        if family.name == "binomial" and not encoder.response.startswith("cbind("):
             event = f"; the event is {encoder.response} = {(encoder.classes or [0, 1])[1]}"
         rows["Family"] = (family.name, f"{family.link} link{shape.get(family.name, '')}{event}")
     dropped = [(record.n_missing, "for missing values"), (record.n_weightless, "for weight 0")]
@@ -163,6 +163,12 @@ def notes(fit: Fit) -> list[str]:
     elif fit._at_end:
         out.append(
             "The chosen lambda is the smallest on the path; at(0) gives the unpenalised fit."
+        )
+    if record.family.name == "poisson" and fit.deviance > 2 * fit.df_resid > 60:
+        out.append(
+            f"The deviance is {fit.deviance / fit.df_resid:.1f} times its residual dof. With such "
+            "overdispersion AIC and BIC keep too many terms: use select='cv' or a negative "
+            "binomial."
         )
     widths = np.array([sum(len(part.columns) for part in term.parts) for term in layout.terms], int)
     if empty := names[record.ranks == 0].tolist():

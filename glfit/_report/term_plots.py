@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from glfit._data.rows import as_dense
 from glfit._data.types import Array
-from glfit._errors import GlfitWarning, InputError, suggest
+from glfit._errors import GlfitWarning, InputError, listing, suggest
 from glfit._formula import frames
 from glfit._formula.formula import Formula
 from glfit._formula.frames import Frame
@@ -269,7 +269,10 @@ def plot_terms(fit: Fitted, names: str | Sequence[str] | None, residuals: bool) 
     else:
         names = [names] if isinstance(names, str) else list(names)
         for name in set(names) - set(table.index):
-            raise InputError(f"The model has no term {name!r}.{suggest(name, table.index)}")
+            raise InputError(
+                f"The model has no term {name!r}."
+                + (suggest(name, table.index) or f" It has {listing(table.index)}.")
+            )
         chosen = [table.index.get_loc(name) for name in names]
     across = 2 if len(chosen) == 4 else max(min(len(chosen), 3), 1)
     down = max(-(-len(chosen) // across), 1)

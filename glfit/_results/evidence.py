@@ -69,7 +69,7 @@ class Evidence:
         tracer, trace = Tracer(self.problem, record.tol), record.path.trace
         above = np.flatnonzero((trace.lam > lam) & (trace.lam < tracer.solver.lam_max))
         if len(above):
-            point = self.problem.loss.at(trace.theta[above[-1]], curved=True)
+            point = self.problem.loss.at(trace.theta[above[-1]])
             tracer.solver.restart(trace.lam[above[-1]], point)
         return score(self.problem, tracer.follow(np.array([lam])), record.noise)
 

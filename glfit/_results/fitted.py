@@ -147,4 +147,5 @@ class Fitted(Fit):
         statsmodels results
             Of OLS, WLS or GLM. Their p-values ignore the selection, as their summary says.
         """
-        return refit(self._record, require(self._evidence, "refit").rows, self._active)
+        straight = np.flatnonzero(self.terms.get("shape", np.zeros(0)) == "linear").tolist()
+        return refit(self._record, require(self._evidence, "refit").rows, self._active, straight)

@@ -1,10 +1,13 @@
 """Running a fit: the path, the noise level, a grid long enough, and the warnings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from glfit._data.families import Family
+from glfit._data.rows import Table
 from glfit._data.types import Array
 from glfit._errors import ConvergenceWarning, warn
 from glfit._formula.formula import Encoder
@@ -38,10 +41,17 @@ def run(evidence: Evidence, encoder: Encoder, tally: Tally, request: Request) ->
     else:
         trace = tracer.follow(request.lambdas)
     noise = direct_noise(problem, request.sigma)
-    if noise is None and may_grow and request.n_lambdas == DEFAULT_COUNT:
+    if noise is None and may_grow and request.n_lambdas == DEFAULT_COUNT and not problem.adaptive:
         noise, trace = noise_from_path(tracer, trace)
-    elif noise is None:  # the noise level must not depend on which λ were asked for
-        other = Tracer(problem, request.tol)
+    elif noise is None:
+        # It must not depend on which λ were asked for. An adaptive path, whose terms were picked
+        # for fitting this very noise, would understate it.
+        plain = (
+            Problem(design, problem.term_weights, problem.ridge, False)
+            if problem.adaptive
+            else problem
+        )
+        other = Tracer(plain, request.tol)
         noise = noise_from_path(other, other.grid(DEFAULT_COUNT, None))[0]
     facts = _facts(problem, encoder, tally, request.tol, noise)
     while True:
@@ -59,7 +69,7 @@ def run(evidence: Evidence, encoder: Encoder, tally: Tally, request: Request) ->
         )
         subject = "The response is constant" if flat else "No penalised term can improve the fit"
         record.remarks.append(f"{subject}, so every penalised term is dropped.")
-    if _separated(problem, tracer, trace, at_end and may_grow):
+    if _separated(problem, tracer, trace, may_grow and (at_end or len(trace) > request.n_lambdas)):
         message = (
             "The data show separation: some outcomes can be predicted perfectly, so without a "
             "penalty coefficients would be infinite. The path ends at lambda = "
@@ -68,8 +78,25 @@ def run(evidence: Evidence, encoder: Encoder, tally: Tally, request: Request) ->
         )
         record.remarks.append(message)
         warn(message, ConvergenceWarning)
+    record.remarks.extend(_remarks_on_counts(design.family, design.raw.local()))
     warn_of_misses(trace, request.tol)
     return record
+
+
+def _remarks_on_counts(family: Family, table: Table) -> Iterator[str]:
+    if family.name not in ("binomial", "poisson"):
+        return
+    counts = table.y * table.weights
+    if (table.y % 1 != 0).any() and (np.abs(counts - counts.round()) > 1e-3).any():
+        yield (
+            "The response is not made of whole counts, so the likelihood may misjudge the "
+            "evidence. For proportions or rates, give the trials or the exposure as weights."
+        )
+    elif family.name == "binomial" and np.isin(table.y, (0, 1)).all() and table.weights.mean() > 2:
+        yield (
+            "If these weights count people, note that bic, gcv, loo and cv take each row as one "
+            "observation. For those, give one row for each person."
+        )
 
 
 def warn_of_misses(trace: Trace, tol: float) -> None:
@@ -83,14 +110,14 @@ def warn_of_misses(trace: Trace, tol: float) -> None:
         )
 
 
-def _separated(problem: Problem, tracer: Tracer, trace: Trace, ran_to_end: bool) -> bool:
+def _separated(problem: Problem, tracer: Tracer, trace: Trace, went_far: bool) -> bool:
     if problem.design.family.gaussian:
         return False
     # With about as many columns as rows any classes can be separated, which is no news.
     tall = problem.design.moments.n > 2 * len(problem.groups.of)
     if tracer.cut or trace.diverged.any() or (tall and trace.separates.any()):
         return True
-    index = problem.saturating(0) if ran_to_end and tall else None
+    index = problem.saturating(0) if went_far and tall else None
     return index is not None and problem.unpenalised(index, tracer.last).diverged
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from glfit._data.families import Family
 from glfit._data.rows import Chunk, as_dense
 from glfit._data.types import Array, Sparse
-from glfit._errors import InputError, show
+from glfit._errors import InputError, show, warn
 from glfit._formula.formula import Encoder, Formula
 from glfit._formula.frames import is_lazy
 from glfit._risk.sensitivity import Sensitivity
@@ -108,9 +108,15 @@ class Prediction:
             raise InputError(f"alpha must lie between 0 and 1, not {show(alpha)}.")
         count, mean = len(self._errors), self.predicted_mean
         if alpha * (count + 1) < 1 - 1e-9:
-            raise InputError(
+            if not count:
+                raise InputError(
+                    "The fit interpolates every row, so it says nothing of its errors. Use a "
+                    "larger lambda."
+                )
+            warn(
                 f"{count:,} training rows cannot tell where the outer {alpha:.3g} of errors lie. "
-                f"Use an alpha of at least {min(1.01 / (count + 1), 1):.3g}."
+                f"These intervals span the largest error, and miss about {1 / (count + 1):.2g} of "
+                "new rows."
             )
         # These ranks make a new error fall inside with the nominal chance, whatever their law.
         if alpha * (count + 1) >= 4:

@@ -93,7 +93,6 @@ def projection_risk(problem: Problem, trace: Trace, scale: float, full_rank: boo
 def reliability(problem: Problem, trace: Trace, scale: float) -> tuple[Array, Array]:
     """The estimated root mean squared error of SURE, and ‖U_I‖ = ‖G H⁻¹‖."""
     hessian, squares, norms = problem.null.point.hessian, [], []
-    assert hessian is not None
     for s in sensitivities(problem, trace):
         square, norm = problem.spare_count * s.spare_share**2, 0.0
         if s.inverse is not None:

@@ -8,7 +8,9 @@ from glfit._data.types import Array
 from glfit._risk.problem import Problem
 from glfit._risk.trace import Trace, Tracer
 
-CAUTION = 1.0  # standard errors added to GCV; chosen by the simulation in benchmarks/
+# Both were chosen on the scenarios in benchmarks/, with other seeds than the published ones.
+CAUTION = 1.25  # standard errors added to log GCV
+TEMPERATURE = 4  # a fit whose bound is worse by this many units of AIC gets 1/e of the weight
 
 
 class Noise(NamedTuple):
@@ -43,18 +45,21 @@ def direct_noise(problem: Problem, sigma: float | None) -> Noise | None:
 
 
 def noise_from_path(tracer: Tracer, trace: Trace) -> tuple[Noise, Trace]:
-    """RSS / (n - dof) where an upper confidence bound on GCV is least, and the path that took.
+    """RSS / (n - dof), averaged over the fits that predict well, and the path that this took.
 
-    GCV estimates the error on new rows, but its relative standard error is √(2 / (n - dof)). Near
-    interpolation that is so large that the plain minimum is often a fluke.
+    GCV estimates the error on new rows, but ever less reliably as the dof grow, so its plain
+    minimum is often a fluke. Each fit is therefore judged by an upper bound: log GCV, plus a
+    multiple of the standard error of its difference from the null model's.
     """
     n = tracer.problem.design.moments.n
     while True:
         df = np.maximum(n - trace.dof, 1e-9)
-        bound = trace.pearson / df**2 * np.exp(np.minimum(CAUTION * np.sqrt(2 / df), 50))
-        best = int(np.where(df >= min(2, df.max()), bound, np.inf).argmin())
-        noise = Noise(float(trace.pearson[best] / df[best]), "path", float(df[best]))
-        longer = tracer.grow(trace, noise.scale) if best == len(trace) - 1 else None
+        variance, error = trace.pearson / df, np.sqrt(np.maximum(2 / df - 2 / df[0], 0))
+        bound = np.log(np.maximum(variance / df, 1e-300)) + CAUTION * error
+        bound[df < min(2, df[0])] = np.inf
+        weights = np.exp((bound.min() - bound) * n / TEMPERATURE)
+        scale, dof_left = (float(np.average(x, weights=weights)) for x in (variance, df))
+        longer = tracer.grow(trace, scale) if bound.argmin() == len(trace) - 1 else None
         if longer is None:
-            return noise, trace
+            return Noise(scale, "path", dof_left), trace
         trace = longer

@@ -15,7 +15,8 @@ from glfit._engine.ties import find_copies
 from glfit._errors import InputError
 from glfit._risk.sensitivity import Pilot, Sensitivity, group_dof, spare_share
 
-PILOT_SHARE = 0.01  # of λmax
+PILOT_LEVEL = 0.9  # of the score that noise alone gives a group
+PILOT_STEP = 2**-0.5
 
 
 class Problem:
@@ -32,8 +33,10 @@ class Problem:
         self.groups, self.loss = Groups(basis.sizes), make_loss(design)
         given = np.append(term_weights, np.nan)[basis.term]
         weights = np.where(np.isnan(given), basis.weights, given)
-        self.start = self.loss.at(_first_guess(design), curved=True)
-        if not np.isfinite(self.start.loss):
+        self.start = self.loss.at(_first_guess(design))
+        if not np.isfinite(self.start.loss) or (
+            design.family.link == "log" and np.ptp(design.raw.local().offset) > 100
+        ):
             raise InputError(
                 f"The {design.family.name} fit has no valid starting point. Add an intercept, and "
                 "check that the offset is on the scale of the link (log(t), not t)."
@@ -52,7 +55,6 @@ class Problem:
             weights[weights > 0] = np.inf
         self.first = np.arange(self.groups.count)  # the group that stands for each
         if not ridge and not self.settled:
-            assert self.null.point.hessian is not None
             plain = Penalty(self.groups, weights)
             self.first = find_copies(self.null.point.hessian, plain, self.null.point.scores)
             weights = np.where(self.first == np.arange(self.groups.count), weights, np.inf)
@@ -63,8 +65,25 @@ class Problem:
             self._adapt()
 
     def _adapt(self) -> None:
-        solver = self.solver()
-        fit = solver.solve(PILOT_SHARE * solver.lam_max, 1e-12)
+        """Fit the pilot, and divide the weights by its group norms.
+
+        Its λ steps down from λmax until it is below the noise, so that it drops no term with a
+        clear signal, however weak that is beside the strongest.
+        """
+        solver, moments, hessian = self.solver(), self.design.moments, self.null.point.hessian
+        live = np.flatnonzero(self.plain.inverse_weights)
+        live = live[:: -(-len(live) // 50)]
+        blocks, index = self.groups.pick(live)
+        spread = np.sqrt(blocks.sums(hessian.block(index, index).diagonal()) / moments.weight)
+        level = PILOT_LEVEL * np.median(spread / self.plain.weights[live])
+        for step in range(1, 60):
+            fit = solver.solve(solver.lam_max * PILOT_STEP**step, 1e-7)
+            df, scale = moments.n - self.dof(fit).sum(), 1.0
+            if self.design.family.dispersed:
+                scale = moments.weight * fit.point.pearson / max(df, 1)
+            if fit.lam * max(1 - self.ridge, 1e-3) <= level * np.sqrt(scale) or df < 2:
+                break
+        fit = solver.solve(fit.lam, 1e-12)
         self.pilot, self.pilot_gap = Pilot(self.plain, self.null, fit), fit.gap
         kept, weights = self.pilot.kept, np.where(self.plain.free, 0.0, np.inf)
         weights[kept] = (self.plain.weights * self.design.basis.weights)[kept] / self.pilot.norms[
@@ -105,7 +124,6 @@ class Problem:
         """Coordinates that span all terms, if a fit of them leaves `spare_rows` residual dof."""
         most = self.design.moments.n - spare_rows - self.spare_count
         index = np.flatnonzero(self.plain.usable[self.groups.of])
-        assert self.start.hessian is not None
         index = spanning(self.start.hessian, index, self.design.basis.scale, most + 1)
         return index if len(index) <= most else None
 

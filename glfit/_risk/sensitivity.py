@@ -21,7 +21,7 @@ from glfit._engine.penalty import Penalty
 
 
 class Pilot:
-    """The first fit of an adaptive group lasso, at a fixed share of its λmax."""
+    """The first fit of an adaptive group lasso. Its λ/λmax is locally constant in y."""
 
     def __init__(self, penalty: Penalty, null: Solution, fit: Solution) -> None:
         groups, theta = penalty.groups, fit.point.theta
@@ -30,7 +30,7 @@ class Pilot:
         entry = groups.norms(null.point.scores) * penalty.inverse_weights
         top = np.flatnonzero(groups.of == entry.argmax())
         self.index = np.union1d(fit.index, top)
-        assert fit.curvature is not None and null.point.hessian is not None
+        assert fit.curvature is not None
         own = groups.of[fit.index]
         growth = np.zeros((len(self.index), len(self.kept)))
         relative = theta[fit.index] / np.where(self.norms > 0, self.norms, 1)[own] ** 2
@@ -51,7 +51,6 @@ class Pilot:
     def pushed(self, loss: Loss, fit: Solution) -> Array:
         """X' diag(μ') X R on the fit's coordinates, summed over the sources."""
         growth = self.sources[0][1] + self.sources[1][1]
-        assert fit.point.hessian is not None
         if loss.family.gaussian:
             if self._fixed is None:
                 self._fixed = algebra.times(fit.point.hessian.block(self.index, self.index), growth)

@@ -47,7 +47,9 @@ class Tracer:
     def follow(self, lambdas: Array, may_cut: bool = False) -> Trace:
         """The path so far, after going on through `lambdas`."""
         # A few fits are polished, since it costs little and they may be differenced or compared.
-        tol = min(self._tol / 2, 1e-12) if len(lambdas) <= 10 and not self._rows else self._tol / 2
+        tol = (
+            min(self._tol / 2, 1e-12) if len(lambdas) <= 10 and not self._rows else 0.9 * self._tol
+        )
         weight, null = self.problem.design.moments.weight, self.problem.null.point.loss
         with Bar("lambda", len(lambdas)) as bar:
             for lam in lambdas.tolist():

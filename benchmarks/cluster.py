@@ -1,0 +1,69 @@
+"""A Parquet folder too large for memory as a dense matrix, on one worker and on two (Linux).
+
+python benchmarks/cluster.py [millions of rows]
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import publish
+from distributed import Client, LocalCluster
+from scale import TERMS, memory, survey
+
+from glfit import glfit
+from glfit._formula import partitions
+
+PARTITION = 500_000
+
+
+def fit(folder, workers, response="y", **options):
+    """Seconds, the largest worker's peak GB, and the passes made."""
+    passes, sum_over = [], partitions._sum_over
+    partitions._sum_over = lambda *args: passes.append(1) or sum_over(*args)
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "2GB"}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        start = time.perf_counter()
+        res = glfit(f"{response} ~ {TERMS}", dd.read_parquet(folder), progress=False, **options)
+        str(res.summary())
+        seconds = time.perf_counter() - start
+        peak = max(client.run(memory, "VmHWM").values())
+    partitions._sum_over = sum_over
+    assert res.converged
+    label = f"{options.get('family', 'gaussian')}, {len(res.path)} λ"
+    return [
+        label,
+        f"{res.nobs:,}",
+        workers,
+        len(passes),
+        f"{seconds:.1f}",
+        f"{res.nobs / seconds:,.0f}",
+        f"{peak:.2f}",
+    ]
+
+
+if __name__ == "__main__":
+    count = int(float(sys.argv[1] if sys.argv[1:] else 32) * 1e6 / PARTITION)
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(count):
+            survey(PARTITION, seed).to_parquet(Path(folder, f"{seed:03d}.parquet"))
+        rows = [fit(folder, 1), fit(folder, 2)]
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(2):
+            survey(20_000, seed).to_parquet(Path(folder, f"{seed}.parquet"))
+        rows += [fit(folder, 2, "I(y > 0.5)", family="binomial", n_lambdas=n) for n in (20, 100)]
+    header = [
+        "fit",
+        "rows",
+        "workers",
+        "passes",
+        "seconds",
+        "rows per second",
+        "peak GB of a worker",
+    ]
+    publish.table("large-data.md", "cluster", header, rows)
