@@ -201,7 +201,7 @@ class Solver:
         work, penalty = self._work, self.penalty
         if point.hessian is not work.hessian:  # a new Hessian: gather it for groups that matter
             strength = penalty.groups.norms(point.scores) * penalty.inverse_weights
-            near = (strength > 0.9 * lam * (1 - penalty.ridge)) | penalty.free | self._whole
+            near = (strength > 0.97 * lam * (1 - penalty.ridge)) | penalty.free | self._whole
             near |= penalty.groups.norms(point.theta) > 0
             self._work = work = WorkingSet(
                 point.hessian, penalty.groups, work.members[near[work.members]]

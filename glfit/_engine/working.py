@@ -15,7 +15,7 @@ from glfit._engine.hessian import Hessian
 from glfit._engine.penalty import Groups
 
 PRIMAL_UP_TO = 2  # columns per row at which the n x n factor becomes the cheaper one
-GRAM_UP_TO = 2.5  # columns per row up to which the Gram matrix of the set is kept
+GRAM_UP_TO = 3  # columns per row up to which the Gram matrix of the set is kept
 
 
 class Task(NamedTuple):
