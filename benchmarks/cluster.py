@@ -8,6 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import publish
 from distributed import Client, LocalCluster
@@ -17,6 +18,8 @@ from glfit import glfit
 from glfit._formula import partitions
 
 PARTITION = 500_000
+# By default Dask has glibc return every freed block at once, so each chunk faults its pages in anew.
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 def fit(folder, workers, response="y", **options):
@@ -48,15 +51,16 @@ def fit(folder, workers, response="y", **options):
 
 
 if __name__ == "__main__":
-    count = int(float(sys.argv[1] if sys.argv[1:] else 32) * 1e6 / PARTITION)
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in ALLOCATOR.items()})
+    count = int(float(sys.argv[1] if sys.argv[1:] else 30) * 1e6 / PARTITION)
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(count):
             survey(PARTITION, seed).to_parquet(Path(folder, f"{seed:03d}.parquet"))
         rows = [fit(folder, 1), fit(folder, 2)]
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(2):
-            survey(20_000, seed).to_parquet(Path(folder, f"{seed}.parquet"))
-        rows += [fit(folder, 2, "I(y > 0.5)", family="binomial", n_lambdas=n) for n in (20, 100)]
+            survey(10_000, seed).to_parquet(Path(folder, f"{seed}.parquet"))
+        rows.append(fit(folder, 2, "I(y > 0.5)", family="binomial"))
     header = [
         "fit",
         "rows",

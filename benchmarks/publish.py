@@ -13,7 +13,7 @@ def table(page, name, header, rows):
     print(text, flush=True)
     pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
     content = (DOCS / page).read_text("utf-8")
-    (DOCS / page).write_text(re.sub(pattern, lambda _: text + "\n", content), "utf-8")
+    (DOCS / page).write_text(re.sub(pattern, lambda _: text + "\n", content, count=1), "utf-8")
 
 
 def figure(fig, name):

@@ -18,7 +18,9 @@ from glfit._formula.arrays import from_arrays, read_matrix
 from glfit._results.evidence import working
 from glfit._risk.problem import make_loss
 
-DUST = 1e-6  # of the largest contribution; interior-point solvers leave no exact zeros
+# Other solvers stop early, so their zeros and their ties are only approximate.
+DUST = 1e-4  # a group that passes its threshold by less than this share is taken for zero
+TIE = 1e-8
 
 
 def degrees_of_freedom(
@@ -34,8 +36,8 @@ def degrees_of_freedom(
     X : array_like, data frame or scipy.sparse matrix
         Rows by columns, without a constant.
     coef : array_like
-        β, without the intercept. A group whose contribution is below a millionth of the largest
-        counts as zero.
+        β, without the intercept. If no group is exactly zero, as from an interior-point solver,
+        those that are negligible beside λ count as zero.
     groups : sequence or None
         One label for each column; None for the lasso.
     lam : float
@@ -90,8 +92,10 @@ def degrees_of_freedom(
             return float(len(spanned))
         # Without standardising, each penalised coordinate is one coefficient.
         theta = (basis.matrix.T @ np.append(0, beta)) * ~free[blocks.of]
-        size = np.sqrt(blocks.sums(theta**2 * basis.own.diagonal()))
-        active = size > DUST * size.max(initial=0)
+        pull = blocks.norms(theta * basis.own.diagonal())
+        active = pull > 0
+        if active[~free].all():
+            active &= pull > DUST * lam * np.where(np.isfinite(weights), weights, 1)
         if np.isinf(weights[active]).any():
             raise InputError(
                 "coef is not zero in a group of infinite weight, so it is not a solution."
@@ -100,6 +104,6 @@ def degrees_of_freedom(
         if not len(members):
             return 0.0
         work, tau = WorkingSet(hessian, blocks, members), lam * weights[members]
-        fewer = untie(work, theta[work.index], free[members])
+        fewer = untie(work, theta[work.index], free[members], TIE)
         curvature = work.curvature(theta[work.index] if fewer is None else fewer, tau, 0 * tau)
     return 0.0 if curvature is None else float(curvature.dof.sum())

@@ -184,6 +184,11 @@ def test_dof_of_scikit_learns_lasso(shape):
     close(degrees_of_freedom(X, coef, None, 0.05), np.count_nonzero(coef))
 
 
+def test_dof_of_a_solution_that_is_all_dust():
+    _, X, groups = problem(40, 6)
+    assert degrees_of_freedom(X, np.full(18, 1e-10), groups, 5.0) == pytest.approx(1)
+
+
 @pytest.mark.parametrize("shape", [(40, 6), (12, 15)])
 def test_dof_of_a_cvxpy_solution(shape):
     y, X, groups = problem(*shape)

@@ -37,7 +37,7 @@ def find_copies(hessian: Hessian, penalty: Penalty, scores: Array) -> Array:
     return first
 
 
-def untie(work: WorkingSet, theta: Array, free: Array) -> Array | None:
+def untie(work: WorkingSet, theta: Array, free: Array, tol: float = 1 / SINGULAR) -> Array | None:
     """The same fit and penalty from groups whose X_b θ_b are independent; None if they are.
 
     As in the proof of the paper's Theorem 2: shift weight along a linear relation until a group
@@ -52,7 +52,7 @@ def untie(work: WorkingSet, theta: Array, free: Array) -> Array | None:
     gram, amount = work.pair(groups, index, u), groups.sums(u * theta[index])
     scale, alive = np.sqrt(np.maximum(gram.diagonal(), 1e-300)), np.arange(len(active))
     while True:
-        basis = alive[algebra.independent(algebra.square(gram, alive), scale[alive], 1 / SINGULAR)]
+        basis = alive[algebra.independent(algebra.square(gram, alive), scale[alive], tol)]
         spare = np.setdiff1d(alive[~free[alive]], basis)
         if not len(spare) or not len(basis):
             break

@@ -24,6 +24,9 @@ class Fit:
         """`how` is the criterion that chose λ, or None if the user did."""
         self._record, self._evidence, self._fit, self._how = record, evidence, fit, how
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: vars(self)[key] for key in ("_record", "_evidence", "_fit", "_how")}  # no caches
+
     @cached_property
     def _active(self) -> list[int]:
         return np.flatnonzero(self._record.active(self._fit.trace.theta)[0]).tolist()

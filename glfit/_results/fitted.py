@@ -33,6 +33,10 @@ class Fitted(Fit):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted means of the rows used."""
+        return self._fitted.copy()
+
+    @cached_property
+    def _fitted(self) -> Any:
         return require(self._evidence, "fittedvalues").rows.series(self._predictor().mean)
 
     @property

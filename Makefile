@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint vignettes benchmarks simulations test-oldest lock
+
+demo: $(VENV)/has-glfit
+	$(BIN)/python -c "from glfit import datasets, glfit; \
+	print(glfit('selfLR ~ C(PID) + C(educ) + bs(age, df=5) + TVnews', datasets.load('anes96')).summary())"
+
+test: $(VENV)/has-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+vignettes: $(VENV)/has-dev
+	$(BIN)/python vignettes/render.py
+
+benchmarks: $(VENV)/has-dev
+	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/cluster.py
+
+simulations: $(VENV)/has-dev
+	$(BIN)/python benchmarks/simulate.py
+
+test-oldest: $(VENV)/has-uv
+	$(BIN)/uv venv --clear --python $(BIN)/python build/oldest
+	$(BIN)/uv pip install --python build/oldest --resolution lowest-direct -e ".[test]"
+	build/oldest/bin/pytest -q -n auto --maxprocesses 4
+
+lock: $(VENV)/has-uv
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --upgrade -q -o requirements.lock
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-glfit: pyproject.toml requirements.lock | $(BIN)/python
+	$(BIN)/pip install -q -c requirements.lock -e .
+	touch $@
+
+$(VENV)/has-dev: pyproject.toml requirements.lock | $(BIN)/python
+	$(BIN)/pip install -q -c requirements.lock -e ".[dev]"
+	touch $@
+
+$(VENV)/has-uv: | $(BIN)/python
+	$(BIN)/pip install -q uv
+	touch $@
