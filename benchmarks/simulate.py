@@ -1,6 +1,6 @@
 """The seeded simulations in docs/simulations.md. `smooth` needs R with mgcv.
 
-    python benchmarks/simulate.py [unbiased] [reliability] [selection] [smooth]
+python benchmarks/simulate.py [unbiased] [reliability] [selection] [smooth]
 """
 
 import subprocess
@@ -36,7 +36,9 @@ def repeat(job, count):
 
 
 def with_error(values, digits=2):
-    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
+    return (
+        f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
+    )
 
 
 def fixed_design(name):
@@ -59,28 +61,81 @@ def one_noise(name, seed):
     def sizes(coef):
         return np.linalg.norm((centred * coef).reshape(len(X), -1, SIZE).sum(axis=2), axis=0)
 
-    own, least = np.array([sizes(coef) for coef in params[:, 1:]]), sizes(np.linalg.pinv(centred) @ (mean + noise))
-    shortcuts = 1 + SIZE * (own > 0).sum(axis=1), 1 + ((own > 0) + (SIZE - 1) * own / least).sum(axis=1)
-    return miss @ noise, res.path.dof, *shortcuts, (miss**2).sum(axis=1), res.path.sure, res.path.deviance - len(X)
+    own, least = (
+        np.array([sizes(coef) for coef in params[:, 1:]]),
+        sizes(np.linalg.pinv(centred) @ (mean + noise)),
+    )
+    shortcuts = (
+        1 + SIZE * (own > 0).sum(axis=1),
+        1 + ((own > 0) + (SIZE - 1) * own / least).sum(axis=1),
+    )
+    return (
+        miss @ noise,
+        res.path.dof,
+        *shortcuts,
+        (miss**2).sum(axis=1),
+        res.path.sure,
+        res.path.deviance - len(X),
+    )
 
 
 def unbiased():
-    rows, (fig, axes) = [], pyplot.subplots(2, 3, figsize=(10, 5.6), layout="constrained", sharex=True)
+    rows, (fig, axes) = (
+        [],
+        pyplot.subplots(2, 3, figsize=(10, 5.6), layout="constrained", sharex=True),
+    )
     for name, (top, bottom) in zip(["tall", "wide", "rank-deficient"], axes.T, strict=True):
         runs = np.array(repeat(partial(one_noise, name), 2000))
         covariance, exact, count, yuan_lin, loss, sure, base = runs.transpose(1, 2, 0)
         risks = sure, base + 2 * count, base + 2 * yuan_lin
         for k in (2, 5, 8):
-            dofs = [f"{covariance[k].mean():.1f}", *(with_error(d[k] - covariance[k]) for d in (exact, count, yuan_lin))]
-            rows.append([name, f"{LAMBDAS[k]:.2f}", *dofs, f"{loss[k].mean():.1f}", *(with_error(r[k] - loss[k], 1) for r in risks)])
-        for ax, truth, estimates in ((top, covariance, (exact, count, yuan_lin)), (bottom, loss, risks)):
-            for values, label in zip(estimates, ["exact", "count of coefficients", "Yuan and Lin"], strict=True):
+            dofs = [
+                f"{covariance[k].mean():.1f}",
+                *(with_error(d[k] - covariance[k]) for d in (exact, count, yuan_lin)),
+            ]
+            rows.append(
+                [
+                    name,
+                    f"{LAMBDAS[k]:.2f}",
+                    *dofs,
+                    f"{loss[k].mean():.1f}",
+                    *(with_error(r[k] - loss[k], 1) for r in risks),
+                ]
+            )
+        for ax, truth, estimates in (
+            (top, covariance, (exact, count, yuan_lin)),
+            (bottom, loss, risks),
+        ):
+            for values, label in zip(
+                estimates, ["exact", "count of coefficients", "Yuan and Lin"], strict=True
+            ):
                 ax.plot(LAMBDAS, values.mean(axis=1), label=label)
-            ax.errorbar(LAMBDAS, truth.mean(axis=1), 2 * truth.std(axis=1) / np.sqrt(len(runs)), fmt="k.", label="truth ± 2 s.e.")
+            ax.errorbar(
+                LAMBDAS,
+                truth.mean(axis=1),
+                2 * truth.std(axis=1) / np.sqrt(len(runs)),
+                fmt="k.",
+                label="truth ± 2 s.e.",
+            )
         top.set(title=name, xscale="log", xlim=(0.7, 0.025))
         bottom.set_xlabel("λ")
-    axes[0, 0].set_ylabel("mean dof"), axes[1, 0].set_ylabel("mean SURE"), axes[0, 0].legend(frameon=False)
-    header = ["design", "λ", "true dof", "bias: exact", "count", "Yuan and Lin", "true risk", "bias: SURE", "with count", "with Yuan and Lin"]
+    (
+        axes[0, 0].set_ylabel("mean dof"),
+        axes[1, 0].set_ylabel("mean SURE"),
+        axes[0, 0].legend(frameon=False),
+    )
+    header = [
+        "design",
+        "λ",
+        "true dof",
+        "bias: exact",
+        "count",
+        "Yuan and Lin",
+        "true risk",
+        "bias: SURE",
+        "with count",
+        "with Yuan and Lin",
+    ]
     publish.table(PAGE, "unbiased", header, rows)
     publish.figure(fig, "unbiased.png")
 
@@ -98,10 +153,20 @@ def one_reliability(n, seed):
 def reliability():
     sizes = 25 * 2 ** np.arange(7)
     runs = np.array([repeat(partial(one_reliability, n), 400) for n in sizes])
-    rows = [[n, with_error(n * run[:, 0]), *(f"{n * m:.2f}" for m in run.mean(axis=0)[1:])] for n, run in zip(sizes, runs, strict=True)]
-    publish.table(PAGE, "reliability", ["n", "n × measured", "n × `sure_rmse`² / n²", "n × bound"], rows)
+    rows = [
+        [n, with_error(n * run[:, 0]), *(f"{n * m:.2f}" for m in run.mean(axis=0)[1:])]
+        for n, run in zip(sizes, runs, strict=True)
+    ]
+    publish.table(
+        PAGE, "reliability", ["n", "n × measured", "n × `sure_rmse`² / n²", "n × bound"], rows
+    )
     fig, ax = pyplot.subplots(figsize=(5.5, 3.4), layout="constrained")
-    for values, look, label in zip(runs.mean(axis=1).T, ["ko", "-", "--"], ["measured", "from sure_rmse", "Proposition 1's bound"], strict=True):
+    for values, look, label in zip(
+        runs.mean(axis=1).T,
+        ["ko", "-", "--"],
+        ["measured", "from sure_rmse", "Proposition 1's bound"],
+        strict=True,
+    ):
         ax.loglog(sizes, values, look, label=label)
     ax.set(xlabel="n", ylabel="E (SURE - loss)² / n²σ⁴")
     ax.legend(frameon=False)
@@ -122,7 +187,9 @@ def one_selection(scenario, seed):
         for name in ["sure", "bic", "ebic"] if adaptive else CRITERIA:
             start = time.perf_counter()
             fit = res.select(name)
-            seconds = spent[""] + spent.setdefault(name.removesuffix("_1se"), time.perf_counter() - start)
+            seconds = spent[""] + spent.setdefault(
+                name.removesuffix("_1se"), time.perf_counter() - start
+            )
             true = sum(int(term) < scenario.active for term in fit.active)
             row = {"error": data.error(fit.params.to_numpy())[0], "best": best, "true": true}
             row |= {"false": len(fit.active) - true, "seconds": seconds, "scale": fit.scale}
@@ -138,13 +205,36 @@ def selection():
     means = {name: run.groupby(level=0, sort=False).mean() for name, run in runs.items()}
     rows = []
     for name, run in runs.items():
-        ratio = run.error["sure"].to_numpy() / means[name].error["cv"] - run.error["cv"].to_numpy() / means[name].error["cv"] + 1
+        ratio = (
+            run.error["sure"].to_numpy() / means[name].error["cv"]
+            - run.error["cv"].to_numpy() / means[name].error["cv"]
+            + 1
+        )
         shape = f"{SCENARIOS[name].n} × {SCENARIOS[name].groups * SIZE}"
         cover = [with_error(run[level]["sure"], 1) for level in (0.8, 0.95)]
         rows.append([name, shape, with_error(run.scale["sure"]), with_error(ratio, 3), *cover])
-    publish.table(PAGE, "noise", ["scenario", "n × p", "σ² (true: 1)", "error ÷ 5-fold CV's", "80% intervals cover", "95% cover"], rows)
+    publish.table(
+        PAGE,
+        "noise",
+        [
+            "scenario",
+            "n × p",
+            "σ² (true: 1)",
+            "error ÷ 5-fold CV's",
+            "80% intervals cover",
+            "95% cover",
+        ],
+        rows,
+    )
     rows = [
-        [f"`{name}`", *(f"{m.error[name] / m.best[name]:.2f}; {m.true[name]:.1f}, {m['false'][name]:.1f}" for m in means.values()), f"{np.mean([m.seconds[name] for m in means.values()]):.2f}"]
+        [
+            f"`{name}`",
+            *(
+                f"{m.error[name] / m.best[name]:.2f}; {m.true[name]:.1f}, {m['false'][name]:.1f}"
+                for m in means.values()
+            ),
+            f"{np.mean([m.seconds[name] for m in means.values()]):.2f}",
+        ]
         for name in means["tall"].index
     ]
     header = [f"{name} ({s.active} true)" for name, s in SCENARIOS.items()]
@@ -158,19 +248,38 @@ cat(mean((fitted(mgcv::gam(f, data = d, select = TRUE, method = "REML")) - d$tru
 def one_smooth(name, seed):
     data, errors = additive.draw(name, 400, seed), []
     for term, adaptive in [("bs({}, df=10)", False), ("s({})", False), ("s({})", True)]:
-        res = glfit("y ~ " + " + ".join(map(term.format, additive.NAMES)), data, adaptive=adaptive, progress=False)
+        res = glfit(
+            "y ~ " + " + ".join(map(term.format, additive.NAMES)),
+            data,
+            adaptive=adaptive,
+            progress=False,
+        )
         errors.append(np.mean((res.fittedvalues - data["truth"]) ** 2))
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_csv(file.name)
-        return [*errors, float(subprocess.check_output(["Rscript", "-e", MGCV.replace("\n", ";"), file.name]))]
+        return [
+            *errors,
+            float(subprocess.check_output(["Rscript", "-e", MGCV.replace("\n", ";"), file.name])),
+        ]
 
 
 def smooth():
     rows = []
     for name in additive.CURVES:
         runs = np.array(repeat(partial(one_smooth, name), 20))
-        rows.append([name, *(with_error(run, 3) for run in runs.T), f"{runs[:, 2].mean() / runs[:, 3].mean():.2f}"])
-    publish.table(PAGE, "smooth", ["functions", "`bs(x, df=10)`", "`s(x)`", "`s(x)`, adaptive", "mgcv", "adaptive ÷ mgcv"], rows)
+        rows.append(
+            [
+                name,
+                *(with_error(run, 3) for run in runs.T),
+                f"{runs[:, 2].mean() / runs[:, 3].mean():.2f}",
+            ]
+        )
+    publish.table(
+        PAGE,
+        "smooth",
+        ["functions", "`bs(x, df=10)`", "`s(x)`", "`s(x)`, adaptive", "mgcv", "adaptive ÷ mgcv"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

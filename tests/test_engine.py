@@ -116,6 +116,12 @@ def test_least_squares_on_nearly_collinear_columns():
     close(res.fittedvalues, Q @ (Q.T @ meats.fat), 1e-7)
 
 
+def test_a_lasso_of_collinear_channels_is_certified_to_its_end():
+    meats = datasets.load("meats")[:172]
+    res = glfit("fat ~ . - water - protein", meats, progress=False)
+    assert res.converged and res.path.lam.iloc[-1] < 1e-6 * res.path.lam[0]
+
+
 def test_no_penalty_interpolates_wide_data():
     y, X, groups = problem(15, 20)
     res = GroupLasso(y, X, groups).fit(lambdas=0, sigma=1)

@@ -33,7 +33,9 @@ def test_imports_flow_one_way(layer):
                 module = getattr(node, "module", None) or node.names[0].name
                 top = module.split(".")[0]
                 assert top != "glfit" or ".".join(module.split(".")[:2]) in allowed, file
-                assert {"formulaic": "_formula", "matplotlib": "_report"}.get(top, layer) == layer, file
+                assert {"formulaic": "_formula", "matplotlib": "_report"}.get(
+                    top, layer
+                ) == layer, file
 
 
 def test_the_reference_names_everything_public():

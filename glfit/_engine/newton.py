@@ -55,7 +55,7 @@ def newton(work: WorkingSet, task: Task, start: Array) -> Array:
 def _ridge(work: WorkingSet, task: Task, near: _Ridge, eta: Array) -> _Ridge:
     """The fit for the scales `eta`, as a correction to a nearby one so that little is rounded."""
     scaled = task.tau > 0
-    shrink = np.where(scaled, np.minimum(eta / np.maximum(near.eta, 1e-300), 1), 1)
+    shrink = np.where(scaled, np.minimum(eta, near.eta) / np.maximum(near.eta, 1e-300), 1)
     theta = near.theta * shrink[work.groups.of]
     on = np.flatnonzero((eta > 0) | ~scaled)
     inverse = None

@@ -107,7 +107,26 @@ class Solver:
         same = now is not None and before is not None and len(now.index) == len(before.index)
         self._steady = self._steady + 1 if same else 1
         self._history = [*(old for old in self._history[-4:] if old[0] != lam), (lam, point)]
+        if self._quadratic and gap > tol and now is not None:
+            gap = min(gap, self._sharper_gap(lam, point, now))
         return self._solution(lam, point, gap)
+
+    def _sharper_gap(self, lam: float, point: Point, curvature: Curvature) -> float:
+        """The gap to a better dual point: the residual one Newton step on.
+
+        With huge coefficients that cancel, the step is lost when it is added to θ, and the scores
+        of θ itself stay too far from feasible to certify it.
+        """
+        work, (groups, u, _, ridge) = self._work, curvature.inverse.bend
+        index, step = work.index[curvature.index], np.zeros(len(point.theta))
+        tau = self.penalty.levels(lam)[0][work.members[curvature.active]]
+        excess = point.scores[index] - tau[groups.of] * u - ridge[groups.of] * point.theta[index]
+        step[index] = curvature.inverse.solve(excess)
+        scores = point.scores - point.hessian.times(step)
+        gain = float(step @ (point.scores + scores)) / 2
+        ahead = point._replace(theta=point.theta + step, scores=scores, loss=point.loss - gain)
+        gain += self.penalty.value(lam, point.theta) - self.penalty.value(lam, ahead.theta)
+        return max(self._gap(lam, ahead) + gain / max(self.null.point.loss, 1e-300), 0.0)
 
     def _gap(self, lam: float, point: Point) -> float:
         gap = self.penalty.duality_gap(lam, point.theta, point.scores, point.loss)

@@ -189,5 +189,5 @@ def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
     style.lambda_axis(ax, fit)
     ax.set_ylim(bottom=0)
     ax.set_ylabel("model size")
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(frameon=False)
     return figure

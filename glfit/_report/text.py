@@ -31,8 +31,8 @@ def figure(value: Any, name: str = "") -> str:
         return f"{abs(value) if abs(value) < 0.005 else value:.2f}"
     if name in ("R-squared", "Explained"):
         return f"{abs(value) if abs(value) < 0.0005 else value:.3f}"
-    if name in ("Cp", "AIC", "BIC", "SURE", "Deviance", "deviance") and 10 <= abs(value) < 1e8:
-        return f"{value:.1f}" if abs(value) < 1e6 else f"{value:.0f}"
+    if name in ("Cp", "AIC", "BIC", "SURE", "Deviance", "deviance") and 1 <= abs(value) < 1e10:
+        return f"{value:.1f}" if abs(value) < 1e5 else f"{value:.0f}"
     if 1000 <= abs(value) < 1e7:
         return f"{value:.0f}"
     return "0" if value == 0 else f"{value:#.4g}".rstrip(".")

@@ -25,7 +25,9 @@ class Fit:
         self._record, self._evidence, self._fit, self._how = record, evidence, fit, how
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in ("_record", "_evidence", "_fit", "_how")}  # no caches
+        return {
+            key: vars(self)[key] for key in ("_record", "_evidence", "_fit", "_how")
+        }  # no caches
 
     @cached_property
     def _active(self) -> list[int]:
