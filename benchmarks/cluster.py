@@ -18,7 +18,7 @@ from glfit import glfit
 from glfit._formula import partitions
 
 PARTITION = 500_000
-# By default Dask has glibc return every freed block at once, so each chunk faults its pages in anew.
+# Dask has glibc return every freed block at once, so each chunk would fault its pages in anew.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 

@@ -118,6 +118,8 @@ def unbiased():
                 label="truth ± 2 s.e.",
             )
         top.set(title=name, xscale="log", xlim=(0.7, 0.025))
+        bottom.set_xticks([0.5, 0.2, 0.1, 0.05], ["0.5", "0.2", "0.1", "0.05"])
+        bottom.set_xticks([], minor=True)
         bottom.set_xlabel("λ")
     (
         axes[0, 0].set_ylabel("mean dof"),

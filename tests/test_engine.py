@@ -129,13 +129,21 @@ def test_no_penalty_interpolates_wide_data():
     close(res.fittedvalues, y, 1e-9)
 
 
-def test_a_miss_warns_and_clears_converged(monkeypatch):
+def test_a_miss_warns_and_its_gap_bounds_the_excess(monkeypatch):
+    y, X, groups = problem(50, 10, rho=0.9)
+    model = GroupLasso(y, X, groups, standardize="none")
+
+    def objective(res):
+        sizes = np.linalg.norm(res.params.to_numpy()[1:].reshape(-1, 3), axis=1)
+        return res.deviance / 100 + res.lam * np.sqrt(3) * sizes.sum()
+
+    best = objective(model.fit(lambdas=0.01))
     monkeypatch.setattr(path, "chord", lambda *args: None)
     monkeypatch.setattr(newton, "MAX_STEPS", 1)
-    monkeypatch.setattr(path, "MAX_ROUNDS", 2)
+    monkeypatch.setattr(path, "MAX_ROUNDS", 1)
     with pytest.warns(GlfitWarning, match="did not converge"):
-        res = GroupLasso(*problem(50, 10, rho=0.9)).fit(lambdas=0.01)
-    assert not res.converged and res.path.gap[0] > 1e-8
+        res = model.fit(lambdas=0.01)
+    assert not res.converged and 1e-8 < (objective(res) - best) / (y.var() / 2) <= res.path.gap[0]
     assert "NOT CONVERGED" in str(res.summary())
 
 

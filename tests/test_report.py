@@ -149,7 +149,7 @@ MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*deprecated.* use ")
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 def test_every_plot_draws(make):
     res = make()

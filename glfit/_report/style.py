@@ -4,6 +4,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -71,6 +72,10 @@ def lambda_axis(ax: Axes, fit: Fit) -> None:
     lam = np.append(fit._record.path.trace.lam, fit.lam)
     if lam.min() > 0:
         ax.set_xscale("log")
+        if 3 < lam.max() / lam.min() < 50:  # matplotlib's own labels would collide here
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     elif lam.max() > 0:
         ax.set_xscale("symlog", linthresh=lam[lam > 0].min(), linscale=0.4)
     if lam.min() < lam.max():
