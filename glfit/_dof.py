@@ -83,8 +83,7 @@ def degrees_of_freedom(
     with working(layout.width, False):
         design = make_design(layout, table, Family(), "none", given == 0)
         basis, loss = design.basis, make_loss(design)
-        blocks, chosen = Groups(basis.sizes), np.append(given, np.nan)[basis.term]
-        weights = np.where(np.isnan(chosen), basis.weights, chosen)
+        blocks, weights = Groups(basis.sizes), basis.weights_with(given)
         hessian, free = loss.at(np.zeros(len(blocks.of))).hessian, weights == 0
         unpenalised = np.isfinite(weights) if lam == 0 else free
         spanned = spanning(hessian, np.flatnonzero(unpenalised[blocks.of]), basis.scale)

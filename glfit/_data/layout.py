@@ -30,6 +30,10 @@ class Term(NamedTuple):
         return [column for part in self.parts for column in part.columns]
 
     @property
+    def width(self) -> int:
+        return sum(len(part.columns) for part in self.parts)
+
+    @property
     def smooth(self) -> bool:
         return self.parts[-1].kind == "curve"
 

@@ -26,6 +26,11 @@ class Basis:
     ranks: Array  # by term
     spare: Spare | None
 
+    def weights_with(self, by_term: Array) -> Array:
+        """ω by group: the term's own where that is not NaN, and otherwise the default."""
+        given = np.append(by_term, np.nan)[self.term]
+        return np.where(np.isnan(given), self.weights, given)
+
 
 @dataclass
 class _Piece:

@@ -48,7 +48,7 @@ class Primal:
         return algebra.root_solve(self._root, b)
 
     def leftover(self, groups: Groups, index: Array, x: Array) -> Array:
-        """S'(G - G H⁻¹ G) S, for the directions S = groups.spread(x) on the coordinates `index`."""
+        """S'(G - G H⁻¹ G) S, for S as in `groups.fold` with x on the coordinates `index`."""
         pushed = groups.fold(self._gram.take(index, 0).T, x)
         explained = algebra.forward(self._factor, pushed[self._index])
         return groups.fold(pushed[index].T, x) - algebra.gram_of(explained)

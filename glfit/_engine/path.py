@@ -40,8 +40,7 @@ class Solver:
     def __init__(self, loss: Loss, penalty: Penalty, scale: Array, null: Solution) -> None:
         self.loss, self.penalty, self.scale, self.null = loss, penalty, scale, null
         self._quadratic = loss.family.gaussian
-        strength = penalty.groups.norms(null.point.scores)
-        entry = (strength * penalty.inverse_weights).max(initial=0)
+        entry = penalty.strength(null.point.scores).max(initial=0)
         # A pure ridge penalty drops nothing, so its path starts where little is left.
         self.lam_max = float(entry / max(1 - penalty.ridge, 1e-3))
         # Optimality is measured in units of λω, and for free coordinates against the residual.
@@ -97,9 +96,11 @@ class Solver:
             self._factor(lam, point)
             if self._curvature is None or self._curvature.regular or tries == 3:
                 break
+            if self.penalty.ridge:  # the solution is unique, so there is no tie to undo
+                break
             work = self._work
             fewer = untie(work, point.theta[work.index], self.penalty.free[work.members])
-            if fewer is None or self.penalty.ridge:
+            if fewer is None:
                 break
             point, self._curvature = self.loss.at(self._whole_vector(fewer)), None
             point, gap = self._descend(lam, tol, point, point.theta, point.scores)
@@ -156,7 +157,7 @@ class Solver:
         work, penalty = self._work, self.penalty
         if work.groups.count == penalty.groups.count:
             return False
-        strength = penalty.groups.norms(scores) * penalty.inverse_weights * ~work.holds
+        strength = penalty.strength(scores) * ~work.holds
         new = np.flatnonzero(strength > max(lam, 0) * (1 - penalty.ridge))
         if len(new):
             most = max(30, work.groups.count)
@@ -212,14 +213,14 @@ class Solver:
                 curved = self.loss.dear or error > 0.3 * before or error > 0.1
                 if curved:
                     self._work = WorkingSet(point.hessian, penalty.groups, work.members)
-        return point, self._gap(lam, point) if self._quadratic else error * lam / max(
-            self.lam_max, lam
-        )
+        if self._quadratic:
+            return point, self._gap(lam, point)
+        return point, error * lam / max(self.lam_max, lam)
 
     def _factor(self, lam: float, point: Point) -> None:
         work, penalty = self._work, self.penalty
         if point.hessian is not work.hessian:  # a new Hessian: gather it for groups that matter
-            strength = penalty.groups.norms(point.scores) * penalty.inverse_weights
+            strength = penalty.strength(point.scores)
             near = (strength > 0.97 * lam * (1 - penalty.ridge)) | penalty.free | self._whole
             near |= penalty.groups.norms(point.theta) > 0
             self._work = work = WorkingSet(

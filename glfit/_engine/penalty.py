@@ -29,14 +29,8 @@ class Groups:
         picked = Groups(self.sizes[chosen])
         return picked, np.arange(len(picked.of)) + (self.starts[chosen] - picked.starts)[picked.of]
 
-    def spread(self, x: Array) -> Array:
-        """The matrix with one column per group, which holds that group's part of x."""
-        out = np.zeros((len(x), self.count), order="F")
-        out[np.arange(len(x)), self.of] = x
-        return out
-
     def fold(self, matrix: Array, x: Array) -> Array:
-        """matrix @ spread(x)."""
+        """matrix @ S, where column b of S holds group b's part of x."""
         if matrix.size < 20_000:  # too small to pay for setting up a sparse matrix
             return np.add.reduceat(matrix * x, self.starts, axis=1)
         pointers = np.append(self.starts, len(x))
@@ -77,6 +71,10 @@ class Penalty:
     def levels(self, lam: float) -> tuple[Array, Array]:
         """τ and ρ."""
         return self._finite * (lam * (1 - self.ridge)), self._finite * (lam * self.ridge)
+
+    def strength(self, scores: Array) -> Array:
+        """‖s_b‖/ω_b: each group enters once this passes λ (1 - ridge). 0 if free or barred."""
+        return self.groups.norms(scores) * self.inverse_weights
 
     def value(self, lam: float, theta: Array) -> float:
         size = self.groups.norms(theta)

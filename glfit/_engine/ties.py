@@ -17,13 +17,13 @@ def find_copies(hessian: Hessian, penalty: Penalty, scores: Array) -> Array:
     strength of their scores against the response and two random vectors.
     """
     groups, first = penalty.groups, np.arange(penalty.groups.count)
-    marks = [groups.norms(scores) * penalty.inverse_weights]
+    marks = [penalty.strength(scores)]
     live = np.flatnonzero(penalty.inverse_weights)
     rng, classes = np.random.default_rng(0), np.zeros(len(live), int)
     for probe in range(3):
         if probe:
             pushed = hessian.times(rng.standard_normal(len(scores)))
-            marks.append(groups.norms(pushed) * penalty.inverse_weights)
+            marks.append(penalty.strength(pushed))
         mark = marks[probe][live]
         order = np.lexsort((mark, classes))
         live, mark, classes = live[order], mark[order], classes[order]

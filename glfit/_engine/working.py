@@ -87,7 +87,7 @@ class WorkingSet:
         return algebra.times(self._columns().T, self._columns().T[index].T).T
 
     def pair(self, groups: Groups, index: Array, x: Array) -> Array:
-        """S'G S, for the directions S = groups.spread(x) on the coordinates `index`."""
+        """S'G S, for S as in `groups.fold` with x on the coordinates `index`."""
         if self._gram is None:
             return algebra.gram_of(groups.fold(self._columns().T[index].T, x))
         return groups.fold(groups.fold(algebra.square(self._gram, index), x).T, x)

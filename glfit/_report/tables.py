@@ -170,7 +170,7 @@ def notes(fit: Fit) -> list[str]:
             "overdispersion AIC and BIC keep too many terms: use select='cv' or a negative "
             "binomial."
         )
-    widths = np.array([sum(len(part.columns) for part in term.parts) for term in layout.terms], int)
+    widths = np.array([term.width for term in layout.terms], int)
     if empty := names[record.ranks == 0].tolist():
         out.append(
             "Constant, or within the span of its margins (rank 0), so never selected: "

@@ -145,9 +145,7 @@ class Fit:
             record.active_path.any(axis=0), lam[record.active_path.argmax(axis=0)], np.nan
         )
         columns = {
-            "columns": np.array(
-                [sum(len(part.columns) for part in term.parts) for term in terms], int
-            ),
+            "columns": np.array([term.width for term in terms], int),
             "status": np.select(
                 [record.free, selected, active], ["free", "selected", "implied"], "dropped"
             ),

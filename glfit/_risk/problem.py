@@ -31,8 +31,7 @@ class Problem:
         )
         basis = design.basis
         self.groups, self.loss = Groups(basis.sizes), make_loss(design)
-        given = np.append(term_weights, np.nan)[basis.term]
-        weights = np.where(np.isnan(given), basis.weights, given)
+        weights = basis.weights_with(term_weights)
         self.start = self.loss.at(_first_guess(design))
         if not np.isfinite(self.start.loss) or (
             design.family.link == "log" and np.ptp(design.raw.local().offset) > 100

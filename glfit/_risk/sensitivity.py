@@ -27,7 +27,7 @@ class Pilot:
         groups, theta = penalty.groups, fit.point.theta
         self.norms = groups.norms(theta) * ~penalty.free
         self.kept = np.flatnonzero(self.norms)
-        entry = groups.norms(null.point.scores) * penalty.inverse_weights
+        entry = penalty.strength(null.point.scores)
         top = np.flatnonzero(groups.of == entry.argmax())
         self.index = np.union1d(fit.index, top)
         assert fit.curvature is not None
