@@ -1,0 +1,30 @@
+"""Models saved by earlier releases open whole, and predict what they did."""
+
+import json
+import runpy
+
+import pytest
+from helpers import DATA, close
+
+from glfit import load
+
+V1 = runpy.run_path(str(DATA / "v1" / "cases.py"))
+EXPECTED = json.loads((DATA / "v1" / "expected.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is extended|interpolating):glfit.GlfitWarning")
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", EXPECTED)
+def test_version_1_keeps_its_meaning(name, saved_again, tmp_path):
+    options = {"trusted": name in ("zone", "methods"), "context": V1["CONTEXT"]}
+    expected, res = EXPECTED[name], load(DATA / "v1" / f"{name}.glfit", **options)
+    if saved_again:
+        res.save(tmp_path / "model")
+        res = load(tmp_path / "model", **options)
+    rows = V1["new_rows"](expected["rows"])
+    close(res.predict(rows), expected["mean"], 1e-10)
+    close(res.select("bic").predict(rows, "linear"), expected["linear_at_bic"], 1e-10)
+    assert res.params.to_dict() == pytest.approx(expected["params"], rel=1e-10)
+    assert res.active == expected["active"] and "Terms" in str(res.summary())
+    for figure, value in expected["figures"].items():
+        close(getattr(res, figure), value, 1e-10)
