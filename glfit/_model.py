@@ -40,7 +40,8 @@ class GroupLasso:
     intercept : bool
         Whether to add an unpenalised constant.
     family : str or statsmodels family
-        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link), or an object.
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"quasibinomial"``,
+        ``"quasipoisson"``, ``"gamma"`` (log link), or an object.
     weights : array_like, optional
         Precision weights; for binomial proportions, the trials. A Series is matched by label.
     offset : array_like, optional
@@ -208,8 +209,8 @@ class GroupLasso:
         Parameters
         ----------
         select : str, optional
-            The criterion that chooses λ; see `GroupLassoResults.select`. By default ``"sure"``, or
-            ``"aic"`` outside the Gaussian family.
+            The criterion that chooses λ; see `GroupLassoResults.select`. By default ``"sure"``;
+            outside the Gaussian family ``"aic"``, or for counts ``"qaic"``.
         lambdas : float or sequence of float, optional
             The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
             smallest λ that drops every penalised term.
@@ -217,7 +218,7 @@ class GroupLasso:
             The length of that grid.
         lambda_min_ratio : float, optional
             Its last λ over its first. By default 0.001, or 0.01 with more columns than rows, and
-            the grid then grows for as long as the criterion is least at its end.
+            the grid then grows for as long as a smaller λ could improve the criterion.
         sigma : float, optional
             The standard deviation of the noise at weight 1, if it is known (Gaussian only).
         cv : int, array_like or splitter
@@ -242,9 +243,8 @@ class GroupLasso:
             )
         if lambda_min_ratio is not None:
             lambda_min_ratio = check.number("lambda_min_ratio", lambda_min_ratio, 0, 1, "()")
-        select = ("sure" if family.gaussian else "aic") if select is None else select
         request = fitting.Request(
-            select=check_criterion(select, family.name, ("cv_1se",)),
+            select=None if select is None else check_criterion(select, family.name, ("cv_1se",)),
             lambdas=None if lambdas is None else check.lambda_values(lambdas),
             n_lambdas=check.count("n_lambdas", n_lambdas, 1),
             lambda_min_ratio=lambda_min_ratio,
@@ -258,9 +258,9 @@ class GroupLasso:
             design = make_design(layout, self._rows, family, self._standardize, weights == 0)
             problem = Problem(design, weights, self._ridge, self._adaptive)
             evidence = Evidence(self, problem, self._frame, folds, progress)
-            record = fitting.run(evidence, self._encoder, self._tally, request)
+            record, select = fitting.run(evidence, self._encoder, self._tally, request)
         result = GroupLassoResults(record, evidence, record.path.row(0), None)
-        return result if len(record.path.trace) == 1 else result.select(request.select)
+        return result if len(record.path.trace) == 1 else result.select(select)
 
 
 def _callers_variables() -> Mapping[str, Any]:

@@ -188,7 +188,7 @@ def test_smooth_terms_find_their_shapes():
     res = glfit("y ~ s(none) + s(line) + s(wave)", d, adaptive=True, select="bic")
     assert res.terms["shape"].tolist() == ["dropped", "linear", "nonlinear"]
     assert res.summary().tables[1].status.tolist() == ["dropped", "linear", "nonlinear"]
-    assert res.refit().df_model == 1 + 19
+    assert res.refit().df_model == 1 + round(res.terms.dof["s(wave)"])
     assert np.std(res.fittedvalues - 2 * d.line - np.sin(7 * d.wave)) < 0.08
     with pytest.warns(GlfitWarning, match="extended"):
         beyond = res.predict({"line": [0.5] * 3, "wave": [2, 3, 4]})

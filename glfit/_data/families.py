@@ -4,7 +4,7 @@ statsmodels' families work from the mean and clip it, which loses the tails that
 visits. These formulas stay exact there. Only links with a convex deviance are offered.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from glfit._data.types import Array
 from glfit._errors import InputError, choose, show
 
 _NAMED = {"gaussian": "identity", "binomial": "logit", "poisson": "log", "gamma": "log"}
+_NAMED |= {"quasibinomial": "logit", "quasipoisson": "log"}
 _LINKS = {
     "gaussian": ("identity",),
     "binomial": ("logit", "probit", "cloglog", "loglog"),
@@ -31,6 +32,11 @@ class Family:
     name: str = "gaussian"
     link: str = "identity"
     shape: float = 0.0  # the negative binomial's alpha, or the power of the mean in the variance
+    quasi: bool = False  # the dispersion is estimated, though the likelihood has none
+
+    @property
+    def title(self) -> str:
+        return "quasi" * self.quasi + self.name
 
     @property
     def gaussian(self) -> bool:
@@ -43,7 +49,21 @@ class Family:
     @property
     def dispersed(self) -> bool:
         """Whether the variance has a scale to estimate."""
-        return self.name in ("gaussian", "gamma", "tweedie")
+        return self.quasi or self.name in ("gaussian", "gamma", "tweedie")
+
+    @property
+    def separable(self) -> bool:
+        """Whether a response may lie on the edge of the mean's range, which no finite η fits."""
+        return not self.gaussian and not self.impossible(np.zeros(1))[0][0]
+
+    def variance_slopes(self, eta: Array) -> tuple[Array, float]:
+        """V'(μ) and V'' of a family of counts, whose variance function V is quadratic."""
+        raise NotImplementedError
+
+    def typical(self, mean: float) -> tuple[float, float]:
+        """At this mean: the curvature of half the deviance in η, and μ²/V(μ)."""
+        eta = np.array([self.predictor(mean)])
+        return float(self.slopes(np.array([mean]), eta)[1][0]), mean**2 / self.variance(eta)[0]
 
     def predictor(self, mean: float) -> float:
         return mean
@@ -71,9 +91,7 @@ class Family:
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
         """The log-likelihood of a fit with no deviance."""
-        with np.errstate(all="ignore"):
-            mean = np.maximum(y, 1e-100)
-            return float(self.statsmodels().loglike(y, mean, var_weights=weights, scale=scale))
+        return float(np.log(weights / (2 * np.pi * scale)).sum() / 2)
 
     def statsmodels(self) -> Any:
         from statsmodels.genmod import families
@@ -90,7 +108,7 @@ class Family:
             first = int(bad.argmax())
             raise InputError(
                 f"The response {name} is {y[first]:g} in row {show(index[first])}, but the "
-                f"{self.name} family needs {expected}. Correct the value or change family=."
+                f"{self.title} family needs {expected}. Correct the value or change family=."
             )
 
 
@@ -140,7 +158,10 @@ class _Binomial(Family):
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
         ways = -np.log1p(weights) - special.betaln(weights * y + 1, weights * (1 - y) + 1)
-        return float(np.sum(ways - weights * (special.entr(y) + special.entr(1 - y))))
+        return float(np.sum(ways - weights * (special.entr(y) + special.entr(1 - y)))) / scale
+
+    def variance_slopes(self, eta: Array) -> tuple[Array, float]:
+        return 1 - 2 * self.mean(eta), -2.0
 
 
 def _logit_side(eta: Array) -> tuple[Array, ...]:
@@ -163,7 +184,7 @@ class _Power(Family):
         return np.exp(eta)
 
     def variance(self, eta: Array) -> Array:
-        return self.mean(eta) ** self.shape
+        return np.exp(self.shape * eta)
 
     def gain(self, eta: Array) -> Array:
         return np.exp((1 - self.shape) * eta)
@@ -175,7 +196,7 @@ class _Power(Family):
         if p == 2:
             return 2 * (y / mean - 1 - np.log(y / mean))
         top = y ** (2 - p) / ((1 - p) * (2 - p))
-        return 2 * (top - y * mean ** (1 - p) / (1 - p) + mean ** (2 - p) / (2 - p))
+        return 2 * (top + self.gain(eta) * (mean / (2 - p) - y / (1 - p)))
 
     def slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         mean, gain = self.mean(eta), self.gain(eta)
@@ -184,6 +205,44 @@ class _Power(Family):
     def impossible(self, y: Array) -> tuple[Array, str]:
         return (y <= 0, "positive values") if self.shape == 2 else (y < 0, "values of 0 or more")
 
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        if self.shape == 1:
+            return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))) / scale
+        if self.shape == 2:
+            return float(np.sum(_gamma_peak(weights / scale) - np.log(y)))
+        y, weights = y[y > 0], weights[y > 0]  # a zero is certain when the mean is zero
+        rate = y ** (2 - self.shape) * weights / (scale * (2 - self.shape))
+        return float(np.sum(_tweedie_peak(rate, (2 - self.shape) / (self.shape - 1)) - np.log(y)))
+
+    def variance_slopes(self, eta: Array) -> tuple[Array, float]:
+        return np.ones_like(eta), 0.0
+
+
+def _gamma_peak(shape: Array) -> Array:
+    """The log density at 1 of a gamma variable with mean 1."""
+    # For a large shape the three terms cancel, and Stirling's series is exact to rounding.
+    stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape)
+    return np.where(shape > 1e4, stirling, shape * np.log(shape) - shape - special.gammaln(shape))
+
+
+def _tweedie_peak(rate: Array, shape: float) -> Array:
+    """The log density at 1 of a sum of Poisson(`rate`) gamma variables, whose mean is 1.
+
+    The series over the number of summands (Dunn and Smyth, 2005) is bell-shaped about `rate`. It
+    is added in logs, at steps of up to a standard deviation, which loses nothing on such a curve.
+    """
+    width = np.sqrt(rate / (1 + shape))
+    stride = np.maximum(np.floor(width / 1.2), 1)
+    first, total = np.maximum(np.round(rate) - 20 * stride, 1), np.full(len(rate), -np.inf)
+    for step in range(41):
+        count = first + step * stride
+        excess = (count - rate) / rate
+        distance = rate * ((1 + excess) * np.log(count / rate) - excess)
+        term = _gamma_peak(count) - np.log(count) + _gamma_peak(count * shape)
+        total = np.logaddexp(total, term - (1 + shape) * distance)
+    saddlepoint = np.log(rate * shape / (2 * np.pi * (1 + shape))) / 2
+    return np.where(width > 1e4, saddlepoint, total + np.log(stride))
+
 
 class _InverseGamma(_Power):
     def predictor(self, mean: float) -> float:
@@ -191,6 +250,9 @@ class _InverseGamma(_Power):
 
     def mean(self, eta: Array) -> Array:
         return 1 / np.where(eta > 0, eta, np.nan)
+
+    def variance(self, eta: Array) -> Array:
+        return self.mean(eta) ** 2
 
     def gain(self, eta: Array) -> Array:
         return -np.ones_like(eta)
@@ -219,11 +281,21 @@ class _NegativeBinomial(_Power):
     def impossible(self, y: Array) -> tuple[Array, str]:
         return y < 0, "counts of 0 or more"
 
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        a = self.shape
+        ways = -np.log(y + 1 / a) - special.betaln(y + 1, 1 / a)
+        return float(weights @ (ways + special.xlogy(y, a * y) - (y + 1 / a) * np.log1p(a * y)))
+
+    def variance_slopes(self, eta: Array) -> tuple[Array, float]:
+        return 1 + 2 * self.shape * np.exp(eta), 2 * self.shape
+
 
 def make_family(name: str, link: str, shape: float) -> Family:
+    if name in ("quasibinomial", "quasipoisson"):
+        return replace(make_family(name.removeprefix("quasi"), link, shape), quasi=True)
     if name == "tweedie" and not 1 < shape <= 2:
         if shape == 1:
-            return make_family("poisson", link, 1)
+            return make_family("quasipoisson", link, 1)
         raise InputError(
             f"Tweedie with var_power={shape:g} makes the problem non-convex. Use a power from 1 to "
             "2."
@@ -245,17 +317,47 @@ def as_family(family: Any) -> Family:
     """The family that a name or a statsmodels object stands for."""
     if isinstance(family, type) and hasattr(family, "links"):
         family = family()
-    if isinstance(family, str) and family.lower().startswith(("quasi", "neg", "nb", "tweedie")):
+    if isinstance(family, str) and family.lower().startswith(("neg", "nb", "tweedie")):
         raise InputError(
-            f"family={family!r} is not offered by name. For overdispersed counts pass a "
-            "statsmodels family, NegativeBinomial(alpha=...) or Tweedie(var_power=...), or choose "
-            "with select='cv'."
+            f"family={family!r} is not offered by name. Pass a statsmodels family, "
+            "NegativeBinomial(alpha=...) or Tweedie(var_power=...), or use 'quasipoisson'."
         )
     if not hasattr(family, "link"):
         name = choose("family", family.lower() if isinstance(family, str) else family, _NAMED)
         return make_family(name, _NAMED[name], 0.0)
-    link = type(family.link).__name__.lower().replace("_", "")
+    return _from_statsmodels(family)
+
+
+def _from_statsmodels(given: Any) -> Family:
+    """A subclass counts as its statsmodels parent, provided that it behaves like it."""
+
+    def parent(value: Any) -> str:
+        kinds = (k for k in type(value).__mro__ if k.__module__.startswith("statsmodels."))
+        return next(kinds, type(value)).__name__.lower().replace("_", "")
+
+    link = parent(given.link)
     if link == "power":
-        link = {1: "identity", -1: "inversepower"}.get(family.link.power, link)
-    shape = getattr(family, "alpha", getattr(family, "var_power", 0.0))
-    return make_family(type(family).__name__.lower(), link, float(shape))
+        link = {1: "identity", -1: "inversepower"}.get(given.link.power, link)
+    shape = getattr(given, "alpha", getattr(given, "var_power", 0.0))
+    family = make_family(parent(given), link, float(shape))
+    eta = np.array([family.predictor(mean) for mean in (0.2, 0.4, 0.7)])
+    mean = family.mean(eta)
+    y = mean[::-1]
+    # statsmodels' constructors hide a subclass's own variance behind the parent's.
+    own = [vars(k) for k in type(given).__mro__ if not k.__module__.startswith("statsmodels.")]
+    declared = next((k["variance"] for k in own if "variance" in k), given.variance)
+    if hasattr(declared, "__get__") and declared is not given.variance:
+        declared = declared.__get__(given)
+    for what, theirs, ours in [
+        ("link", given.link.inverse(eta), mean),
+        ("variance", given.variance(mean), family.variance(eta)),
+        ("variance", declared(mean), family.variance(eta)),
+        ("deviance", given.deviance(y, mean), family.deviance(y, eta).sum()),
+    ]:
+        if not np.allclose(theirs, ours, rtol=1e-6):
+            raise InputError(
+                f"The family {type(given).__name__} has another {what} than statsmodels' "
+                f"{family.name} family, and glfit cannot fit that. For a variance that is a power "
+                "of the mean, use Tweedie(var_power=...)."
+            )
+    return family

@@ -20,6 +20,7 @@ from glfit._data.progress import Bar
 from glfit._data.types import Array, Sparse
 
 CHUNK_CELLS = 2**20
+RARE = 30  # rows; more than this do not all fall into one fold by chance
 
 
 class Matrix(NamedTuple):
@@ -93,7 +94,10 @@ class Rows(Protocol):
         """The same rows, with `change` applied to each chunk."""
 
     def dealt(self, folds: int, seed: Any) -> "Rows":
-        """The same rows, dealt at random into folds of nearly equal size."""
+        """The same rows, dealt at random into folds of nearly equal size.
+
+        Zeros and ones are spread evenly if there is nothing else, or if the rest is rare.
+        """
 
 
 @dataclass(frozen=True)
@@ -124,8 +128,10 @@ class Table:
     def dealt(self, folds: int, seed: Any) -> "Table":
         rng = np.random.default_rng(seed)
         order = rng.permutation(self.n)
-        if np.isin(self.y, (0, 1)).all():  # spread a rare class over the folds
-            order = order[np.argsort(self.y[order], kind="stable")]
+        classes = (self.y > 0) + (self.y == 1).astype(int)
+        rare = min(np.count_nonzero(self.y), np.count_nonzero(self.y != 1)) < min(RARE, self.n / 2)
+        if rare or np.isin(self.y, (0, 1)).all():
+            order = order[np.argsort(classes[order], kind="stable")]
         fold = np.empty(self.n, int)
         fold[order] = (np.arange(self.n) + rng.integers(folds)) % folds
         return replace(self, fold=fold, held=None)

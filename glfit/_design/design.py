@@ -12,11 +12,12 @@ from glfit._data.rows import Chunk, Rows, Sums, Table
 from glfit._data.sums import Moments, moment_sums
 from glfit._data.types import Array, Sparse
 from glfit._design.basis import Basis, make_basis
-from glfit._design.blocks import Gather, gather_from_gram, gather_from_rows
+from glfit._design.blocks import NULL, Gather, gather_from_gram, gather_from_rows
 from glfit._design.coordinates import Coordinates
 from glfit._design.spare import Spare, reducible
 
 MOST_SPARSE = 8_000  # sparse columns beyond which their Gram matrix is not formed whole
+MOST_SEARCHED = 2_000  # columns beyond which only a factor or one column counts as a constant
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,21 @@ class Design:
 
     @property
     def spans_constant(self) -> bool:
-        """Whether, without an intercept, a constant column or a factor's levels make one."""
+        """Whether, without an intercept, some blend of the columns is constant."""
         terms, width = self.layout.terms, self.layout.width
         if any(len(t.parts[0].margins) == 0 and t.parts[0].kind == "levels" for t in terms):
             return True
         if width == 1:
             return False
         pairs = self.gather(np.column_stack([np.zeros(width - 1, int), np.arange(1, width)]))
-        return bool((pairs[:, 0, 1] ** 2 > (1 - 1e-13) * pairs[:, 1, 1]).any())
+        if (pairs[:, 0, 1] ** 2 > (1 - 1e-13) * pairs[:, 1, 1]).any():
+            return True
+        if self.wide or width > MOST_SEARCHED:
+            return False
+        size = np.sqrt(np.maximum(pairs[:, 1, 1], 1e-300))
+        gram, means = self.gather(np.arange(1, width)[None])[0], pairs[:, 0, 1] / size
+        blend = np.linalg.lstsq(gram / size / size[:, None], means, rcond=NULL)[0]
+        return bool(means @ blend > 1 - 1e-11)
 
     @cached_property
     def to_raw(self) -> Sparse:

@@ -19,7 +19,7 @@ class Point(NamedTuple):
     scores: Array
     loss: float
     hessian: Hessian  # at this very point; its entries are worked out when they are needed
-    pearson: float = 0.0  # Pearson's χ² / Σw, in families with a scale to estimate
+    pearson: float = 0.0  # Pearson's χ² / Σw
     misfits: float = 1.0  # binomial rows on the wrong side of one half
 
 
@@ -56,9 +56,15 @@ def _row_sums(family: Family, chunk: Chunk, eta: Array) -> _RowSums:
             misfits = float(
                 np.count_nonzero((np.abs(y - family.mean(eta)) >= 0.5) | (y * (1 - y) > 0))
             )
-        elif family.dispersed and not family.gaussian:
-            pearson = weights @ ((y - family.mean(eta)) ** 2 / family.variance(eta))
-        return _RowSums(weights * score, weights * curve, np.array([deviance, pearson, misfits]))
+        if not family.gaussian:
+            pearson = weights @ pearson_squares(family, y, eta)
+        totals = np.array([max(deviance, 0.0), pearson, misfits])
+        return _RowSums(weights * score, weights * curve, totals)
+
+
+def pearson_squares(family: Family, y: Array, eta: Array) -> Array:
+    """(y - μ)² / V(μ), which is 0 where a separated row's variance has underflowed."""
+    return (y - family.mean(eta)) ** 2 / np.maximum(family.variance(eta), 1e-300)
 
 
 def _response_weights(family: Family, chunk: Chunk, eta: Array, source: Array) -> Array:
@@ -81,7 +87,9 @@ class HeldLoss:
     def at(self, theta: Array) -> Point:
         score, curve, totals = _row_sums(self.family, self.chunk, self._eta(theta))
         hessian = self._fixed or RowHessian(self.product, curve / self.weight)
-        return _point(theta, self.product.scores(score / self.weight), hessian, totals, self.weight)
+        with np.errstate(all="ignore"):
+            scores = self.product.scores(score / self.weight)
+        return _point(theta, scores, hessian, totals, self.weight)
 
     def restricted(self, index: Array) -> Callable[[Array], Array] | None:
         if self.family.gaussian or not self.product.dense:

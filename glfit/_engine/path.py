@@ -1,9 +1,11 @@
 """Following the solution down a path of λ, and certifying each point."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from glfit._data.families import Family
 from glfit._data.types import Array
 from glfit._engine.chord import chord
 from glfit._engine.hessian import spanning
@@ -15,6 +17,21 @@ from glfit._engine.working import Curvature, Task, WorkingSet
 
 MAX_ROUNDS = 100
 LONGEST_STEP = 0.6  # of λ; longer ones go by way of stops in between
+
+
+class Units(NamedTuple):
+    """The sizes that tolerances are relative to, so that none depends on the response's unit."""
+
+    coordinates: Array  # of each, for decisions on rank
+    curvature: float = 1.0  # of the loss along a column of unit variance
+    rounding: float = 0.0  # the error in a value of the loss
+
+    @classmethod
+    def of(cls, coordinates: Array, family: Family, mean: float) -> "Units":
+        if family.gaussian:
+            return cls(coordinates)
+        curvature, size = family.typical(mean)
+        return cls(coordinates, curvature, 1e-14 * size)
 
 
 @dataclass
@@ -33,18 +50,18 @@ class Solution:
 class Solver:
     """Solves for one λ after another, each from the last.
 
-    `scale` is each coordinate's size for decisions on rank. `null` is the fit of the free
-    coordinates alone, from `unpenalised`.
+    `null` is the fit of the free coordinates alone, from `unpenalised`.
     """
 
-    def __init__(self, loss: Loss, penalty: Penalty, scale: Array, null: Solution) -> None:
-        self.loss, self.penalty, self.scale, self.null = loss, penalty, scale, null
+    def __init__(self, loss: Loss, penalty: Penalty, units: Units, null: Solution) -> None:
+        self.loss, self.penalty, self.units, self.null = loss, penalty, units, null
+        self.scale = units.coordinates
         self._quadratic = loss.family.gaussian
         entry = penalty.strength(null.point.scores).max(initial=0)
         # A pure ridge penalty drops nothing, so its path starts where little is left.
         self.lam_max = float(entry / max(1 - penalty.ridge, 1e-3))
         # Optimality is measured in units of λω, and for free coordinates against the residual.
-        spread = np.sqrt(2 * null.point.loss) / max(self.lam_max, 1e-300)
+        spread = np.sqrt(2 * null.point.loss * units.curvature) / max(self.lam_max, 1e-300)
         self._unit = np.where(penalty.free | ~penalty.usable, max(spread, 1e-300), penalty.weights)
         self.restart(self.lam_max, null.point)
 
@@ -68,7 +85,7 @@ class Solver:
             return replace(self.null, lam=lam)
         if lam == 0:
             index = np.flatnonzero(self.penalty.usable[self.penalty.groups.of])
-            return unpenalised(self.loss, self.penalty.groups, index, self.scale, self.null.point)
+            return unpenalised(self.loss, self.penalty.groups, index, self.units, self.null.point)
         if lam >= self.lam_max and self.penalty.ridge < 0.999:
             return replace(self.null, lam=lam)
         last = self._history[-1][0]
@@ -194,7 +211,7 @@ class Solver:
                 part = newton(work, task, point.theta[index])
             trial = self.loss.at(self._whole_vector(part))
             if not self._quadratic:
-                trial = _backtrack(self.loss, penalty, lam, point, trial)
+                trial = _backtrack(self.loss, penalty, lam, point, trial, self.units.rounding)
             point, before = trial, error
             theta, scores = point.theta, point.scores
             grew = self._admit(scores, lam * (1 + 0.9 * tol))
@@ -232,13 +249,15 @@ class Solver:
         )
 
 
-def _backtrack(loss: Loss, penalty: Penalty | None, lam: float, old: Point, new: Point) -> Point:
+def _backtrack(
+    loss: Loss, penalty: Penalty | None, lam: float, old: Point, new: Point, rounding: float
+) -> Point:
     """Halve the step from `old` to `new` until the objective is no worse."""
 
     def objective(point: Point) -> float:
         return point.loss + (0 if penalty is None else penalty.value(lam, point.theta))
 
-    bound = objective(old) + 1e-12 * abs(objective(old)) + 1e-15
+    bound = objective(old) + 1e-12 * abs(objective(old)) + rounding
     for _ in range(50):
         if objective(new) <= bound and np.isfinite(new.scores).all():
             return new
@@ -247,37 +266,44 @@ def _backtrack(loss: Loss, penalty: Penalty | None, lam: float, old: Point, new:
 
 
 def unpenalised(
-    loss: Loss, groups: Groups, index: Array, scale: Array, start: Point, spanned: bool = False
+    loss: Loss,
+    groups: Groups,
+    index: Array,
+    units: Units,
+    start: Point,
+    spanned: bool = False,
+    steps: int = MAX_ROUNDS,
 ) -> Solution:
     """Maximum likelihood on the coordinates `index`. Of dependent ones the first are kept.
 
     The gap is Newton's estimate of the loss still to gain, over the loss at the start.
     """
+    scale, reference = units.coordinates, max(start.loss, units.rounding, 1e-300)
     if not spanned:
-        index = spanning(start.hessian, index, scale)
+        index = spanning(start.hessian, index, scale * np.sqrt(units.curvature))
     if not len(index):
         return Solution(0.0, start, 0.0, index, None, index)
     singles, zeros = Groups(np.ones(len(scale), int)), np.zeros(len(index))
     point, hessian, gain, growth = start, None, np.inf, 0.0
     if np.count_nonzero(start.theta) > np.count_nonzero(start.theta[index]):
         point = loss.at(np.where(np.isin(np.arange(len(scale)), index), start.theta, 0))
-    for _ in range(MAX_ROUNDS):
+    for _ in range(steps):
         if point.hessian is not hessian:
             hessian = point.hessian
             curvature = WorkingSet(hessian, singles, index).curvature(zeros, zeros, zeros)
         assert curvature is not None
         step = np.zeros(len(scale))
         step[index] = curvature.inverse.solve(point.scores[index])
-        before, gain = gain, abs(float(step @ point.scores)) / 2 / max(start.loss, 1e-300)
+        before, gain = gain, abs(float(step @ point.scores)) / 2 / reference
         # Near a true minimum the gain falls quadratically. Under separation it falls by a steady
         # factor, while each step is as long as the last.
         growth, last_growth = float(np.linalg.norm(step)), growth
-        diverged = (
-            not loss.family.gaussian and gain < 1e-10 and growth > max(0.5 * last_growth, 1e-5)
-        )
+        diverged = loss.family.separable and gain < 1e-10 and growth > max(0.5 * last_growth, 1e-5)
         diverged &= np.isfinite(before)
         if gain < 1e-28 or diverged or (gain < 1e-14 and gain > 0.1 * before):
             break
         trial = loss.at(point.theta + step)
-        point = trial if loss.family.gaussian else _backtrack(loss, None, 0.0, point, trial)
+        if not loss.family.gaussian:
+            trial = _backtrack(loss, None, 0.0, point, trial, units.rounding)
+        point = trial
     return Solution(0.0, point, gain, index, curvature, groups.of[index], bool(diverged))

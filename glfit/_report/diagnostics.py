@@ -18,7 +18,7 @@ def plot_diagnostics(fit: Fitted) -> Figure:
     def measure(chunk: Chunk) -> Array:
         eta = predictor.linear(chunk)
         size = np.sqrt(
-            np.maximum(chunk.weights * family.deviance(chunk.y, eta), 0) / (fit.scale or 1)
+            np.maximum(chunk.weights * family.deviance(chunk.y, eta), 0) / (fit.dispersion or 1)
         )
         return np.column_stack([eta, np.sign(chunk.y - family.mean(eta)) * size])
 

@@ -36,7 +36,7 @@ def _some(names: list[str], most: int) -> str:
 
 def header(fit: Fit) -> pd.DataFrame:
     record = fit._record
-    family, noise, encoder = record.family, record.noise, record.encoder
+    family, encoder = record.family, record.encoder
     text = (
         encoder.text
         if len(encoder.text) <= 260
@@ -51,7 +51,7 @@ def header(fit: Fit) -> pd.DataFrame:
         event = ""
         if family.name == "binomial" and not encoder.response.startswith("cbind("):
             event = f"; the event is {encoder.response} = {(encoder.classes or [0, 1])[1]}"
-        rows["Family"] = (family.name, f"{family.link} link{shape.get(family.name, '')}{event}")
+        rows["Family"] = (family.title, f"{family.link} link{shape.get(family.name, '')}{event}")
     dropped = [(record.n_missing, "for missing values"), (record.n_weightless, "for weight 0")]
     lost = ", ".join(f"{count:,} dropped {why}" for count, why in dropped if count) or "0 dropped"
     rows["Rows"] = (record.nobs, f"used, {lost}")
@@ -65,17 +65,10 @@ def header(fit: Fit) -> pd.DataFrame:
         else f"chosen by {label(fit._how)} among {len(record.path.trace)} values"
     )
     rows["Lambda"] = (fit.lam, how if fit.lam or fit._how else "no penalty")
-    source = {
-        "given": "as given",
-        "least squares": f"from least squares on all terms ({noise.df:,.0f} residual dof)",
-        "path": f"from the path, as RSS / (n - dof) with {noise.df:,.1f} residual dof",
-        "pearson": "from Pearson's chi-squared / (n - dof)",
-    }.get(noise.source)
-    if source is not None:
-        rows["Sigma" if family.gaussian else "Scale"] = (
-            np.sqrt(fit.scale) if family.gaussian else fit.scale,
-            source,
-        )
+    if record.noise.source != "family":
+        scale = fit.dispersion if _overdispersed(fit) else fit.scale
+        name, value = ("Sigma", np.sqrt(scale)) if family.gaussian else ("Scale", scale)
+        rows[name] = (value, _source_of_scale(fit))
     rows["DOF"] = (fit.dof, "")
     if family.gaussian:
         figures = {"R-squared": fit.rsquared, "Cp": fit.cp, "AIC": fit.aic, "SURE": fit.sure}
@@ -86,11 +79,36 @@ def header(fit: Fit) -> pd.DataFrame:
             "AIC": fit.aic,
             "BIC": fit.bic,
         }
+        figures |= {"QAIC": fit.qaic} if _leading(fit) == "qaic" else {}
     rows |= {name: (value, "") for name, value in figures.items()}
     table = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="item"), ["value", "detail"], dtype=object
     )
     return titled(table, "Group lasso")
+
+
+def _overdispersed(fit: Fit) -> bool:
+    """Whether the dispersion was estimated for a family that has none of its own."""
+    return not fit._record.family.dispersed and fit._record.noise.source in ("full model", "path")
+
+
+def _source_of_scale(fit: Fit) -> str:
+    family, noise = fit._record.family, fit._record.noise
+    squares = "RSS" if family.gaussian else "Pearson's chi-squared"
+    text = {
+        "given": "as given",
+        "least squares": f"from least squares on all terms ({noise.df:,.0f} residual dof)",
+        "full model": f"from {squares} with all terms ({noise.df:,.0f} residual dof)",
+        "path": f"from the path, as {squares} / (n - dof) with {noise.df:,.1f} residual dof",
+        "pearson": f"from {squares} / (n - dof)",
+        "checked": "as the counts show no clear overdispersion",
+    }[noise.source]
+    return text + ("; QAIC allows for this overdispersion" if _overdispersed(fit) else "")
+
+
+def _leading(fit: Fit) -> str:
+    """The one of AIC and QAIC that a summary outside the Gaussian family shows."""
+    return "qaic" if fit._how == "qaic" or fit._record.family.quasi else "aic"
 
 
 def terms(fit: Fit, most: int) -> pd.DataFrame:
@@ -121,6 +139,8 @@ def path(fit: Fit, whole: bool) -> pd.DataFrame:
     trace, active, values = record.path.trace, record.active_path, record.criteria
     picks = defaultdict(list)
     for name in values if len(trace) > 1 else ():
+        if name == "qaic" and _leading(fit) != name:
+            continue
         picks[lowest(values[name])].append(label(name))
     if fit._how is not None and fit._how not in values:
         picks[int(np.flatnonzero(trace.lam == fit.lam)[0])].append(label(fit._how))
@@ -139,7 +159,8 @@ def path(fit: Fit, whole: bool) -> pd.DataFrame:
                     f"{word}: {', '.join(names) if len(names) <= 2 else f'{len(names):,} terms'}"
                 )
         events.append("; ".join(words))
-    shown = ("cp", "aic", "sure") if record.family.gaussian else ("aic", "bic")
+    shown = ["cp", "aic", "sure"] if record.family.gaussian else ["aic", "bic"]
+    shown += ["qaic"] if _leading(fit) == "qaic" else []
     columns = {"active": active.sum(axis=1), "DOF": trace.dof}
     columns |= {} if record.family.gaussian else {"deviance": trace.deviance}
     table = pd.DataFrame(
@@ -164,11 +185,11 @@ def notes(fit: Fit) -> list[str]:
         out.append(
             "The chosen lambda is the smallest on the path; at(0) gives the unpenalised fit."
         )
-    if record.family.name == "poisson" and fit.deviance > 2 * fit.df_resid > 60:
+    if _overdispersed(fit) and fit._how in ("aic", "aicc", "bic", "ebic"):
+        quasi = "quasi" + record.family.name
         out.append(
-            f"The deviance is {fit.deviance / fit.df_resid:.1f} times its residual dof. With such "
-            "overdispersion AIC and BIC keep too many terms: use select='cv' or a negative "
-            "binomial."
+            f"{label(fit._how)} takes the dispersion as 1, and so keeps too many terms here. Use "
+            + ("select='qaic'." if quasi.endswith("negativebinomial") else f"family={quasi!r}.")
         )
     widths = np.array([term.width for term in layout.terms], int)
     if empty := names[record.ranks == 0].tolist():

@@ -31,7 +31,10 @@ def figure(value: Any, name: str = "") -> str:
         return f"{abs(value) if abs(value) < 0.005 else value:.2f}"
     if name in ("R-squared", "Explained"):
         return f"{abs(value) if abs(value) < 0.0005 else value:.3f}"
-    if name in ("Cp", "AIC", "BIC", "SURE", "Deviance", "deviance") and 1 <= abs(value) < 1e10:
+    if (
+        name in ("Cp", "AIC", "QAIC", "BIC", "SURE", "Deviance", "deviance")
+        and 1 <= abs(value) < 1e10
+    ):
         return f"{value:.1f}" if abs(value) < 1e5 else f"{value:.0f}"
     if 1000 <= abs(value) < 1e7:
         return f"{value:.0f}"

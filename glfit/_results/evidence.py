@@ -1,8 +1,9 @@
 """The training rows behind a result, and what can be worked out only from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,14 @@ from glfit._risk.criteria import (
     GAUSSIAN_ONLY,
     ON_DEMAND,
     Scored,
+    Scorer,
     extended_bic,
     lowest,
-    score,
 )
 from glfit._risk.problem import Problem
 from glfit._risk.sensitivity import Sensitivity
 from glfit._risk.trace import Trace, Tracer
-from glfit._risk.validation import Folds, cross_validate
+from glfit._risk.validation import CrossValidation, Folds
 
 LARGE = 400  # columns from which threads in the engine pay
 
@@ -71,36 +72,17 @@ class Evidence:
         if len(above):
             point = self.problem.loss.at(trace.theta[above[-1]])
             tracer.solver.restart(trace.lam[above[-1]], point)
-        return score(self.problem, tracer.follow(np.array([lam])), record.noise)
+        return Scorer(self.problem, record.noise).score(tracer.follow(np.array([lam])))
 
-    def compute(self, record: Record, name: str) -> dict[str, Array]:
-        problem, trace = self.problem, record.path.trace
-        if name == "loo":
-            return {name: estimates.leave_one_out(problem, trace)}
+    def estimator(self, name: str, scale: float, tol: float) -> Callable[[Trace], dict[str, Array]]:
+        """A function that gives a criterion on one stretch of the path after another."""
         if name == "cv":
-            folds = self.folds
-            if not isinstance(folds, Folds):
-                count = min(folds[0], self.rows.n)
-                folds = Folds(
-                    self.rows.dealt(count, folds[1]),
-                    ~np.eye(count, dtype=bool),
-                    np.eye(count, dtype=bool),
-                )
-            return dict(
-                zip(
-                    ("cv", "cv_se"),
-                    cross_validate(problem, trace.lam, folds, record.tol),
-                    strict=True,
-                )
-            )
+            return CrossValidation(self.problem, self.folds, tol)
+        if name == "loo":
+            return partial(estimates.leave_one_out, self.problem)
         if name in ("sure_rmse", "u_norm"):
-            values = estimates.reliability(problem, trace, record.noise.scale)
-            return dict(zip(("sure_rmse", "u_norm"), values, strict=True))
-        return {
-            name: estimates.projection_risk(
-                problem, trace, record.noise.scale, name == "estimation"
-            )
-        }
+            return partial(estimates.reliability, self.problem, scale)
+        return estimates.ProjectionRisk(self.problem, scale, name)
 
 
 def require(evidence: Evidence | None, what: str) -> Evidence:
@@ -131,11 +113,13 @@ def criterion(record: Record, evidence: Evidence | None, name: str) -> Array:
         return record.criteria[name]
     if name == "ebic":
         chosen = (record.selected(record.path.trace.theta) & ~record.free).sum(axis=1)
-        return extended_bic(record.criteria["bic"], chosen, int((~record.free).sum()))
+        candidates = int((~record.free).sum()) - record.n_left_out
+        return extended_bic(record.criteria["bic"], chosen, candidates)
     if name not in record.computed:
         evidence = require(evidence, name)
         with evidence.working():
-            record.computed.update(evidence.compute(record, name))
+            estimate = evidence.estimator(name, record.noise.scale, record.tol)
+            record.computed.update(estimate(record.path.trace))
     return record.computed[name]
 
 

@@ -35,11 +35,7 @@ class Fit:
 
     def _value(self, name: str) -> float:
         record = self._record
-        return float(
-            self._fit.criteria(record.nobs, record.family.gaussian)[
-                check_criterion(name, record.family.name)
-            ][0]
-        )
+        return float(record.criteria_of(self._fit)[check_criterion(name, record.family.name)][0])
 
     @property
     def lam(self) -> float:
@@ -72,7 +68,7 @@ class Fit:
     @property
     def df_model(self) -> float:
         """`dof` without the constant."""
-        return self.dof - self._record.has_constant
+        return max(self.dof - self._record.has_constant, 0.0)
 
     @property
     def df_resid(self) -> float:
@@ -81,8 +77,13 @@ class Fit:
 
     @property
     def scale(self) -> float:
-        """The σ² that SURE and Cp use; in other families, the dispersion."""
+        """The σ² that SURE and Cp use; in other families, the scale in `llf`."""
         return float(self._fit.scale[0])
+
+    @property
+    def dispersion(self) -> float:
+        """The φ of `qaic`. It is `scale`, unless counts with scale 1 are clearly overdispersed."""
+        return self._record.dispersion
 
     @property
     def deviance(self) -> float:
@@ -103,6 +104,11 @@ class Fit:
     def bic(self) -> float:
         """-2 `llf` + `dof` log `nobs`."""
         return self._value("bic")
+
+    @property
+    def qaic(self) -> float:
+        """`deviance` / `dispersion` + 2 `dof`."""
+        return self._value("qaic")
 
     @property
     def sure(self) -> float:
@@ -173,7 +179,10 @@ class Fit:
             "dof": trace.dof,
             "deviance": trace.deviance,
         }
-        return pd.DataFrame(columns | record.criteria | {"gap": trace.gap})
+        criteria = dict(record.criteria)
+        qaic = criteria.pop("qaic")  # in the Gaussian family it is only Cp plus a constant
+        table = pd.DataFrame(columns | criteria | {"gap": trace.gap})
+        return table if record.family.gaussian else table.assign(qaic=qaic)
 
     @property
     def params_path(self) -> pd.DataFrame:
@@ -189,9 +198,9 @@ class Fit:
         Parameters
         ----------
         name : str
-            ``"sure"``, ``"cp"``, ``"aic"``, ``"aicc"``, ``"bic"`` or ``"gcv"``; or one that is
-            computed when first asked for: ``"ebic"``, ``"loo"``, ``"cv"``, ``"projection"`` or
-            ``"estimation"``. The other numeric columns of `path` are accepted too.
+            ``"sure"``, ``"cp"``, ``"aic"``, ``"aicc"``, ``"qaic"``, ``"bic"`` or ``"gcv"``; or one
+            that is computed when first asked for: ``"ebic"``, ``"loo"``, ``"cv"``, ``"projection"``
+            or ``"estimation"``. The other numeric columns of `path` are accepted too.
 
         Returns
         -------

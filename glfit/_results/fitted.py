@@ -146,10 +146,14 @@ class Fitted(Fit):
     def refit(self) -> Any:
         """Fit the active terms without a penalty, in statsmodels.
 
+        A smooth term keeps its smoothest directions, about as many as it has dof. Methods that
+        take new rows read them as `predict` does.
+
         Returns
         -------
         statsmodels results
             Of OLS, WLS or GLM. Their p-values ignore the selection, as their summary says.
         """
-        straight = np.flatnonzero(self.terms.get("shape", np.zeros(0)) == "linear").tolist()
-        return refit(self._record, require(self._evidence, "refit").rows, self._active, straight)
+        evidence = require(self._evidence, "refit")
+        with evidence.working():
+            return refit(self._record, evidence.rows, self._fit.trace, self._active)

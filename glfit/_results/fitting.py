@@ -12,19 +12,18 @@ from glfit._data.types import Array
 from glfit._errors import ConvergenceWarning, warn
 from glfit._formula.formula import Encoder
 from glfit._formula.screening import Tally
-from glfit._results.evidence import Evidence, criterion
+from glfit._results.evidence import Evidence
 from glfit._results.record import Record
-from glfit._risk.criteria import lowest, score
-from glfit._risk.noise import Noise, direct_noise, noise_from_path
+from glfit._risk.criteria import COLUMNS, Scorer, default_criterion, lowest
+from glfit._risk.dispersion import Noise
+from glfit._risk.grid import Grid
 from glfit._risk.problem import Problem
-from glfit._risk.trace import Trace, Tracer
-
-DEFAULT_COUNT = 100
+from glfit._risk.trace import Trace
 
 
 @dataclass(frozen=True)
 class Request:
-    select: str
+    select: str | None
     lambdas: Array | None
     n_lambdas: int
     lambda_min_ratio: float | None
@@ -32,44 +31,35 @@ class Request:
     tol: float
 
 
-def run(evidence: Evidence, encoder: Encoder, tally: Tally, request: Request) -> Record:
-    problem = evidence.problem
-    design, tracer = problem.design, Tracer(problem, request.tol)
-    may_grow = request.lambdas is None and request.lambda_min_ratio is None
-    if request.lambdas is None:
-        trace = tracer.grid(request.n_lambdas, request.lambda_min_ratio)
-    else:
-        trace = tracer.follow(request.lambdas)
-    noise = direct_noise(problem, request.sigma)
-    if noise is None and may_grow and request.n_lambdas == DEFAULT_COUNT and not problem.adaptive:
-        noise, trace = noise_from_path(tracer, trace)
-    elif noise is None:
-        # It must not depend on which λ were asked for. An adaptive path, whose terms were picked
-        # for fitting this very noise, would understate it.
-        plain = (
-            Problem(design, problem.term_weights, problem.ridge, False)
-            if problem.adaptive
-            else problem
-        )
-        other = Tracer(plain, request.tol)
-        noise = noise_from_path(other, other.grid(DEFAULT_COUNT, None))[0]
-    facts = _facts(problem, encoder, tally, request.tol, noise)
-    while True:
-        record = Record(**facts, remarks=[], path=score(problem, trace, noise))
-        values = criterion(record, evidence, request.select.removesuffix("_1se"))
-        at_end = lowest(values) == len(trace) - 1
-        longer = tracer.grow(trace, record.path.scale[-1]) if may_grow and at_end else None
-        if longer is None:
-            break
-        trace = longer
+def run(evidence: Evidence, encoder: Encoder, tally: Tally, request: Request) -> tuple[Record, str]:
+    """The fitted path, and the criterion that is to choose on it."""
+    problem, design = evidence.problem, evidence.problem.design
+    grid = Grid(problem, request.tol, request.lambdas, request.n_lambdas, request.lambda_min_ratio)
+    scorer = Scorer(problem, grid.dispersion(request.sigma))
+    select = request.select or default_criterion(problem)
+    name = {"ebic": "bic", "cv_1se": "cv"}.get(select, select)
+    grid.grow_for(scorer, {default_criterion(problem), name}.intersection(COLUMNS))
+    computed: dict[str, Array] = {}
+    if name not in COLUMNS:
+        estimate = evidence.estimator(name, scorer.noise.scale, request.tol)
+        computed = estimate(grid.trace)
+        while grid.may_grow and lowest(computed[name]) == (done := len(grid.trace)) - 1:
+            if not grid.grow(scorer.noise.scale):
+                break
+            more = estimate(grid.trace.rows(slice(done, None)))
+            computed = {key: np.append(values, more[key]) for key, values in computed.items()}
+    trace, facts = grid.trace, _facts(problem, encoder, tally, request.tol, scorer.noise)
+    record = Record(**facts, remarks=[], path=scorer.score(trace), computed=computed)
+    best = lowest((record.criteria | computed)[name])
     if problem.settled and not design.free.all():
         size = design.coordinates.y_shift**2 + design.moments.yy
+        size = size if design.family.gaussian else design.family.typical(design.moments.xy[0])[1]
         flat = (
             record.null_deviance <= 1e-14 * design.moments.weight * size and not design.free.any()
         )
         subject = "The response is constant" if flat else "No penalised term can improve the fit"
         record.remarks.append(f"{subject}, so every penalised term is dropped.")
-    if _separated(problem, tracer, trace, may_grow and (at_end or len(trace) > request.n_lambdas)):
+    if _separated(grid, grid.may_grow and best >= min(request.n_lambdas, len(trace)) - 1):
         message = (
             "The data show separation: some outcomes can be predicted perfectly, so without a "
             "penalty coefficients would be infinite. The path ends at lambda = "
@@ -79,12 +69,30 @@ def run(evidence: Evidence, encoder: Encoder, tally: Tally, request: Request) ->
         record.remarks.append(message)
         warn(message, ConvergenceWarning)
     record.remarks.extend(_remarks_on_counts(design.family, design.raw.local()))
+    if grid.may_grow and name in ("sure", "cp", "aic", "qaic"):
+        record.remarks.extend(_remarks_on_leverage(evidence, trace.row(best), name))
     warn_of_misses(trace, request.tol)
-    return record
+    return record, select
+
+
+def _remarks_on_leverage(evidence: Evidence, fit: Trace, name: str) -> Iterator[str]:
+    """These criteria estimate the error at the training rows, which isolated rows flatter."""
+    rows, dof = evidence.problem.design.rows, fit.dof[0]
+    affordable = not rows.lazy and rows.n * np.count_nonzero(fit.theta) ** 2 < 2e9
+    if not affordable or not max(rows.n / 100, 10) < dof < rows.n / 4:
+        return
+    leverage = rows.series(evidence.sensitivity(fit).leverage)
+    isolated = leverage[leverage > 0.5]
+    if isolated.sum() > dof / 20:
+        yield (
+            f"The fit that {name} chooses spends {isolated.sum():.0f} dof on {len(isolated):,} "
+            "rows with leverage over 0.5, such as rare levels or outlying values. select('loo') "
+            "allows for that, and may predict new rows better."
+        )
 
 
 def _remarks_on_counts(family: Family, table: Table) -> Iterator[str]:
-    if family.name not in ("binomial", "poisson"):
+    if family.name not in ("binomial", "poisson") or family.quasi:
         return
     counts = table.y * table.weights
     if (table.y % 1 != 0).any() and (np.abs(counts - counts.round()) > 1e-3).any():
@@ -110,15 +118,15 @@ def warn_of_misses(trace: Trace, tol: float) -> None:
         )
 
 
-def _separated(problem: Problem, tracer: Tracer, trace: Trace, went_far: bool) -> bool:
-    if problem.design.family.gaussian:
+def _separated(grid: Grid, went_far: bool) -> bool:
+    problem, trace = grid.problem, grid.trace
+    if not problem.design.family.separable:
         return False
     # With about as many columns as rows any classes can be separated, which is no news.
-    tall = problem.design.moments.n > 2 * len(problem.groups.of)
-    if tracer.cut or trace.diverged.any() or (tall and trace.separates.any()):
+    tall = problem.design.moments.n > 2 * problem.width
+    if grid.tracer.cut or trace.diverged.any() or (tall and trace.separates.any()):
         return True
-    index = problem.saturating(0) if went_far and tall else None
-    return index is not None and problem.unpenalised(index, tracer.last).diverged
+    return went_far and tall and grid.full is not None and grid.full.diverged
 
 
 def _facts(
@@ -126,14 +134,7 @@ def _facts(
 ) -> dict[str, Any]:
     design = problem.design
     basis, layout, moments = design.basis, design.layout, design.moments
-    null = problem.null
-    if design.free.any():
-        null = problem.unpenalised(np.arange(int(layout.intercept)))
-    null_deviance, has_constant = 2 * moments.weight * null.point.loss, layout.intercept
-    if not layout.intercept and design.spans_constant:
-        has_constant = True
-        if design.family.gaussian:
-            null_deviance = moments.weight * (moments.yy - moments.xy[0] ** 2)
+    has_constant = layout.intercept or design.spans_constant
     return {
         "encoder": encoder,
         "family": design.family,
@@ -145,7 +146,7 @@ def _facts(
         "n_missing": tally.missing,
         "n_weightless": tally.weightless,
         "has_constant": has_constant,
-        "null_deviance": float(null_deviance),
+        "null_deviance": float(problem.null_deviance(has_constant)),
         "noise": noise,
         "to_raw": design.to_raw,
         "y_shift": design.coordinates.y_shift,
@@ -156,4 +157,5 @@ def _facts(
         "first": problem.first,
         "free": design.free,
         "ranks": basis.ranks,
+        "n_left_out": int(np.isinf(problem.term_weights).sum()),
     }

@@ -28,7 +28,7 @@ class Predictor(NamedTuple):
         return chunk.X.times(self.coef) + chunk.offset
 
     def mean(self, chunk: Chunk) -> Array:
-        return self.family.mean(self.linear(chunk))
+        return checked_mean(self.family, self.linear(chunk))
 
     def residual(self, chunk: Chunk) -> Array:
         return chunk.y - self.mean(chunk)
@@ -71,6 +71,17 @@ class Predictor(NamedTuple):
         return partitions.map_over(data, predict, predict(data._meta))
 
 
+def checked_mean(family: Family, eta: Array) -> Array:
+    """The means, with a warning where the link has none."""
+    mean = family.mean(eta)
+    if (np.isnan(mean) & ~np.isnan(eta)).any():
+        warn(
+            "Some rows have a linear predictor that is not positive. The inverse link has no mean "
+            "there, so they are predicted as NaN. The log link, family='gamma', has no such limit."
+        )
+    return mean
+
+
 def left_out_errors(sensitivity: Sensitivity, chunk: Chunk) -> Array:
     """Each row's error under the fit without it, in units of its own standard deviation's shape."""
     family, eta = sensitivity.family, sensitivity.left_out(chunk)
@@ -87,7 +98,7 @@ class Prediction:
     """
 
     def __init__(self, linear: pd.Series, family: Family, weights: Array, errors: Array) -> None:
-        self.predicted_mean = pd.Series(family.mean(linear.to_numpy()), linear.index)
+        self.predicted_mean = pd.Series(checked_mean(family, linear.to_numpy()), linear.index)
         self._spread = np.sqrt(family.variance(linear.to_numpy()) / weights)
         self._errors, self._least = errors, -np.inf if family.gaussian else 0.0
 

@@ -11,7 +11,7 @@ from glfit._data.types import Array, Sparse
 from glfit._engine.penalty import Groups
 from glfit._formula.formula import Encoder
 from glfit._risk.criteria import Scored
-from glfit._risk.noise import Noise
+from glfit._risk.dispersion import Noise
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Record:
 
     path: Scored
     computed: dict[str, Array] = field(default_factory=dict)  # criteria, as they are asked for
+    n_left_out: int = 0  # terms of infinite weight
 
     @cached_property
     def names(self) -> Array:
@@ -113,4 +114,12 @@ class Record:
 
     @cached_property
     def criteria(self) -> dict[str, Array]:
-        return self.path.criteria(self.nobs, self.family.gaussian)
+        return self.criteria_of(self.path)
+
+    def criteria_of(self, fits: Scored) -> dict[str, Array]:
+        return fits.criteria(self.nobs, self.family.gaussian, self.dispersion)
+
+    @property
+    def dispersion(self) -> float:
+        """φ. A file that has another at each λ gives that of its largest fit."""
+        return float(self.path.scale[-1] if self.noise.source == "pearson" else self.noise.scale)

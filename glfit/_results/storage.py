@@ -29,7 +29,7 @@ from glfit._formula.parser import ParsedTerm
 from glfit._formula.syntax import Source
 from glfit._results.record import Record
 from glfit._risk.criteria import Scored
-from glfit._risk.noise import Noise
+from glfit._risk.dispersion import Noise
 from glfit._risk.trace import Trace
 
 FORMAT, VERSION = "glfit", 1
@@ -79,7 +79,7 @@ class FileError(InputError, OSError):
 def save(file: Any, record: Record, fit: Scored, how: str | None) -> None:
     encoder, family = record.encoder, record.family
     document = _get(record, _RECORD) | {
-        "family": [family.name, family.link, family.shape],
+        "family": [family.title, family.link, family.shape],
         "noise": list(record.noise),
         "names": encoder.layout.names,
         "formula": _dump_formula(encoder) if isinstance(encoder, Formula) else None,

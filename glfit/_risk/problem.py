@@ -3,14 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from glfit._data.sums import sandwich
 from glfit._data.types import Array
 from glfit._design.design import Design
 from glfit._engine.hessian import Product, spanning
 from glfit._engine.losses import GramLoss, HeldLoss, Loss, PassLoss
-from glfit._engine.path import Solution, Solver, unpenalised
+from glfit._engine.path import MAX_ROUNDS, Solution, Solver, Units, unpenalised
 from glfit._engine.penalty import Groups, Penalty
+from glfit._engine.separation import pin
 from glfit._engine.ties import find_copies
 from glfit._errors import InputError
 from glfit._risk.sensitivity import Pilot, Sensitivity, group_dof, spare_share
@@ -33,6 +35,7 @@ class Problem:
         self.groups, self.loss = Groups(basis.sizes), make_loss(design)
         weights = basis.weights_with(term_weights)
         self.start = self.loss.at(_first_guess(design))
+        self.units = Units.of(basis.scale, design.family, design.moments.xy[0])
         if not np.isfinite(self.start.loss) or (
             design.family.link == "log" and np.ptp(design.raw.local().offset) > 100
         ):
@@ -41,7 +44,9 @@ class Problem:
                 "check that the offset is on the scale of the link (log(t), not t)."
             )
         free = np.flatnonzero((weights == 0)[self.groups.of])
-        self.null = unpenalised(self.loss, self.groups, free, basis.scale, self.start)
+        self.null = unpenalised(self.loss, self.groups, free, self.units, self.start)
+        if self.null.diverged:
+            self.loss, self.null = pin(self.loss, self.groups, self.units, self.start, self.null)
         weights[np.setdiff1d(self.groups.of[free], self.null.active)] = np.inf
         # Where the free terms leave only rounding, no other term has anything to explain.
         size = np.sqrt(self.groups.sums(basis.own.diagonal()))
@@ -49,7 +54,12 @@ class Problem:
             (weights > 0) & (weights < np.inf)
         ]
         noise = 1e-13 * np.sqrt(design.moments.yy + 1e-4 * design.coordinates.y_shift**2)
-        self.settled = strength.max(initial=0) <= (noise if design.family.canonical else 1e-13)
+        if not design.family.gaussian:
+            eta = np.array([design.family.predictor(design.moments.xy[0])])
+            noise *= abs(design.family.gain(eta)[0])
+        self.settled = strength.max(initial=0) <= noise or (
+            self.null.diverged and self.null.point.loss < 1e-8 * self.start.loss
+        )
         if self.settled:
             weights[weights > 0] = np.inf
         self.first = np.arange(self.groups.count)  # the group that stands for each
@@ -91,7 +101,7 @@ class Problem:
         self.penalty = Penalty(self.groups, weights, self.ridge)
 
     def solver(self) -> Solver:
-        return Solver(self.loss, self.penalty, self.design.basis.scale, self.null)
+        return Solver(self.loss, self.penalty, self.units, self.null)
 
     @cached_property
     def _spare_group(self) -> int | None:
@@ -119,16 +129,40 @@ class Problem:
         matrix, weight = design.basis.matrix, design.moments.weight
         return Sensitivity.of(fit, design.family, weight, matrix, self.penalty, self.pilot, reduced)
 
-    def saturating(self, spare_rows: float) -> Array | None:
-        """Coordinates that span all terms, if a fit of them leaves `spare_rows` residual dof."""
+    def saturating(self, groups: Array, spare_rows: float) -> Array | None:
+        """Coordinates that span the marked groups, if their fit leaves `spare_rows` dof."""
         most = self.design.moments.n - spare_rows - self.spare_count
-        index = np.flatnonzero(self.plain.usable[self.groups.of])
-        index = spanning(self.start.hessian, index, self.design.basis.scale, most + 1)
+        index = np.flatnonzero(groups[self.groups.of])
+        scale = self.units.coordinates * np.sqrt(self.units.curvature)
+        index = spanning(self.start.hessian, index, scale, most + 1)
         return index if len(index) <= most else None
 
-    def unpenalised(self, index: Array, start: Solution | None = None) -> Solution:
+    def unpenalised(
+        self, index: Array, start: Solution | None = None, steps: int = MAX_ROUNDS
+    ) -> Solution:
         point = self.start if start is None else start.point
-        return unpenalised(self.loss, self.groups, index, self.design.basis.scale, point, True)
+        return unpenalised(self.loss, self.groups, index, self.units, point, True, steps)
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates, without those of the terms that the user left out."""
+        basis = self.design.basis
+        return int(basis.sizes[basis.weights_with(self.term_weights) < np.inf].sum())
+
+    def null_deviance(self, constant: bool) -> float:
+        """The deviance of the offset alone, or of the offset and a constant."""
+        design, moments = self.design, self.design.moments
+        if design.layout.intercept and not design.free.any():
+            return 2 * moments.weight * self.null.point.loss
+        if design.family.gaussian:
+            return moments.weight * max(moments.yy - constant * moments.xy[0] ** 2, 0)
+        ones, first = sparse.eye_array(design.layout.width, 1, format="csc"), np.zeros(1, int)
+        loss = PassLoss(design.rows, ones, moments.weight, design.family)
+        point = loss.at(np.array([constant * _intercept(design)]))
+        if constant:
+            units = self.units._replace(coordinates=np.ones(1))
+            point = unpenalised(loss, Groups(first + 1), first, units, point, True).point
+        return 2 * moments.weight * point.loss
 
 
 def make_loss(design: Design) -> Loss:
@@ -148,8 +182,12 @@ def _first_guess(design: Design) -> Array:
     if not family.gaussian and (mean <= 0 or (family.name == "binomial" and mean >= 1 - 1e-15)):
         raise InputError(
             f"The response has the same outcome in every row, so a {family.name} model has no "
-            "finite fit. Check the response, or use fewer folds if this came from cv."
+            "finite fit. Check the response."
         )
     if design.layout.intercept:
-        theta[0] = family.predictor(mean) - design.moments.offset
+        theta[0] = _intercept(design)
     return theta
+
+
+def _intercept(design: Design) -> float:
+    return design.family.predictor(design.moments.xy[0]) - design.moments.offset

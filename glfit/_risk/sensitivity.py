@@ -6,6 +6,7 @@ holds group b's scores and R' t is the relative growth of each group in the pilo
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from glfit._engine.curvature import Inverse
 from glfit._engine.losses import Loss
 from glfit._engine.path import Solution
 from glfit._engine.penalty import Penalty
+
+HIGH_LEVERAGE = 0.5  # above this, leaving a row out may take a group out of the model
+MOST_EXITS = 10  # groups that one row may take out
 
 
 class Pilot:
@@ -116,6 +120,7 @@ class Sensitivity:
     sources: list[tuple[Array, Array]]  # the coefficients of each, and its R
     spare: Spare | None
     spare_share: float
+    lengths: Array  # ‖θ_b‖ of each active group; inf where it cannot leave the model
 
     @classmethod
     def of(
@@ -133,10 +138,12 @@ class Sensitivity:
         if pilot is not None and inverse is not None and fit.lam > 0:
             index, follow = np.append(index, pilot.index), _follow(fit, penalty, pilot)
             sources = [(basis @ theta, growth) for theta, growth in pilot.sources]
-        reduced = (None, 0.0) if spare is None else (spare[0], spare_share(fit, penalty, spare[1]))
+        big, share = (spare[0], spare_share(fit, penalty, spare[1])) if spare else (None, 0.0)
         coef, used = basis @ fit.point.theta, basis[:, index]
+        norms, tau = penalty.groups.norms(fit.point.theta), penalty.levels(fit.lam)[0]
+        lengths, count = np.where(tau > 0, norms, np.inf)[fit.active], len(fit.index)
         return cls(
-            family, weight, coef, used, index, len(fit.index), inverse, follow, sources, *reduced
+            family, weight, coef, used, index, count, inverse, follow, sources, big, share, lengths
         )
 
     def move(self, scores: Array, gains: list[Array] | None = None) -> Array:
@@ -165,24 +172,72 @@ class Sensitivity:
         scores = as_dense(chunk.X.joined()).T * (chunk.weights / self.weight)
         return self.coef_move(scores, self._gains(chunk)[1])
 
-    def _self_influence(self, chunk: Chunk) -> tuple[Array, Array]:
-        """η, and ∂η_i/∂y_i."""
+    def _self_influence(self, chunk: Chunk) -> tuple[Array, Array, Array]:
+        """η, ∂η_i/∂y_i, and ∂θ/∂y_i times Σw/w_i (active coordinates x rows)."""
         eta, gains = self._gains(chunk)
         Z = chunk.X.times(self.basis).T
-        influence = np.einsum("ji,ji->i", Z[: self.count], self.move(Z, gains))
+        moves = self.move(Z, gains)
+        influence = np.einsum("ji,ji->i", Z[: self.count], moves)
         if self.spare is not None:
             influence += self.spare_share * self.spare.squares(chunk.X)
-        return eta, influence * chunk.weights / self.weight
+        return eta, influence * chunk.weights / self.weight, moves
 
     def leverage(self, chunk: Chunk) -> Array:
-        eta, influence = self._self_influence(chunk)
+        eta, influence, _ = self._self_influence(chunk)
         return influence * self.family.gain(eta) * self.family.variance(eta)
 
     def left_out(self, chunk: Chunk) -> Array:
         """Each row's η from a fit without it, by one Newton step. NaN if it alone fits itself."""
-        eta, influence = self._self_influence(chunk)
+        eta, influence, moves = self._self_influence(chunk)
         with np.errstate(all="ignore"):
             score, curve = self.family.slopes(chunk.y, eta)
-            reach = influence / self.family.gain(eta)
+            gain = self.family.gain(eta)
+            reach, shift = influence / gain, np.zeros(len(eta))
+            rows = np.flatnonzero(curve * reach > HIGH_LEVERAGE)
+            if len(rows) and np.isfinite(self.lengths).any():
+                share = chunk.weights[rows] / self.weight
+                reach[rows], shift[rows] = self._with_exits(
+                    moves[:, rows] / gain[rows], reach[rows], share, score[rows], curve[rows]
+                )
             rest = 1 - curve * reach
-            return eta - score * reach / np.where(np.abs(rest) > 1e-9, rest, np.nan)
+            return eta + (shift - score * reach) / np.where(np.abs(rest) > 1e-9, rest, np.nan)
+
+    @cached_property
+    def _radial(self) -> Array:
+        """U'H⁻¹U, where column b of U is the direction of active group b."""
+        assert self.inverse is not None
+        groups, u = self.inverse.bend.groups, self.inverse.bend.u
+        U = u[:, None] * (groups.of[:, None] == np.arange(groups.count))
+        return U.T @ self.inverse.solve(U)
+
+    def _with_exits(
+        self, moves: Array, reach: Array, share: Array, score: Array, curve: Array
+    ) -> tuple[Array, Array]:
+        """The step's two terms for some rows, if groups that they alone support may drop out.
+
+        The penalty has no curvature along a group's own direction. So the plain step sends such a
+        group far beyond zero, where in truth it stops. Holding its length at zero shifts the row's
+        η by a known amount, and takes that direction out of the row's leverage.
+        """
+        assert self.inverse is not None
+        bend, R = self.inverse.bend, self._radial
+        pulls = bend.groups.sums(bend.u[:, None] * moves)  # groups x rows
+        rest = np.maximum(1 - curve * reach, 1e-12)
+        freed = curve * share * pulls**2 / R.diagonal()[:, None]
+        exits = (pulls * score * share / rest > self.lengths[:, None]) & (freed > rest)
+        reach, shift = reach.copy(), np.zeros(len(reach))
+        for i in np.flatnonzero(exits.any(axis=0)):
+            gone: list[int] = []
+            pull, whole = pulls[:, i], reach[i]
+            growth, start = -pull * score[i] * share[i] / rest[i], self.lengths
+            while (growth < -start * (1 + 1e-6)).any() and len(gone) < MOST_EXITS:
+                gone.append(int((growth / start).argmin()))
+                blend = np.linalg.pinv(R[np.ix_(gone, gone)], hermitian=True) @ R[gone]
+                held = np.linalg.lstsq(R[np.ix_(gone, gone)], pull[gone], rcond=None)[0]
+                reach[i], shift[i] = whole - share[i] * held @ pull[gone], -held @ start[gone]
+                left = max(1 - curve[i] * reach[i], 1e-12)
+                force = share[i] * (curve[i] * shift[i] - score[i]) / left
+                growth = (pull - pull[gone] @ blend) * force - start[gone] @ blend
+                if left > 1 - HIGH_LEVERAGE:
+                    break
+        return reach, shift

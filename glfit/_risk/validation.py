@@ -12,8 +12,13 @@ from glfit._data.progress import Bar
 from glfit._data.rows import Chunk, Rows, Sums
 from glfit._data.sums import Moments, moment_sums
 from glfit._data.types import Array
+from glfit._design.design import Design
+from glfit._design.unseen import fold_coefficients
 from glfit._errors import ConvergenceWarning, InputError, warn
 from glfit._risk.problem import Problem
+from glfit._risk.trace import Trace
+
+DEALS = 20  # tries at random folds that spread a rare outcome
 
 
 class Folds(NamedTuple):
@@ -24,48 +29,99 @@ class Folds(NamedTuple):
     test: Array
 
 
-def cross_validate(
-    problem: Problem, lambdas: Array, folds: Folds, tol: float
-) -> tuple[Array, Array]:
-    """The mean deviance of held-out rows at each λ, and its standard error."""
-    design, n_cells = problem.design, folds.train.shape[1]
-    rows = folds.rows.through(design.coordinates)
-    cells: Sums | None = None
-    small = n_cells <= 100 and n_cells * design.layout.width * design.layout.n_dense < 2e8
-    if design.family.gaussian and not design.wide and (small or rows.lazy):
-        cells = rows.total(partial(_cell_sums, n_cells))
-    totals, worst = [], 0.0
-    with Bar("folds", len(folds.train)) as bar:
-        for train, test in zip(folds.train, folds.test, strict=True):
-            part = replace(
-                design, raw=folds.rows.through(partial(_only, train)), sums=_add(cells, train)
+class CrossValidation:
+    """The mean deviance of held-out rows, and its standard error.
+
+    Each call takes the next stretch of the path, and each fold goes on from its last solution.
+    """
+
+    def __init__(self, problem: Problem, folds: Folds | tuple[int, int], tol: float) -> None:
+        self._problem, self._tol, design = problem, tol, problem.design
+        self._folds = _with_both_outcomes(design, folds)
+        self._rows = self._folds.rows.through(design.coordinates)
+        self._last: dict[int, tuple[float, Array]] = {}  # λ and θ, by split
+        self._cells: Sums | None = None
+        n_cells = self._folds.train.shape[1]
+        small = n_cells <= 100 and n_cells * design.layout.width * design.layout.n_dense < 2e8
+        if design.family.gaussian and not design.wide and (small or self._rows.lazy):
+            self._cells = self._rows.total(partial(_cell_sums, n_cells))
+
+    def __call__(self, trace: Trace) -> dict[str, Array]:
+        totals, converged = [], True
+        with Bar("folds", len(self._folds.train)) as bar:
+            for split, test in enumerate(self._folds.test):
+                coefs, reached = self._fit(split, trace.lam)
+                totals.append(self._held_out(test, coefs))
+                converged &= reached
+                bar.step()
+        if not converged:
+            message = (
+                "A cross-validation fold did not converge, or is separated; cv may be inexact."
             )
-            if part.moments.n < 2:
-                raise InputError(
-                    "A cross-validation split trains on fewer than 2 rows. Change cv=."
-                )
-            solver = Problem(part, problem.term_weights, problem.ridge, problem.adaptive).solver()
-            thetas = []
-            for lam in lambdas.tolist():
-                fit = solver.solve(lam, tol / 2)
-                thetas.append(fit.point.theta)
-                worst = max(worst, np.inf if fit.diverged else fit.gap)
-            coefs = part.basis.matrix @ np.array(thetas).T
-            held_out = _add(cells, test)
-            total = None if held_out is None else _squares(held_out, coefs, rows.lazy)
-            if total is None:
-                total = rows.total(partial(_deviance, design.family, test, coefs))
-            totals.append(total)
-            bar.step()
-    if not worst <= tol:
-        message = "A cross-validation fold did not converge, or is separated; cv may be inexact."
-        warn(message, ConvergenceWarning)
-    filled = np.array([total for total in totals if total[0]])
-    counts, deviance = filled[:, :1], filled[:, 1:]
-    mean = deviance.sum(axis=0) / counts.sum()
-    with np.errstate(all="ignore"):
-        variance = (counts * (deviance / counts - mean) ** 2).sum(axis=0) / counts.sum()
-        return mean, np.sqrt(variance / (len(counts) - 1))
+            warn(message, ConvergenceWarning)
+        filled = np.array([total for total in totals if total[0]])
+        counts, deviance = filled[:, :1], filled[:, 1:]
+        mean = deviance.sum(axis=0) / counts.sum()
+        with np.errstate(all="ignore"):
+            variance = (counts * (deviance / counts - mean) ** 2).sum(axis=0) / counts.sum()
+            return {"cv": mean, "cv_se": np.sqrt(variance / (len(counts) - 1))}
+
+    def _fit(self, split: int, lambdas: Array) -> tuple[Array, bool]:
+        """One split's coefficients (working columns x λ), and whether all fits converged."""
+        whole, train = self._problem, self._folds.train[split]
+        rows = self._folds.rows.through(partial(_only, train))
+        part = replace(whole.design, raw=rows, sums=_add(self._cells, train))
+        if part.moments.n < 2:
+            raise InputError("A cross-validation split trains on fewer than 2 rows. Change cv=.")
+        problem = Problem(part, whole.term_weights, whole.ridge, whole.adaptive)
+        solver, thetas, converged = problem.solver(), [], True
+        if split in self._last and (last := self._last[split])[0] < solver.lam_max:
+            solver.restart(last[0], problem.loss.at(last[1]))
+        for lam in lambdas.tolist():
+            fit = solver.solve(lam, self._tol / 2)
+            thetas.append(fit.point.theta)
+            converged &= fit.gap <= self._tol and not fit.diverged
+        self._last[split] = lambdas[-1], thetas[-1]
+        return fold_coefficients(whole.design, part, np.array(thetas).T), converged
+
+    def _held_out(self, test: Array, coefs: Array) -> Array:
+        """The number of test rows, then each fit's deviance on them."""
+        sums = _add(self._cells, test)
+        total = None if sums is None else _squares(sums, coefs, self._rows.lazy)
+        if total is None:
+            total = self._rows.total(partial(_deviance, self._problem.design.family, test, coefs))
+        return total
+
+
+def _with_both_outcomes(design: Design, folds: Folds | tuple[int, int]) -> Folds:
+    """Folds whose training rows each have an event, and in a binomial model a non-event."""
+    for attempt in range(1 if isinstance(folds, Folds) else DEALS):
+        dealt = folds
+        if not isinstance(dealt, Folds):  # partitions are dealt apart, so a deal may fail
+            test = np.eye(min(dealt[0], design.rows.n), dtype=bool)
+            dealt = Folds(design.raw.dealt(len(test), dealt[1] + attempt), ~test, test)
+        if not design.family.separable:
+            return dealt
+        counts = dealt.rows.total(partial(_outcomes, design.family, dealt.train.shape[1]))
+        if counts.sum(axis=0).min() < 2:
+            rare = "event" if counts[:, 0].sum() < 2 else "non-event"
+            raise InputError(
+                f"The response has a single {rare}, and one {rare} is too few for "
+                "cross-validation: the fit that holds it out has none. Use another criterion."
+            )
+        if (dealt.train @ counts).all():
+            return dealt
+    raise InputError(
+        "A split of cv leaves training rows that all have the same outcome. Spread the rare "
+        "outcome over the folds, as a number of folds does."
+    )
+
+
+def _outcomes(family: Family, n_cells: int, chunk: Chunk) -> Array:
+    """By cell, the rows above the least response that the family has, and below the greatest."""
+    assert chunk.fold is not None
+    sides = chunk.y > 0, chunk.y < (1 if family.name == "binomial" else np.inf)
+    return np.column_stack([np.bincount(chunk.fold[side], minlength=n_cells) for side in sides])
 
 
 def _only(cells: Array, chunk: Chunk) -> Chunk:
