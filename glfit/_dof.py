@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from glfit import _options as check
+from glfit._data.conversion import to_column
 from glfit._data.families import Family
+from glfit._data.kinds import check_finite
 from glfit._design.design import make_design
 from glfit._engine.hessian import spanning
 from glfit._engine.penalty import Groups
 from glfit._engine.ties import untie
 from glfit._engine.working import WorkingSet
 from glfit._errors import InputError
-from glfit._formula import frames
 from glfit._formula.arrays import from_arrays, read_matrix
 from glfit._results.evidence import working
 from glfit._risk.problem import make_loss
@@ -59,11 +60,8 @@ def degrees_of_freedom(
     >>> round(degrees_of_freedom(X, [0.5, 0, -1, 0], None, 0.1), 6)
     3.0
     """
-    lam, X = (
-        check.number("lam", lam, 0, math.inf, "[)"),
-        X if frames.is_table(X) else read_matrix(X)[0],
-    )
-    y = np.zeros(frames.as_pandas(X).shape[0] if frames.is_table(X) else X.shape[0])
+    lam, X = check.number("lam", lam, 0, math.inf, "[)"), read_matrix(X)
+    y = np.zeros(X.X.shape[0])
     encoder, table, *_ = from_arrays(
         y, X, groups, check.flag("intercept", intercept), None, None, Family(), "raise"
     )
@@ -76,9 +74,7 @@ def degrees_of_freedom(
     coef = np.ravel(
         coef[names] if hasattr(coef, "keys") and set(coef.keys()) == set(names) else coef
     )
-    beta = frames.check_finite(
-        frames.as_numbers(frames.normalise(coef, "coef"), "coef"), "coef", names
-    )
+    beta = check_finite(to_column(coef, "coef").numbers("coef"), "coef", names)
     given = check.term_weights(group_weights, layout)
     with working(layout.width, False):
         design = make_design(layout, table, Family(), "none", given == 0)

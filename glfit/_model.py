@@ -7,18 +7,20 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from glfit import _options as check
+from glfit import _storage
+from glfit._data import frames
 from glfit._data import progress as bars
 from glfit._data.families import as_family
 from glfit._data.rows import Rows
+from glfit._data.types import Array
 from glfit._design.design import make_design
-from glfit._errors import InputError, choose, suggest
-from glfit._formula import frames
+from glfit._errors import InputError, choose, show, suggest
 from glfit._formula.arrays import from_arrays
 from glfit._formula.factors import Factor
 from glfit._formula.formula import Encoder, Formula
 from glfit._formula.parser import parse
 from glfit._report.results import GroupLassoResults
-from glfit._results import fitting, storage
+from glfit._results import fitting
 from glfit._results.evidence import Evidence, check_criterion, working
 from glfit._risk.problem import Problem
 
@@ -37,6 +39,7 @@ class GroupLasso:
         change it while the model or its results are in use.
     groups : sequence, optional
         One label for each column, in any order. By default each column is a group: the lasso.
+        If X names its columns, a dict or a Series of labels is matched by those names.
     intercept : bool
         Whether to add an unpenalised constant.
     family : str or statsmodels family
@@ -69,6 +72,9 @@ class GroupLasso:
     >>> GroupLasso(y, X, list("aabbcc")).fit(lambdas=0.2).active
     ['a']
     """
+
+    _index: Any  # the labels of all rows given; None on a Dask frame
+    _kept: Array | None  # the positions of those used
 
     def __init__(
         self,
@@ -147,38 +153,54 @@ class GroupLasso:
         """
         model = cls.__new__(cls)
         model._configure(family, standardize, ridge, adaptive, missing)
-        lazy = frames.is_lazy(data)
-        data = data if lazy else frames.as_pandas(data)
-        roles = [
-            given if given is None or isinstance(given, str) else True
-            for given in (weights, offset)
-        ]
         scope = _callers_variables() if context is None else context
-        parsed = parse(
-            formula, frames.column_names(data), scope, [r for r in roles if isinstance(r, str)]
-        )
-        factors, invariant = [Factor(code) for code in parsed.factors], standardize == "group"
-        encoder = Formula(
-            " ".join(formula.split()), factors, *parsed[1:], invariant, roles[0], roles[1]
-        )
         rows: Rows
-        if lazy:
+        if frames.is_lazy(data):
+            from glfit._data.lazy import empty
             from glfit._formula.partitions import Reader, from_dask
 
+            encoder = model._parse(formula, frames.open_table(empty(data)), scope, weights, offset)
             with bars.showing(None):
                 rows, frame, model._tally = from_dask(Reader(encoder, model._family, missing), data)
             model._index = model._kept = None
         else:
-            screened = encoder.screen(data, weights, offset, missing)
+            table = frames.open_table(data)
+            encoder = model._parse(formula, table, scope, weights, offset)
+            given = table.read(encoder.inputs)
+            screened = encoder.screen(given, weights, offset, missing)
             screened.tally.check()
             rows, frame = encoder.learn(screened, model._family), screened.frame
-            model._index, model._kept, model._tally = data.index, screened.kept, screened.tally
+            model._index, model._kept, model._tally = given.index, screened.kept, screened.tally
         model._attach(encoder, rows, frame, group_weights)
         return model
 
+    def _parse(
+        self,
+        formula: str,
+        table: frames.Container,
+        scope: Mapping[str, Any],
+        weights: Any,
+        offset: Any,
+    ) -> Formula:
+        weights, offset = (
+            v if v is None or isinstance(v, str) else True for v in (weights, offset)
+        )
+        reserved = [*table.row_labels, *(v for v in (weights, offset) if isinstance(v, str))]
+        parsed = parse(formula, table.names, scope, reserved)
+        return Formula(
+            text=parsed.text,
+            factors=[Factor(code) for code in parsed.factors],
+            terms=parsed.terms,
+            offsets=parsed.offsets,
+            intercept=parsed.intercept,
+            invariant=self._standardize == "group",
+            weights=weights,
+            offset=offset,
+        )
+
     @property
     def formula(self) -> str | None:
-        """The formula, or None for the array interface."""
+        """The formula on one line, without comments; None for the array interface."""
         return self._encoder.text if isinstance(self._encoder, Formula) else None
 
     @property
@@ -229,7 +251,8 @@ class GroupLasso:
         tol : float
             The largest duality gap allowed, relative to the objective of the null model.
         progress : bool, optional
-            Whether to show progress bars. By default they appear after two seconds.
+            Whether to show progress bars. By default they appear after two seconds, on a terminal
+            or in a notebook.
 
         Returns
         -------
@@ -327,7 +350,8 @@ def load(
     file : path or binary file
     trusted : bool
         A formula is code. Unless this is True, one that does more than call glfit's transforms,
-        NumPy's elementwise functions and the functions in `context` is refused.
+        NumPy's elementwise functions and the functions in `context` is refused, and so is a file
+        that unpacks to over 64 MB and over 200 times its size.
     context : dict, optional
         Your own functions that the formula uses, by name.
 
@@ -335,5 +359,7 @@ def load(
     -------
     GroupLassoResults
     """
-    record, fit, how = storage.load(file, context or {}, check.flag("trusted", trusted))
-    return GroupLassoResults(record, None, fit, how)
+    if not isinstance(context, Mapping | None):
+        raise InputError(f"context must be a dict from names to values, not {show(context)}.")
+    stored = _storage.load(file, context or {}, check.flag("trusted", trusted))
+    return GroupLassoResults(stored.record, None, stored.fit, stored.how)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glfit._data.frames import aligned
 from glfit._data.layout import Layout
 from glfit._data.rows import Rows
 from glfit._data.types import Array
 from glfit._errors import InputError, show, suggest
-from glfit._formula import frames
 from glfit._risk.validation import Folds
 
 
@@ -119,13 +119,7 @@ def folds(
         raise InputError("On a Dask frame, cv must be a number of folds.")
     table = rows.local()
     if hasattr(cv, "split"):
-        try:
-            splits = list(cv.split(np.zeros((table.n, 1)), table.y))
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The splitter given as cv failed: {error} Fold labels can be given instead."
-            ) from None
-        cells, train, test = _cells(splits, table.n, np.arange(table.n))
+        cells, train, test = _split(cv, table.y, len(index), kept)
     elif (
         len(cv := cv if hasattr(cv, "__len__") else list(cv))
         and isinstance(cv, list)
@@ -135,7 +129,7 @@ def folds(
         cells, train, test = _cells(cv, len(index), kept)
     else:
         used = len(cv) == table.n != len(index)
-        labels = frames.as_labels(frames.aligned(cv, table.index if used else index, "cv"))
+        labels = aligned(cv, table.index if used else index, "cv").labels()
         distinct, cells = np.unique(
             labels.codes if used else labels.codes[kept], return_inverse=True
         )
@@ -146,6 +140,30 @@ def folds(
         test = np.eye(len(distinct), dtype=bool)
         train = ~test
     return Folds(replace(table, fold=cells), train, test)
+
+
+def _split(splitter: Any, y: Array, n: int, kept: Array) -> tuple[Array, Array, Array]:
+    """A splitter splits the rows used, unless its folds were fixed for all `n` rows given."""
+
+    def cells(y: Array, used: Array) -> tuple[Array, Array, Array]:
+        try:
+            splits = list(splitter.split(np.zeros((len(y), 1)), y))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The splitter given as cv failed: {error} Fold labels can be given instead."
+            ) from None
+        return _cells(splits, len(y), used)
+
+    if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (n, len(kept)):
+        raise InputError(f"cv has folds for {len(splitter.test_fold):,} rows, but there are {n:,}.")
+    try:
+        return cells(y, np.arange(len(kept)))
+    except InputError:
+        if len(kept) == n:
+            raise
+    padded = np.full(n, y[0])
+    padded[kept] = y
+    return cells(padded, kept)
 
 
 def _cells(splits: list[Any], n: int, kept: Array) -> tuple[Array, Array, Array]:

@@ -14,15 +14,20 @@ except ImportError as error:
         "glfit.sklearn needs scikit-learn 1.6 or later: the extra [sklearn]."
     ) from error
 
+from glfit._data import frames
+from glfit._data.families import as_family
 from glfit._data.types import Array
 from glfit._errors import InputError
-from glfit._formula import frames
+from glfit._formula.arrays import Given, read_matrix
 from glfit._model import GroupLasso
 
 __all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
+_BINOMIAL = ("binomial", "quasibinomial")
 
 
 class _Estimator(BaseEstimator):
+    """What the regressor and the classifier share."""
+
     def __init__(
         self,
         formula: str | None = None,
@@ -53,18 +58,24 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = self.formula is None
         return tags
 
-    def _read(self, X: Any, reset: bool) -> Any:
-        if self.formula is None:
-            least = 2 if reset else 1
-            return validate_data(
-                self, X, reset=reset, accept_sparse="csr", ensure_min_samples=least
-            )
-        if not frames.is_table(X):
-            X = pd.DataFrame(X).add_prefix("x")
-        X = frames.as_pandas(X)
-        if reset:
-            validate_data(self, X, skip_check_array=True)
-        return X
+    def _read(self, X: Any, reset: bool) -> Given | frames.Container:
+        """X with the names of its columns, by which groups and their weights are matched."""
+        if self.formula is not None:
+            X = X if frames.is_table(X) else pd.DataFrame(X).add_prefix("x")
+            table = frames.open_table(X)
+            if reset:
+                self.n_features_in_, self.feature_names_in_ = (
+                    len(table.names),
+                    np.array(table.names, object),
+                )
+            return table
+        labels = None
+        if frames.is_table(X):  # read by our own rules, so that every container gives the same fit
+            values, labels, _ = read_matrix(X)
+            named = not isinstance(X, pd.DataFrame) or all(isinstance(c, str) for c in X.columns)
+            X = pd.DataFrame(values, columns=labels if named else None, copy=False)
+        X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_min_samples=1 + reset)
+        return read_matrix(X)._replace(labels=labels)
 
     def _target(self, y: Any) -> Array:
         if y is None:
@@ -90,9 +101,9 @@ class _Estimator(BaseEstimator):
             )
         else:
             name = "y"
-            while name in frames.column_names(X):
+            while name in X.names:
                 name += "_"
-            data = X.assign(**{name: frames.aligned(y, X.index, "y")})
+            data = X.beside(name, y)
             text = f"{name} ~ {self.formula.strip().removeprefix('~')}"
             model = GroupLasso.from_formula(text, data, context=self.context or {}, **options)
         how = {
@@ -119,7 +130,8 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
     formula : str, optional
         The right-hand side of a formula, for X a data frame. An array's columns are x0, x1, ...
     groups : sequence, optional
-        In place of a formula, one label for each column. With neither, the lasso.
+        In place of a formula, one label for each column. With neither, the lasso. If X names its
+        columns, a dict or a Series is matched by name, as `group_weights` is.
     family : str or statsmodels family, optional
         Gaussian by default.
     lam : float, optional
@@ -173,13 +185,20 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         self.classes_, events = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("y has one class only, but two are needed.")
+        if self.family is not None and as_family(self.family).name not in _BINOMIAL:
+            raise InputError(
+                "A classifier needs a binomial family, whose mean is a probability, not the "
+                f"{as_family(self.family).name}. Use GroupLassoRegressor for that."
+            )
         self._fit(X, events, "binomial")
+        link = getattr(self.family, "link", None)
+        self._even_odds = float(link(0.5)) if callable(link) else 0.0
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 
     def decision_function(self, X: Any) -> Array:
-        """Give the linear predictor of the second class."""
-        return self._predict(X, "linear")
+        """Give the linear predictor, less its value at even odds: 0 for logit and probit."""
+        return self._predict(X, "linear") - self._even_odds
 
     def predict_proba(self, X: Any) -> Array:
         """Give the probability of each class."""
@@ -188,9 +207,9 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
 
     def predict(self, X: Any) -> Array:
         """Give the more probable class."""
-        event = self._predict(X, "mean")
+        event = self.decision_function(X)
         if np.isnan(event).any():
             raise InputError(
                 f"Row {np.isnan(event).argmax()} of X has a missing value, so it has no class."
             )
-        return self.classes_[(event > 0.5).astype(int)]
+        return self.classes_[(event > 0).astype(int)]

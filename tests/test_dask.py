@@ -1,17 +1,23 @@
 """The same fit from partitions, on threads and on a cluster of two worker processes."""
 
+import datetime
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from helpers import close, frame
 
 from glfit import GlfitError, GroupLasso, glfit, load
+from glfit._data import lazy as adapter
 from glfit._formula import partitions
 
 FORMULA = "y ~ g * h + bs(x, knots=[6, 12]) + poly(z, 3) + I(center(big)^2) + big + C(k)"
@@ -135,6 +141,7 @@ def test_an_unreadable_partition_is_an_error(data, tmp_path):
 
 def test_a_cluster_gives_the_same_fit_even_if_a_worker_stops(client, data, folder, tmp_path):
     eager = glfit(FORMULA, data)
+    assert adapter._client() is client
     assert_same(glfit(FORMULA, dd.read_parquet(folder)), eager)
     armed, fired, here = tmp_path / "armed", tmp_path / "fired", os.getpid()
 
@@ -153,3 +160,72 @@ def test_a_cluster_gives_the_same_fit_even_if_a_worker_stops(client, data, folde
     assert_same(model.fit(), eager)
     assert fired.exists()
     assert isinstance(eager.predict(frame).compute(), pd.Series)
+
+
+def test_the_internals_of_dask_that_we_lean_on(tmp_path):
+    d = pd.DataFrame({"day": datetime.date(2020, 1, 1), "g": "a", "f": pd.Categorical(["b"])})
+    source = dd.from_pandas(d, 1)
+    found = adapter.origins(source[source.g == "a"])
+    assert list(found.parsers) == ["day"] and "g" in found.text
+    assert not adapter.origins(source.assign(day=source.g)).parsers
+    d.to_parquet(tmp_path / "file")
+    for filesystem in ("fsspec", "arrow"):
+        found = adapter.origins(dd.read_parquet(tmp_path / "file", filesystem=filesystem))
+        assert found.factors == {"f"} and "g" in found.text
+    tasks, bar = [], SimpleNamespace(step=lambda: tasks.append("step"))
+    leaf = dask.delayed(abs)(-1)
+    with Callback(posttask=lambda *_: tasks.append("the user's")):
+        assert adapter._compute(leaf, [leaf], bar) == 1
+    assert sorted(tasks) == ["step", "the user's"] and not Callback.active
+
+
+def test_the_event_does_not_depend_on_how_parquet_lists_it(d, tmp_path):
+    d["yn"] = np.where(d.y > d.y[0] - 1e-9, "yes", "no")  # the first row is a yes
+    chosen = d.assign(yn=pd.Categorical(d.yn, ["yes", "no"]))
+    chosen.to_parquet(tmp_path / "chosen")
+    pq.write_table(
+        pa.table({"yn": pa.array(d.yn.tolist()).dictionary_encode(), "z": d.z}), tmp_path / "came"
+    )
+    for name, same in (("came", d), ("chosen", chosen)):
+        sources = dd.read_parquet(tmp_path / name), pq.read_table(tmp_path / name), same
+        fits = [glfit("yn ~ z", source, family="binomial", lambdas=0).params for source in sources]
+        close(fits[:2], [fits[2]] * 2)
+        assert (fits[2]["z"] > 0) == (name == "came")
+
+
+def test_categories_that_differ_between_partitions(d):
+    d = d.assign(k=d.k % 12).sort_values("k", ignore_index=True)
+    sources = (own.astype({"k": "category"}) for own in (dd.from_pandas(d, 4), d))
+    one, other = (glfit("y ~ k + z", source, lambdas=0.01) for source in sources)
+    pd.testing.assert_series_equal(one.params, other.params)
+    one.plot_terms()
+
+
+def test_dates_that_dask_made_text_without_a_trace_are_refused(d):
+    d["day"] = [datetime.date(2020, 1, k % 9 + 1) for k in d.k]
+    with pytest.raises(GlfitError, match="holds dates as text"):
+        glfit("y ~ day", dd.from_map(lambda _: d, [0]))
+
+
+@pytest.mark.parametrize("column", ["y", "z", "g"])
+def test_values_that_change_between_passes_are_refused_at_once(column, d, passes):
+    rng = np.random.default_rng(0)
+
+    def change(part):
+        return part.assign(**{column: rng.permutation(part[column].to_numpy())})
+
+    unstable = dd.from_pandas(d, 2).map_partitions(change, meta=d[:0])
+    with pytest.raises(GlfitError, match="differ between passes.*persist"):
+        glfit("h ~ y + z + g", unstable, family="binomial")
+    assert len(passes) == 2
+
+
+def test_cv_repeats_on_rows_that_come_in_any_order(d):
+    rng, still = np.random.default_rng(0), dd.from_pandas(d, 3)
+    moving = still.map_partitions(lambda part: part.sample(frac=1, random_state=rng), meta=d[:0])
+    for options in ({}, {"family": "poisson"}):
+        one, other = (
+            glfit("k ~ g + z", source, lambdas=[0.1, 0.01], cv=3, **options).criterion("cv")
+            for source in (still, moving)
+        )
+        close(one, other, 1e-9)

@@ -302,3 +302,25 @@ def test_sizes_past_the_limits_are_refused_before_allocation():
         "1,000,000",
     ]
     assert [size in line for size, line in zip(sizes, lines, strict=True)] == [True] * 6
+
+
+@pytest.mark.parametrize(
+    ("side", "message"),
+    [
+        (
+            " * ".join(f"v{k}" for k in range(1, 41)),
+            "1,099,511,627,775 terms, over the limit of 200,000",
+        ),
+        (
+            " * ".join(f"v{k}" for k in range(1, 14)),
+            "8,190 columns or more, over the limit of 6,000",
+        ),
+        ("cut(v1, 1000000000)", "1,000,000,000 levels, over the limit of 100,000"),
+        ("I(v1 %in% 1:1e9)", "1,000,000,000 numbers, over the limit of 100,000"),
+        ("bs(v1, knots=seq(0, 1, length.out=50000))", "50,003, over the limit of 6,000"),
+    ],
+    ids=range(5),
+)
+def test_sizes_are_counted_before_anything_is_built(side, message):
+    with pytest.raises(GlfitError, match=message):
+        glfit(f"v0 ~ {side}", pd.DataFrame(np.eye(50, 41)).add_prefix("v"))

@@ -13,7 +13,17 @@ import glfit
 
 ROOT = Path(__file__).resolve().parent.parent
 RENDER = runpy.run_path(str(ROOT / "vignettes" / "render.py"))
-LAYERS = ["_errors", "_data", "_formula", "_design", "_engine", "_risk", "_results", "_report"]
+LAYERS = [
+    "_errors",
+    "_data",
+    "_formula",
+    "_design",
+    "_engine",
+    "_risk",
+    "_results",
+    "_storage",
+    "_report",
+]
 
 
 def test_import_is_light():
@@ -53,3 +63,12 @@ def test_documents_run_and_show_their_real_output(page, tmp_path):
     fresh = RENDER["render"](page, tmp_path)
     assert numbers(fresh) == pytest.approx(numbers(page.read_text("utf-8")), rel=0.02, abs=0.011)
     assert all((ROOT / "vignettes" / "figures" / file.name).exists() for file in tmp_path.iterdir())
+
+
+def test_formulaic_and_dask_each_have_one_user():
+    def users(name):
+        files = Path(glfit.__file__).parent.rglob("*.py")
+        pattern = rf"^\s*(from|import) ({name})\b"
+        return [f.name for f in files if re.search(pattern, f.read_text("utf-8"), re.MULTILINE)]
+
+    assert users("formulaic") == ["bases.py"] and users("dask|distributed") == ["lazy.py"]

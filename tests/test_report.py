@@ -209,3 +209,9 @@ def test_the_report_is_one_self_contained_page(nasty, tmp_path):
     page = Reader((tmp_path / "report.html").read_text("utf-8"))
     assert len(page.links) == 5 and all(link.startswith("data:image/png") for link in page.links)
     assert not {"b", "script", "link"} & page.tags and not pyplot.get_fignums()
+
+
+def test_a_legend_keeps_levels_that_start_with_an_underscore(d):
+    res = glfit("y ~ g * x", d.assign(g="_" + d.g), lambdas=0)
+    legend = res.plot_terms("g:x").axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["_a", "_b", "_c"]

@@ -1,12 +1,15 @@
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from helpers import close, problem
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from statsmodels.genmod import families
 
-from glfit import GroupLasso, glfit
+from glfit import GlfitError, GroupLasso, glfit
 from glfit.sklearn import GroupLassoClassifier, GroupLassoRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::glfit.GlfitWarning")
@@ -35,3 +38,47 @@ def test_a_formula_in_cross_validation(d, anes):
     )
     names = np.where(anes.vote, "Dole", "Clinton")
     assert cross_val_score(GroupLassoClassifier("C(PID) + selfLR"), anes, names, cv=3).min() > 0.85
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])
+def test_groups_and_their_weights_are_matched_by_name(convert):
+    y, X, groups = problem(60, 3)
+    table = pd.DataFrame(X, columns=[f"x{9 - k}" for k in range(9)])  # unlike an array's names
+    by_name = pd.Series(groups, table.columns).sample(frac=1, random_state=1)
+    for given in (by_name, by_name.to_dict()):
+        found = GroupLassoRegressor(groups=given, lam=0.3).fit(convert(table), y)
+        close(found.predict(convert(table)), GroupLasso(y, X, groups).fit(lambdas=0.3).fittedvalues)
+    found = GroupLassoRegressor(group_weights={"x1": 0}, lam=99).fit(convert(table), y)
+    assert np.flatnonzero(found.coef_).tolist() == [8]
+    with pytest.raises(GlfitError, match="no label for 'x3'"):
+        GroupLassoRegressor(groups=by_name.rename({"x3": "typo"})).fit(convert(table), y)
+
+
+@pytest.mark.parametrize("link", ["Logit", "Probit", "CLogLog", "LogLog"])
+def test_the_classifiers_three_answers_agree(link):
+    y, X, _ = problem(300, 1, active=1, noise=2)
+    family = families.Binomial(getattr(families.links, link)())
+    fitted = GroupLassoClassifier(family=family, lam=0).fit(X, y > 0)
+    assert (fitted.predict(X) == (fitted.decision_function(X) > 0)).all()
+    assert (fitted.predict(X) == fitted.predict_proba(X).argmax(axis=1)).all()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", families.NegativeBinomial(alpha=1)])
+def test_the_classifier_needs_probabilities(family):
+    y, X, _ = problem(30, 2)
+    with pytest.raises(GlfitError, match="needs a binomial family"):
+        GroupLassoClassifier(family=family).fit(X, y > 0)
+
+
+def test_splitters_when_rows_are_dropped(d):
+    d.loc[[3, 50, 119], "z"], folds = np.nan, d.k % 3
+
+    def cv(data, splitter):
+        return glfit("y ~ z + g", data, lambdas=[0.1, 0.01], cv=splitter).criterion("cv")
+
+    used = d.dropna()
+    for given in (folds, folds[used.index]):
+        close(cv(d, PredefinedSplit(given)), cv(used, folds[used.index]))
+    close(cv(d, KFold(3)), cv(used, KFold(3)))
+    with pytest.raises(GlfitError, match="folds for 100 rows"):
+        cv(d, PredefinedSplit(folds[:100]))

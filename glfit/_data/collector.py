@@ -8,10 +8,11 @@ from contextlib import contextmanager
 @contextmanager
 def uncollected() -> Iterator[None]:
     """Pause the cycle collector, which would otherwise rescan 20,000 new terms again and again."""
-    was_on = gc.isenabled()
+    if not gc.isenabled():  # by the caller, or by a fit in another thread, which will restore it
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
-            gc.enable()
+        gc.enable()

@@ -1,6 +1,15 @@
 """From a formula and a data frame, or from arrays, to rows of a model matrix.
 
-formulaic parses the formula and supplies contrasts and spline bases. It never sees the data frame:
-`frames` normalises that, `expression` evaluates each *factor* (an operand of the formula, such as
-`bs(age, df=5)`) once, and `columns` multiplies factors out, a chunk of rows at a time.
+A *factor* is an operand of the formula, such as `g` or `bs(age, df=5)`, and a *term* is a product
+of factors. `parser` finds both. A frame then goes once through the steps of `Formula`:
+
+1. read: the columns used become numbers, times or labels (`_data.frames`);
+2. screen: rows with gaps or without weight are dropped (`screening`);
+3. evaluate: each factor's code runs (`syntax`, `expression`, `vocabulary`, `operators`);
+4. learn: each factor keeps its knots, levels and contrasts (`transforms`, `factors`);
+5. encode: its values become numbers, or the numbers of levels (`factors`);
+6. multiply: factors become columns, a chunk of rows at a time (`columns`).
+
+New rows skip step 4, and `partitions` spreads the steps over Dask. formulaic supplies contrasts and
+spline bases, through `bases`. `version1` keeps the dialect of models stored by release 0.1.
 """

@@ -4,19 +4,21 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glfit._data import limits
+from glfit._data import frames, limits
+from glfit._data.conversion import library, native, to_column
 from glfit._data.families import Family
+from glfit._data.kinds import Labels, Level, Numbers, check_finite, rounded_level
 from glfit._data.layout import Layout, Part, Term
 from glfit._data.rows import Matrix, Table, as_dense
 from glfit._data.types import Array, Sparse
-from glfit._errors import InputError, show
-from glfit._formula import frames, screening
+from glfit._errors import InputError, listing, show
+from glfit._formula import screening
 from glfit._formula.columns import distinct
 from glfit._formula.factors import Census
 from glfit._formula.formula import NewRows
@@ -35,7 +37,7 @@ class Arrays:
     intercept: bool
     is_sparse: bool
     has_offset: bool
-    classes: list[Any] | None
+    classes: list[Level] | None
 
     def __post_init__(self) -> None:
         p = sum(map(len, self.members.values()))
@@ -55,35 +57,54 @@ class Arrays:
             raise InputError(
                 "The model was fitted with an offset. Pass offset= for the new rows too."
             )
-        if (
-            isinstance(data, pd.Series)
-            and self.labels
-            and set(self.labels) <= set(map(str, data.index))
-        ):
-            data = frames.as_pandas(data)
-        if frames.is_table(data) and self.labels and len(set(self.labels)) == len(self.labels):
-            data = frames.Frame.read(frames.as_pandas(data), self.labels).to_pandas()[self.labels]
-        X, _, index = read_matrix(data, one_row=len(self.names) > 1)
-        if X.shape[1] != len(self.names):
-            raise InputError(
-                f"X has {X.shape[1]:,} columns, but the model was fitted on {len(self.names):,}."
-            )
+        members = list(self.members.values())
+        used = np.zeros(len(self.names), bool)
+        used[[column for term in terms for column in members[term]]] = True
+        X, _, index = self._read_new(data, used)
         index = pd.RangeIndex(X.shape[0]) if index is None else index
         offset = _vector(offset, index, "offset", 0.0, True)
-        gaps = _gaps(X, self.names, index).values()
+        suspects = _suspects(X)
+        gaps = _gaps(X, suspects[used[suspects]], self.names, index).values()
         places = np.flatnonzero(~np.any([np.isnan(offset), *gaps], axis=0))
-        frames.check_finite(offset[places], "offset", index[places])
-        ones = np.ones(len(index))
-        table = Table(
-            partial(_matrix, X, self.is_sparse), ones, ones, offset, index, self.layout.n_dense
+        check_finite(offset[places], "offset", index[places])
+        matrix, ones = (
+            partial(_matrix, X, self.is_sparse, suspects[~used[suspects]]),
+            np.ones(len(index)),
         )
+        table = Table(matrix, ones, ones, offset, index, self.layout.n_dense)
         return NewRows(table if len(places) == len(index) else table.take(places), places, index)
 
+    def _read_new(self, data: Any, used: Array) -> "Given":
+        """New rows of X. Named columns are found by name, and only the `used` ones are read."""
+        labels = self.labels if len(set(self.labels or ())) == len(self.names) else None
+        one_row = isinstance(data, pd.Series) and set(map(str, data.index)) & set(labels or ())
+        if labels and (one_row or frames.is_table(data)) and not frames.is_lazy(data):
+            frame = frames.open_table(data).read([labels[k] for k in np.flatnonzero(used)])
+            X = np.zeros((frame.n, len(labels)), order="F")
+            for k in np.flatnonzero(used):
+                X[:, k] = frame.columns[labels[k]].numbers(f"Column {labels[k]!r} of X")
+            return Given(X, labels, frame.index)
+        given = read_matrix(data, one_row=len(self.names) > 1)
+        if given.X.shape[1] != len(self.names):
+            raise InputError(
+                f"X has {given.X.shape[1]:,} columns, but the model was fitted on "
+                f"{len(self.names):,}."
+            )
+        return given
 
-def read_matrix(
-    X: Any, one_row: bool = False
-) -> tuple[Array | Sparse, list[str] | None, pd.Index | None]:
-    """Numbers in two dimensions, with the labels of their columns and rows if they have any."""
+
+class Given(NamedTuple):
+    """A user's X as numbers, with the labels of its columns and rows if it has any."""
+
+    X: Array | Sparse
+    labels: list[str] | None
+    rows: pd.Index | None
+
+
+def read_matrix(X: Any, one_row: bool = False) -> Given:
+    """Any matrix or table. A vector is one column, or with `one_row` one row."""
+    if isinstance(X := native(X), Given):
+        return X
     if frames.is_lazy(X):
         raise InputError("The array interface needs X in memory. For a Dask frame use a formula.")
     if sparse.issparse(X):
@@ -91,11 +112,12 @@ def read_matrix(
             raise InputError(
                 f"X must be a matrix of real numbers, not {X.dtype} in shape {X.shape}."
             )
-        return sparse.csr_array(X, dtype=float, copy=True), None, None
+        return Given(sparse.csr_array(X, dtype=float, copy=True), None, None)
     if frames.is_table(X):
-        frame = frames.as_pandas(X)
-        names = frames.column_names(frame)
-        return _numbers(frame, names), names, frame.index if isinstance(X, pd.DataFrame) else None
+        return _read_table(X)
+    index = X.index if isinstance(X, pd.Series) and not one_row else None
+    if isinstance(X, pd.Series) or library(X) in ("polars", "pyarrow"):
+        X = to_column(X, "X").numbers("X")
     try:
         values = (
             np.ma.filled(X.astype(float), np.nan)
@@ -108,43 +130,61 @@ def read_matrix(
         values = values[None] if one_row else values[:, None]
     if values.ndim != 2:
         raise InputError(f"X must have rows and columns, but its shape is {values.shape}.")
-    index = X.index if isinstance(X, pd.Series) and not one_row else None
     if values.dtype.kind not in "fiub":
-        return (
-            _numbers(pd.DataFrame(values), [f"x{k + 1}" for k in range(values.shape[1])]),
-            None,
-            index,
-        )
-    return values.copy(order="K") if values.size <= COPY_UP_TO else values, None, index
+        names = [f"x{k + 1}" for k in range(values.shape[1])]
+        return Given(_numbers(list(values.T), names, len(values)), None, index)
+    return Given(values.copy(order="K") if values.size <= COPY_UP_TO else values, None, index)
 
 
-def _numbers(frame: pd.DataFrame, names: list[str]) -> Array:
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
-        return frame.to_numpy(float, copy=frame.size <= COPY_UP_TO)
-    columns = [(frame.iloc[:, k], f"Column {name!r} of X") for k, name in enumerate(names)]
-    return np.array([frames.as_numbers(frames.normalise(*pair), pair[1]) for pair in columns]).T
+def _read_table(X: Any) -> Given:
+    table, is_pandas = frames.open_table(X), isinstance(X, pd.DataFrame)
+    if is_pandas and all(
+        isinstance(t, np.dtype) and t.kind in "fiub" and t.isnative for t in X.dtypes
+    ):
+        return Given(X.to_numpy(float, copy=X.size <= COPY_UP_TO), table.names, X.index)
+    places = [k for k, name in enumerate(table.names) if name not in table.row_labels]
+    names, (index, columns) = [table.names[k] for k in places], table.fetch(places)
+    return Given(_numbers(columns, names, len(index)), names, index if is_pandas else None)
 
 
-def _matrix(X: Array | Sparse, is_sparse: bool, rows: Array | slice) -> Matrix:
+def _numbers(columns: list[Any], names: list[str], n: int) -> Array:
+    X = np.empty((n, len(names)), order="F")
+    for k, (column, name) in enumerate(zip(columns, names, strict=True)):
+        X[:, k] = to_column(column, what := f"Column {name!r} of X").numbers(what)
+    return X
+
+
+def _matrix(X: Array | Sparse, is_sparse: bool, blank: Array, rows: Array | slice) -> Matrix:
+    """Some rows of the model matrix, with zeros in the `blank` columns of X."""
     part = X[rows]
     if is_sparse:
-        return Matrix(np.ones((part.shape[0], 1)), sparse.csr_array(part, dtype=float))
+        part = sparse.csr_array(
+            part if sparse.issparse(part) else part.astype(float), dtype=float, copy=len(blank) > 0
+        )
+        if len(blank):
+            part.data[np.isin(part.indices, blank)] = 0
+        return Matrix(np.ones((part.shape[0], 1)), part)
     dense = np.empty((part.shape[0], part.shape[1] + 1), order="F")
     dense[:, 0], dense[:, 1:] = 1, as_dense(part)
+    dense[:, blank + 1] = 0
     return Matrix(dense)
 
 
-def _gaps(X: Array | Sparse, names: list[str], index: pd.Index) -> dict[str, Array]:
-    """The missing values of the columns that have any. An infinite value is an error."""
+def _suspects(X: Array | Sparse) -> Array:
+    """The columns that may hold a value that is not finite."""
     if X.dtype.kind != "f":
-        return {}
+        return np.zeros(0, int)
     with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(np.ones(X.shape[0], X.dtype) @ X))
-    gaps = {}
-    for k in suspects:
+        return np.flatnonzero(~np.isfinite(np.ones(X.shape[0], X.dtype) @ X))
+
+
+def _gaps(X: Array | Sparse, columns: Array, names: list[str], index: pd.Index) -> dict[str, Array]:
+    """The missing values of some columns. An infinite value is an error."""
+    gaps: dict[str, Array] = {}
+    for k in columns:
         column = as_dense(X[:, [k]])[:, 0]
-        gaps[names[k]] = gap = np.isnan(column)
-        frames.check_finite(np.where(gap, 0, column), f"Column {names[k]!r} of X", index)
+        gaps[names[k]] = (gap := np.isnan(column)) | gaps.get(names[k], False)
+        check_finite(np.where(gap, 0, column), f"Column {names[k]!r} of X", index)
     return gaps
 
 
@@ -155,20 +195,20 @@ def _vector(values: Any, index: pd.Index, name: str, default: float, by_label: b
         )
     if values is None:
         return np.full(len(index), default)
-    return frames.as_numbers(frames.aligned(values, index, name, by_label), name)
+    return frames.aligned(values, index, name, by_label).numbers(name)
 
 
 def group_members(groups: Any, names: list[str], labelled: bool) -> dict[str, list[int]]:
     """Each group's columns, by its name, in order of first appearance."""
     if groups is None:
         return {name: [k] for k, name in enumerate(distinct(["Intercept", "offset", *names])[2:])}
-    if (
-        isinstance(groups, dict | pd.Series)
-        and labelled
-        and set(map(str, groups.keys())) >= set(names)
-    ):
+    if isinstance(groups := native(groups), dict | pd.Series) and labelled:
         by_name = {str(key): label for key, label in groups.items()}
-        groups = [by_name[name] for name in names]
+        if not (lacking := [name for name in names if name not in by_name]):
+            groups = [by_name[name] for name in names]
+        elif len(lacking) < len(names) and any(isinstance(key, str) for key, _ in groups.items()):
+            raise InputError(f"groups is matched by name, but has no label for {listing(lacking)}.")
+    groups = groups.to_pylist() if library(groups) == "pyarrow" else groups
     if not pd.api.types.is_list_like(groups, allow_sets=False) or isinstance(groups, dict):
         raise InputError(f"groups must give one label for each column of X, not {show(groups)}.")
     labels = groups.tolist() if hasattr(groups, "tolist") else list(groups)
@@ -190,6 +230,16 @@ def group_members(groups: Any, names: list[str], labelled: bool) -> dict[str, li
     return dict(zip(texts, members.values(), strict=True))
 
 
+class Prepared(NamedTuple):
+    """Arrays that are ready to fit."""
+
+    encoder: Arrays
+    table: Table  # of the usable rows
+    labels: pd.Index  # of all rows
+    kept: Array  # the positions of the usable ones
+    tally: Tally
+
+
 def from_arrays(
     y: Any,
     X: Any,
@@ -199,9 +249,9 @@ def from_arrays(
     offset: Any,
     family: Family,
     missing: str,
-) -> tuple[Arrays, Table, Any, Any, Tally]:
-    """The encoder, the usable rows, the index of all rows, the usable positions, and counts."""
-    if isinstance(y, str):
+) -> Prepared:
+    """Read and screen the arrays, and encode the response."""
+    if isinstance(y := native(y), str):
         raise InputError("GroupLasso takes arrays. For a formula call glfit(formula, data).")
     X, labels, index = read_matrix(X)
     limits.check(X.shape[1], limits.COLUMNS, "X has {} columns", "Screen them first.")
@@ -219,26 +269,26 @@ def from_arrays(
         _vector(weights, index, "weights", 1.0, by_label),
         _vector(offset, index, "offset", 0.0, by_label),
     )
-    gaps = _gaps(X, names, index) | {
-        "y=": frames.absent(values),
+    gaps = _gaps(X, _suspects(X), names, index) | {
+        "y=": values.gaps(),
         "weights=": np.isnan(w),
         "offset=": np.isnan(o),
     }
     kept, tally = screening.screen(index, gaps, w, missing)
     tally.check()
     classes = None
-    if frames.is_labels(values):
-        found = frames.as_labels(values)
-        classes = Census.of(found._replace(codes=found.codes[kept]), w[kept]).levels
+    if isinstance(values, Labels):
+        classes = Census.of(values.take(kept), w[kept]).levels
         screening.check_classes(classes, name, family)
-        values = found.codes == found.levels.index(classes[1])
+        is_event = [rounded_level(level) == classes[1] for level in values.levels]
+        values = Numbers(np.array(is_event)[values.codes])
     members = group_members(groups, names, labels is not None)
     encoder = Arrays(
         name, labels, members, intercept, sparse.issparse(X), offset is not None, classes
     )
-    matrix, values = partial(_matrix, X, encoder.is_sparse), frames.as_numbers(values, "y")
-    table = Table(matrix, values, w, o, index, encoder.layout.n_dense)
+    matrix = partial(_matrix, X, encoder.is_sparse, np.zeros(0, int))
+    table = Table(matrix, values.numbers("y"), w, o, index, encoder.layout.n_dense)
     table = table if len(kept) == table.n else table.take(kept)
     screening.response(table.y, table.weights, name, family, table.index)
-    frames.check_finite(table.offset, "offset", table.index)
-    return encoder, table, index, kept, tally
+    check_finite(table.offset, "offset", table.index)
+    return Prepared(encoder, table, index, kept, tally)

@@ -6,11 +6,10 @@ order of terms or the reference levels. Some columns may be redundant, as they a
 """
 
 import itertools
-import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,71 +18,70 @@ from glfit._data import limits
 from glfit._data.layout import Layout, Part, Term
 from glfit._data.rows import Matrix
 from glfit._data.types import Array, Sparse
-from glfit._formula.factors import Factor
+from glfit._formula.factors import Encoded, Factor
 from glfit._formula.parser import ParsedTerm
 
 MOST_DENSE_CELLS = 64  # a product of factors with more cells than this is kept sparse
+_EXPANDS, _FEWER = "The formula expands to {} columns", "Use fewer or smaller interactions."
 
 
 class Product(NamedTuple):
+    """One product of factors, and its columns in the model matrix."""
+
     term: int
     factors: tuple[int, ...]
-    reduced: tuple[bool, ...]
+    reduced: tuple[bool, ...]  # by factor: coded by contrasts, not by all its levels
     columns: range  # in working order
     is_sparse: bool
 
 
 class Columns:
+    """The model matrix's `layout`, and the `products` that fill it."""
+
     def __init__(
         self, factors: list[Factor], terms: list[ParsedTerm], intercept: bool, invariant: bool
     ) -> None:
         """Without an intercept the first factor has all its levels, and if `invariant` all do."""
         self.factors = factors
-        present = {frozenset(part) for term in terms for part in term.parts if len(part) > 0}
-        shapes, constant = [], intercept
+        self.products = _placed(self._coded(terms, intercept, invariant))
+        self.layout = self._layout(terms, intercept)
+
+    def _coded(self, terms: list[ParsedTerm], intercept: bool, invariant: bool) -> list[Product]:
+        """Choose the coding of each factor in each product. All columns start at 0 for now."""
+        present = {frozenset(part) for term in terms for part in term.parts}
+        products, constant = [], intercept
         for k, term in enumerate(terms):
             for part in term.parts:
                 if len(part) == 1:
-                    factor = factors[part[0]]
                     reduced: tuple[bool, ...] = (constant,)
-                    constant |= factor.levels is not None and not invariant
-                    width = factor.width(reduced[0])
-                    cells = 1 if factor.levels is None else width
+                    constant |= self.factors[part[0]].levels is not None and not invariant
                 else:
                     reduced = tuple(frozenset(part) - {f} in present for f in part)
-                    widths = [factors[f].width(r) for f, r in zip(part, reduced, strict=True)]
-                    width = math.prod(widths)
-                    cells = math.prod(
-                        w for f, w in zip(part, widths, strict=True) if factors[f].levels
-                    )
-                thin = cells > MOST_DENSE_CELLS and all(
-                    factors[f].levels is None or factors[f].indicators for f in part
-                )
-                shapes.append((k, part, reduced, width, thin))
-        total = sum(shape[3] for shape in shapes)
-        limits.check(
-            total,
-            limits.COLUMNS,
-            "The formula expands to {} columns",
-            "Use fewer or smaller interactions.",
+                products.append(self._product(k, part, reduced))
+        return products
+
+    def _product(self, term: int, part: tuple[int, ...], reduced: tuple[bool, ...]) -> Product:
+        width = cells = 1
+        for f, is_reduced in zip(part, reduced, strict=True):
+            width *= (own := self.factors[f].width(is_reduced))
+            cells *= 1 if self.factors[f].levels is None else own
+        limits.check(width, limits.COLUMNS, _EXPANDS, _FEWER)
+        is_sparse = cells > MOST_DENSE_CELLS and all(
+            self.factors[f].levels is None or self.factors[f].indicators for f in part
         )
-        n_dense = 1 + sum(shape[3] for shape in shapes if not shape[4])
-        starts, self.products = [1, n_dense], []
-        for k, part, reduced, width, thin in shapes:
-            self.products.append(
-                Product(k, part, reduced, range(starts[thin], starts[thin] + width), thin)
-            )
-            starts[thin] += width
+        return Product(term, part, reduced, range(width), is_sparse)
+
+    def _layout(self, terms: list[ParsedTerm], intercept: bool) -> Layout:
         names = ["Intercept"] * intercept + [name for p in self.products for name in self._names(p)]
-        shown = np.array(
-            [0] * intercept + [column for p in self.products for column in p.columns], int
-        )
+        columns = [column for p in self.products for column in p.columns]
+        n_dense = 1 + sum(len(p.columns) for p in self.products if not p.is_sparse)
         term_names = distinct(["Intercept", "offset", *(term.name for term in terms)])[2:]
         laid = [
-            Term(*fields)
-            for fields in zip(term_names, self._parts(), (t.free for t in terms), strict=True)
+            Term(name, parts, term.free)
+            for name, parts, term in zip(term_names, self._parts(), terms, strict=True)
         ]
-        self.layout = Layout(laid, distinct(names), shown, intercept, n_dense, total + 1)
+        shown = np.array([0] * intercept + columns, int)
+        return Layout(laid, distinct(names), shown, intercept, n_dense, len(columns) + 1)
 
     def _names(self, product: Product) -> list[str]:
         names = [
@@ -94,10 +92,11 @@ class Columns:
             return names[0]
         return [":".join(combo[::-1]) for combo in itertools.product(*names[::-1])]
 
-    def _parts(self) -> list[tuple[Part, ...]]:
+    def _margins(self) -> dict[Product, list[Product]]:
+        """For each interaction, the products of some of its factors that other terms have."""
         first = {frozenset(p.factors): p for p in reversed(self.products)}
-        margins: dict[Product, list[Product]] = {}
-        for p in self.products:
+        margins = {}
+        for p in reversed(self.products):  # the highest order first, as it may be refused
             if len(p.factors) > 1:
                 own = frozenset(p.factors)
                 subsets = (
@@ -105,6 +104,17 @@ class Columns:
                 )
                 lower = first if 2 ** len(own) > len(first) else (s for s in subsets if s in first)
                 margins[p] = [first[s] for s in lower if s < own and first[s].term != p.term]
+                limits.check(
+                    sum(len(margin.columns) > 0 for margin in margins[p]),
+                    limits.GROUP,
+                    f"An interaction of {len(own)} variables has margins of {{}} columns or more",
+                    _FEWER,
+                )
+        return margins
+
+    def _parts(self) -> list[tuple[Part, ...]]:
+        """By term, its columns in sets that share their margins."""
+        margins = self._margins()
         related = {q for p, lower in margins.items() if lower for q in (p, *lower)}
         out: list[tuple[Part, ...]] = []
         for _, same in itertools.groupby(self.products, lambda p: p.term):
@@ -125,7 +135,7 @@ class Columns:
         return Part(product.columns, lower, "levels" if marks else "numbers")
 
     def matrix(
-        self, values: dict[int, Any], n: int, only: list[Product] | None, rows: Array | slice
+        self, values: dict[int, Encoded], n: int, only: list[Product] | None, rows: Array | slice
     ) -> Matrix:
         """Some rows of the model matrix. If `only` is given, other columns are left zero."""
         count = len(range(n)[rows] if isinstance(rows, slice) else rows)
@@ -151,6 +161,18 @@ class Columns:
         return Matrix(
             dense.T, sparse.csr_array(sparse.hstack(thin, format="csr")) if thin else None
         )
+
+
+def _placed(products: list[Product]) -> list[Product]:
+    """Give the products their columns: after the column of ones the dense, then the sparse."""
+    limits.check(sum(len(p.columns) for p in products), limits.COLUMNS, _EXPANDS, _FEWER)
+    start = {False: 1, True: 1 + sum(len(p.columns) for p in products if not p.is_sparse)}
+    placed = []
+    for term, factors, reduced, columns, is_sparse in products:
+        columns = range(start[is_sparse], start[is_sparse] + len(columns))
+        placed.append(Product(term, factors, reduced, columns, is_sparse))
+        start[is_sparse] = columns.stop
+    return placed
 
 
 def _sparse_product(left: Sparse, right: Sparse) -> Sparse:

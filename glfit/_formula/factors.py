@@ -1,64 +1,126 @@
 """A factor of the formula with what it has learnt: its kind, levels and contrasts."""
 
-import inspect
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+import pandas as pd
 from scipy import sparse
 
 from glfit._data import limits
+from glfit._data.kinds import (
+    Column,
+    Labels,
+    Level,
+    Numbers,
+    check_finite,
+    reads_as_number,
+    rounded_level,
+    sort_levels,
+)
 from glfit._data.types import Array, Sparse
 from glfit._errors import InputError, listing, show, suggest, warn
-from glfit._formula import frames
-from glfit._formula.expression import Column, Expanded, Expression
-from glfit._formula.frames import Frame, Labels
+from glfit._formula import bases
+from glfit._formula.expression import Expanded, Expression, Value, Variable
+from glfit._formula.levels import releveled
 from glfit._formula.transforms import Smooth
 
+Encoded: TypeAlias = Array | Expanded  # numbers by row, rows x columns, or each row's level
+
+MOST_DATE_LEVELS = 30  # text with more different dates than this was hardly meant as a factor
+ID_SHARE = 0.9  # levels per row from which text with over ten levels is taken for an id
+DATE_LIKE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d")
 _NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 
 
-class Census(NamedTuple):
-    """The levels of a factor in some rows. Censuses of partitions add."""
+@dataclass(frozen=True)
+class Census:
+    """The levels of a factor in some rows, by `rounded_level`. Censuses of partitions add."""
 
-    rows: Counter[Any]
-    weight: Counter[Any]
-    order: list[Any] | None
-    contrasts: Any
+    rows: Counter[Level]
+    weight: dict[Level, float]
+    order: list[Level] | None  # as declared, unused levels too; None if they are to be sorted
+    declared: bool
+    contrasts: object
+    references: tuple[Level, ...]
+    fractions: frozenset[float]  # the values before rounding, unless they came through float32
 
     @classmethod
     def of(cls, labels: Labels, weights: Array) -> "Census":
-        rows, weight = (np.bincount(labels.codes, w, len(labels.levels)) for w in (None, weights))
-        seen = np.flatnonzero(rows)
-        levels = [labels.levels[k] for k in seen]
-        counts, sums = (
-            Counter(dict(zip(levels, v[seen].tolist(), strict=True))) for v in (rows, weight)
+        levels = [rounded_level(level) for level in labels.levels]
+        counts, sums = (np.bincount(labels.codes, w, len(levels)).tolist() for w in (None, weights))
+        rows, weight = Counter[Level](), defaultdict[Level, float](float)
+        for level, count, total in zip(levels, counts, sums, strict=True):
+            if count:
+                rows[level] += count
+                weight[level] += total
+        order = list(dict.fromkeys(levels)) if labels.declared else None
+        fractions = frozenset(
+            exact
+            for exact, level in zip(labels.levels, levels, strict=True)
+            if isinstance(exact, float)
+            and level in rows
+            and (exact == level or exact != float(np.float32(exact)))
         )
-        return cls(counts, sums, labels.levels if labels.declared else None, labels.contrasts)
+        return cls(
+            rows, weight, order, labels.declared, labels.contrasts, labels.references, fractions
+        )
 
-    def __add__(self, other: Any) -> "Census":
-        order = self.order if self.order == other.order else None
-        return Census(self.rows + other.rows, self.weight + other.weight, order, self.contrasts)
+    def __add__(self, other: "Census") -> "Census":
+        rows = self.rows + other.rows
+        weight = {v: self.weight.get(v, 0) + other.weight.get(v, 0) for v in rows}
+        order, fractions = _common_order(self.order, other.order), self.fractions | other.fractions
+        return replace(self, rows=rows, weight=weight, order=order, fractions=fractions)
+
+    def spelt(self, levels: list[Level]) -> list[Level]:
+        """Each level as the shortest of the values that round to it."""
+        longest_first = sorted(self.fractions, key=lambda v: (-len(repr(v)), v))
+        exact = {rounded_level(value): value for value in longest_first}
+        return [exact.get(level, level) if isinstance(level, float) else level for level in levels]
 
     @property
-    def levels(self) -> list[Any]:
-        if self.order is None:
-            return frames.sort_levels(self.rows)
-        return [level for level in self.order if level in self.rows]
+    def present(self) -> list[Level]:
+        """The levels that have rows, in their order."""
+        return (
+            sort_levels(self.rows)
+            if self.order is None
+            else [v for v in self.order if v in self.rows]
+        )
+
+    @property
+    def levels(self) -> list[Level]:
+        """The same, after any relevel()."""
+        levels = self.present
+        listed = self.order or levels
+        for ref in self.references:
+            levels = releveled(levels, listed, ref)
+            listed = sorted(listed, key=lambda level: level != levels[0])
+        return levels
+
+
+def _common_order(one: list[Level] | None, other: list[Level] | None) -> list[Level] | None:
+    """The longer order, if it holds the other."""
+    if one is None or other is None:
+        return None
+    shorter, longer = sorted((one, other), key=len)
+    rest = iter(longer)
+    return longer if all(level in rest for level in shorter) else None
 
 
 @dataclass(slots=True)
 class Factor:
-    code: Column | Expression
+    """An operand of the formula. It has `levels`, `shares` and a `coding` if it is categorical."""
+
+    code: Variable | Expression
     suffixes: list[str] | None = None  # of its columns' names; None until it has learnt
     smooth: bool = False
     rowwise: bool = True  # whether each row's value depends on that row alone
-    levels: list[Any] | None = None
+    levels: list[Level] | None = None
     shares: Array | None = None  # of the weight, by level
     coding: Sparse | None = None  # levels x contrasts
+    rounds: bool = True  # whether a level that is a fraction is matched by `rounded_level`
     _tables: dict[tuple[bool, bool], Any] = field(default_factory=dict)
 
     @property
@@ -73,63 +135,64 @@ class Factor:
             coding is not None and coding.nnz == coding.shape[1] and bool((coding.data == 1).all())
         )
 
-    def labels(self, value: Any, frame: Frame, is_term: bool = True) -> Labels | None:
+    def labels(self, value: Value, index: pd.Index, is_term: bool = True) -> Labels | None:
         """The value as labels, if it is made of them. In a term booleans are, as in R."""
-        if isinstance(value, Expanded):
+        truth = is_term and isinstance(value, Numbers) and value.logical
+        if not isinstance(value, Column) or not (self.levels or truth or isinstance(value, Labels)):
             return None
-        if not isinstance(value, Labels):
-            truth = is_term and value.dtype.kind == "b"
-            if self.levels is None and not truth and not frames.is_labels(value):
-                return None
-            value = frames.as_labels(value)
-        if (value.codes < 0).any():
-            row = show(frame.index[value.codes.argmin()])
+        labels = value.labels()
+        if (labels.codes < 0).any():
+            row = show(index[labels.codes.argmin()])
             raise InputError(
                 f"{self.name} gives no level for row {row}. Cover that value, or drop the row."
             )
-        return value
+        return labels
 
-    def learn_numbers(self, value: Any) -> None:
+    def learn_numbers(self, value: Value) -> None:
         if isinstance(value, Expanded):
             first, width = value.transform.first, value.transform.width
             self.suffixes = [f"[{k}]" for k in range(first, first + width)]
             self.smooth = isinstance(value.transform, Smooth)
+        elif isinstance(value, np.ndarray):
+            self.suffixes = [f"[{k}]" for k in range(value.shape[1])]
         else:
-            self.suffixes = [""] if value.ndim == 1 else [f"[{k}]" for k in range(value.shape[1])]
+            self.suffixes = [""]
 
     def learn_levels(self, census: Census, is_response: bool) -> None:
         if not is_response:
-            if isinstance(self.code, Column):
+            if isinstance(self.code, Variable):
                 _check_bare(self.name, census)
             limits.check(
                 len(census.rows), limits.LEVELS, self.name + " has {} levels", "Merge rare levels."
             )
-        self.levels = levels = census.levels
+        try:
+            levels = census.levels
+        except ValueError as error:
+            raise InputError(f"Cannot compute {self.name}: {error}.") from None
         weight = np.array([census.weight[level] for level in levels])
+        self.levels = levels = census.spelt(levels)
         self.shares = weight / weight.sum()
-        alike = defaultdict(list)
-        for level in levels:
-            if isinstance(level, str):
-                alike[level.strip().casefold()].append(level)
-        if twins := [level for same in alike.values() if len(same) > 1 for level in same]:
-            warn(
-                f"{self.name} has levels that differ only by case or outer spaces: "
-                f"{listing(twins, 8)}. They are kept apart; clean the column if they mean the same."
-            )
-        self.coding, self.suffixes = _contrasts(self.name, census.contrasts, levels)
+        _warn_of_twins(self.name, levels)
+        try:
+            self.coding, self.suffixes = bases.coding(census.contrasts, levels)
+        except (ValueError, TypeError, IndexError) as error:
+            raise InputError(
+                f"The contrasts of {self.name} do not fit its levels ({listing(levels)}): {error}"
+            ) from None
         if self.suffixes == ["[T.True]"] and levels[1] is True and not self.name.startswith("C("):
             self.suffixes = [""]
 
-    def encode(self, value: Any, frame: Frame, unseen: str = "error") -> Array | Expanded:
+    def encode(self, value: Value, index: pd.Index, unseen: str = "error") -> Encoded:
         """Numbers, or each row's level. An unseen level gets the number after the last."""
         if self.levels is None:
-            if isinstance(value, Expanded):
-                return value
-            return frames.check_finite(frames.as_numbers(value, self.name), self.name, frame.index)
-        labels = self.labels(value, frame)
-        assert labels is not None
-        place, count = {level: k for k, level in enumerate(self.levels)}, len(self.levels)
-        lookup = [place.get(level, count) for level in labels.levels]
+            return self._numbers(value, index)
+        if (labels := self.labels(value, index)) is None:
+            raise InputError(f"{self.name} had levels at the fit, but now gives a matrix.")
+        known, given = (
+            map(rounded_level, own) if self.rounds else own for own in (self.levels, labels.levels)
+        )
+        place, count = {level: k for k, level in enumerate(known)}, len(self.levels)
+        lookup = [place.get(level, count) for level in given]
         codes = np.array(lookup, np.min_scalar_type(count))[labels.codes]
         if unseen == "error" and (codes == count).any():
             new = [labels.levels[k] for k in np.unique(labels.codes[codes == count])]
@@ -139,6 +202,18 @@ class Factor:
                 f"{listing(self.levels)}. Pass unseen='nan' or unseen='average' to predict anyway."
             )
         return codes
+
+    def _numbers(self, value: Value, index: pd.Index) -> Encoded:
+        if isinstance(value, Expanded):
+            width = value.transform.width
+        else:
+            value = value if isinstance(value, np.ndarray) else value.numbers(self.name)
+            width = 1 if check_finite(value, self.name, index).ndim == 1 else value.shape[1]
+        if width != self.width(True):
+            raise InputError(
+                f"{self.name} had {self.width(True):,} columns at the fit, but now has {width:,}."
+            )
+        return value
 
     def column_names(self, reduced: bool) -> list[str]:
         assert self.suffixes is not None
@@ -162,17 +237,17 @@ class Factor:
             )
         return self._tables[reduced, dense]
 
-    def dense(self, value: Any, rows: Array | slice, reduced: bool) -> Array:
+    def dense(self, value: Encoded, rows: Array | slice, reduced: bool) -> Array:
         """Columns x rows."""
-        if self.levels is not None:
-            return self._table(reduced, True).take(value[rows], axis=1)
         if isinstance(value, Expanded):
             return value.rows(rows)
+        if self.levels is not None:
+            return self._table(reduced, True).take(value[rows], axis=1)
         return value[None, rows] if value.ndim == 1 else value[rows].T
 
-    def sparse(self, value: Any, rows: Array | slice, reduced: bool) -> Sparse:
+    def sparse(self, value: Encoded, rows: Array | slice, reduced: bool) -> Sparse:
         """Rows x columns."""
-        if self.levels is None:
+        if self.levels is None or isinstance(value, Expanded):
             return sparse.csr_array(self.dense(value, rows, reduced).T)
         return self._table(reduced, False)[value[rows].astype(int)]
 
@@ -183,8 +258,8 @@ def _check_bare(name: str, census: Census) -> None:
     column = name if name.isidentifier() else f"`{name}`"
     common = dict(census.rows.most_common(2000))
     numeric = sum(rows for level, rows in common.items() if _NUMBER_LIKE.fullmatch(str(level)))
-    if census.order is None and 2 * numeric > sum(common.values()):
-        odd = [level for level in census.rows if not frames.reads_as_number(level)]
+    if not census.declared and 2 * numeric > sum(common.values()):
+        odd = [level for level in census.rows if not reads_as_number(level)]
         fault = (
             f"{listing(odd)} cannot be read as such"
             if odd
@@ -194,42 +269,26 @@ def _check_bare(name: str, census: Census) -> None:
             f"Column {name!r} is mostly numbers, but {fault}. Convert it with pandas.to_numeric, "
             f"or write C({column}) to make it a factor."
         )
-    dated = all(re.match(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d", str(level)) for level in common)
-    if census.order is None and dated and count > 30:
+    dated = all(DATE_LIKE.match(str(level)) for level in common)
+    if not census.declared and dated and count > MOST_DATE_LEVELS:
         raise InputError(
             f"Column {name!r} holds dates as text ({listing(common, 3)}). Convert it with "
             f"pandas.to_datetime, or write C({column}) to make it a factor."
         )
-    if count > 10 and count >= 0.9 * n:
+    if count > 10 and count >= ID_SHARE * n:
         raise InputError(
             f"Column {name!r} has {count:,} levels in {n:,} rows ({listing(common, 3)}), like an "
             f"id or a name. Leave it out (y ~ . - {column}), or write C({column}) if you mean it."
         )
 
 
-def _contrasts(name: str, contrasts: Any, levels: list[Any]) -> tuple[Sparse, list[str]]:
-    if len(levels) == 1:
-        return sparse.csr_array((1, 0)), []
-    try:
-        contrasts = contrasts() if inspect.isclass(contrasts) else contrasts
-        if contrasts is None:
-            contrasts = TreatmentContrasts()
-        elif not isinstance(contrasts, Contrasts):
-            contrasts = CustomContrasts(
-                np.asarray(contrasts, float) if isinstance(contrasts, list) else contrasts
-            )
-        if not isinstance(contrasts, TreatmentContrasts) and len(levels) > limits.GROUP:
-            raise ValueError(f"beyond {limits.GROUP:,} levels only treatment contrasts are offered")
-        coding = sparse.csr_array(
-            contrasts.get_coding_matrix(levels, True, sparse=True), dtype=float
+def _warn_of_twins(name: str, levels: list[Level]) -> None:
+    alike = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            alike[level.strip().casefold()].append(level)
+    if twins := [level for same in alike.values() if len(same) > 1 for level in same]:
+        warn(
+            f"{name} has levels that differ only by case or outer spaces: {listing(twins, 8)}. "
+            "They are kept apart; clean the column if they mean the same."
         )
-        if coding.shape[0] != len(levels) or not np.isfinite(coding.data).all():
-            raise ValueError("they need one row of finite numbers for each level")
-        form = contrasts.get_factor_format(levels, True)
-        return coding, [
-            form.format(name="", field=f) for f in contrasts.get_coding_column_names(levels, True)
-        ]
-    except (ValueError, TypeError, IndexError) as error:
-        raise InputError(
-            f"The contrasts of {name} do not fit its levels ({listing(levels)}): {error}"
-        ) from None

@@ -1,29 +1,34 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
-import contextlib
 from collections.abc import Collection, Iterable
-from functools import partial
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from glfit._data.collector import uncollected
 from glfit._data.families import Family
+from glfit._data.frames import Frame, aligned, open_table
+from glfit._data.kinds import Level, check_finite
 from glfit._data.layout import Layout
 from glfit._data.rows import Matrix, Table
+from glfit._data.schema import Schema
 from glfit._data.types import Array
 from glfit._errors import InputError, listing
-from glfit._formula import frames, screening
+from glfit._formula import screening
 from glfit._formula.columns import Columns
-from glfit._formula.expression import Expanded, Expression
-from glfit._formula.factors import Census, Factor
-from glfit._formula.frames import Frame
+from glfit._formula.expression import Expanded, Expression, Stage
+from glfit._formula.factors import Census, Encoded, Factor
 from glfit._formula.parser import ParsedTerm
+from glfit._formula.rowwise import is_rowwise
 from glfit._formula.screening import Tally
 
 
 class NewRows(NamedTuple):
+    """Rows that were given to `predict`."""
+
     table: Table  # of the rows that can be predicted
     places: Array  # their positions
     labels: pd.Index  # of all rows
@@ -33,11 +38,13 @@ class Encoder(Protocol):
     """What a result keeps of the front end."""
 
     text: str
-    response: str
     layout: Layout
 
     @property
-    def classes(self) -> list[Any] | None:
+    def response(self) -> str: ...
+
+    @property
+    def classes(self) -> list[Level] | None:
         """The two labels of the response, if it has labels; the second is the event."""
 
     @property
@@ -48,41 +55,38 @@ class Encoder(Protocol):
 
 
 class Screened(NamedTuple):
+    """The usable rows of some training data."""
+
     frame: Frame
     weights: Array
-    offset: Array
-    kept: Array
+    offset: Array  # as given by offset=, without the formula's own
+    kept: Array  # positions among the rows given
     tally: Tally
 
 
+@dataclass(eq=False)
 class Formula:
     """`weights` and `offset` are a column's name, True if they came as values, or None."""
 
-    layout: Layout
-
-    def __init__(
-        self,
-        text: str,
-        factors: list[Factor],
-        terms: list[ParsedTerm],
-        offsets: list[int],
-        intercept: bool,
-        invariant: bool,
-        weights: str | bool | None,
-        offset: str | bool | None,
-    ) -> None:
-        self.text, self.factors, self.terms, self.offsets = text, factors, terms, offsets
-        self.intercept, self.invariant, self.weights, self.offset = (
-            intercept,
-            invariant,
-            weights,
-            offset,
-        )
-        self.response = factors[0].name
-        self.kinds: dict[str, str] = {}  # of each column at the fit
+    text: str
+    factors: list[Factor]  # the response first
+    terms: list[ParsedTerm]
+    offsets: list[int]  # the factors in offset()
+    intercept: bool
+    invariant: bool  # whether, without an intercept, every factor keeps all its levels
+    weights: str | bool | None
+    offset: str | bool | None
+    schemas: dict[str, Schema] = field(default_factory=dict)  # of each column at the fit
+    columns: Columns = field(init=False, repr=False)
+    layout: Layout = field(init=False, repr=False)
+    dialect: ClassVar[int] = 2
 
     @property
-    def classes(self) -> list[Any] | None:
+    def response(self) -> str:
+        return self.factors[0].name
+
+    @property
+    def classes(self) -> list[Level] | None:
         return self.factors[0].levels
 
     @property
@@ -105,35 +109,23 @@ class Formula:
         named = [name for name in (self.weights, self.offset) if isinstance(name, str)]
         return list(dict.fromkeys(self.columns_of(range(len(self.factors))) + named))
 
-    def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Array]:
-        names = dict.fromkeys(name for k in factors for name in self.factors[k].code.required)
-        return {name: frames.absent(frame.columns[name]) for name in names}
+    def new_columns(self, terms: Collection[int], offset: Any) -> list[str]:
+        """The columns that a prediction from `terms` reads."""
+        offset = self.offset if offset is None else offset
+        named = [offset] if isinstance(offset, str) else []
+        return list(dict.fromkeys(self.columns_of(self.factors_of(terms) + self.offsets) + named))
 
-    @staticmethod
-    def _vector(given: Any, frame: Frame, name: str, default: float) -> Array:
-        if given is None:
-            return np.full(frame.n, default)
-        values = (
-            frame.columns[given]
-            if isinstance(given, str)
-            else frames.aligned(given, frame.index, name)
-        )
-        return frames.as_numbers(values, f"{name} ({given})" if isinstance(given, str) else name)
+    # Training rows
 
-    def screen(self, data: pd.DataFrame, weights: Any, offset: Any, missing: str) -> Screened:
-        """The usable rows of training data."""
-        frame = Frame.read(data, self.inputs)
-        w, o = (
-            self._vector(weights, frame, "weights", 1.0),
-            self._vector(offset, frame, "offset", 0.0),
-        )
+    def screen(self, frame: Frame, weights: Any, offset: Any, missing: str) -> Screened:
+        """Drop the rows that have a gap or no weight."""
+        w, o = _vector(weights, frame, "weights", 1.0), _vector(offset, frame, "offset", 0.0)
         gaps = self._gaps(frame, range(len(self.factors)))
         for name, given, values in (("weights", weights, w), ("offset", offset, o)):
-            key = given if isinstance(given, str) else name + "="
-            gaps[key] = np.isnan(values)
+            gaps[given if isinstance(given, str) else name + "="] = np.isnan(values)
         kept, tally = screening.screen(frame.index, gaps, w, missing)
-        if len(kept) < frame.n:  # read again, since integers without their gaps are integers
-            frame, w, o = Frame.read(data.iloc[kept], self.inputs), w[kept], o[kept]
+        if len(kept) < frame.n:
+            frame, w, o = frame.take(kept), w[kept], o[kept]
         return Screened(frame, w, o, kept, tally)
 
     @uncollected()
@@ -141,54 +133,38 @@ class Formula:
         """Learn from all the training rows at once, and return them."""
         frame, values = rows.frame, {}
         for k, factor in enumerate(self.factors):
-            value = factor.code.evaluate(frame)
-            labels = factor.labels(value, frame, self.is_term(k))
-            if labels is None:
+            value = factor.code.evaluate(frame, "learn")
+            if (labels := factor.labels(value, frame.index, self.is_term(k))) is None:
                 factor.learn_numbers(value)
             else:
                 self.learn_levels(k, Census.of(labels, rows.weights), family)
-            values[k] = factor.encode(value if labels is None else labels, frame)
-            if not factor.code.plain:
-                self.check_rowwise(factor, values[k], frame, len(rows.kept) + rows.tally.missing)
-        self.finish(frame)
-        return self.table(rows, family, values)
+            values[k] = factor.encode(value if labels is None else labels, frame.index)
+            factor.rowwise = is_rowwise(factor, values[k], frame, rows.tally.given)
+        self.learn_schemas(frame)
+        self.lay_out()
+        return self._table(rows, family, values)
 
     def learn_levels(self, k: int, census: Census, family: Family) -> None:
         if k == 0:
-            screening.check_classes(census.levels, self.response, family)
+            screening.check_classes(census.present, self.response, family)
         if k in self.offsets:
             raise InputError(
-                f"The offset {self.factors[k].name} must be numbers, not {listing(census.levels)}."
+                f"The offset {self.factors[k].name} must be numbers, not {listing(census.present)}."
             )
         self.factors[k].learn_levels(census, k == 0)
 
-    def check_rowwise(self, factor: Factor, whole: Any, frame: Frame, n_given: int) -> None:
-        """Try the user's code on a few rows alone, as `predict` will."""
-        assert isinstance(factor.code, Expression)
-        whole = whole.x if isinstance(whole, Expanded) else whole
-        picks = np.unique(np.linspace(0, frame.n - 1, 7).astype(int))
-        for rows in (picks[::-1][:-1], picks[1:2], picks[-2:-1]):
-            few = frame.take(rows, factor.code.columns)
-            try:
-                part = factor.encode(factor.code.evaluate(few, stage="train"), few)
-                factor.rowwise &= bool(
-                    np.allclose(
-                        part.x if isinstance(part, Expanded) else part, whole[rows], 1e-9, 0
-                    )
-                )
-            except ValueError:
-                factor.rowwise = False
-        for name, value in () if factor.rowwise else factor.code.captured.items():
-            if np.shape(value)[:1] in ((frame.n,), (n_given,)):
-                raise InputError(
-                    f"{factor.name} takes {name!r}, a value for each row, from outside data. Make "
-                    "it a column."
-                )
+    def learn_schemas(self, frame: Frame) -> None:
+        """Remember what each column holds, with a factor's order where code may depend on it."""
+        codes = [f.code for f in self.factors if isinstance(f.code, Expression)]
+        in_python = {name for code in codes if code.source.calls_python for name in code.columns}
+        compared = {name for code in codes if code.source.compares_order for name in code.columns}
+        self.schemas = {
+            name: Schema.of(column, name in in_python, name in compared)
+            for name, column in frame.columns.items()
+        }
 
-    def finish(self, frame: Frame | None = None) -> None:
-        """Lay the columns out, once every factor has learnt."""
-        if frame is not None:
-            self.kinds = {name: frames.kind_of(column) for name, column in frame.columns.items()}
+    def lay_out(self) -> None:
+        """Place the columns, once every factor has learnt."""
         smooth = {k for k, factor in enumerate(self.factors) if factor.smooth}
         for term in self.terms if smooth else ():
             used = [k for part in term.parts for k in part]
@@ -198,57 +174,35 @@ class Formula:
                     "no roughness penalty. Keep s(x) as a term of its own, and use a small basis "
                     "such as ns(x, df=3) there."
                 )
-        self.columns = Columns(self.factors, self.terms, self.intercept, self.invariant)
-        self.layout = self.columns.layout
-
-    def _offset(self, values: dict[int, Any], offset: Array, frame: Frame) -> Array:
         for k in self.offsets:
             if self.factors[k].suffixes != [""]:
                 raise InputError(
                     f"The offset {self.factors[k].name} must be one column of numbers."
                 )
-            offset = offset + values[k]
-        return frames.check_finite(offset, "offset", frame.index)
+        self.columns = Columns(self.factors, self.terms, self.intercept, self.invariant)
+        self.layout = self.columns.layout
 
-    def table(self, rows: Screened, family: Family, values: dict[int, Any] | None = None) -> Table:
-        frame = rows.frame
-        if values is None:
-            values = {
-                k: f.encode(f.code.evaluate(frame, stage="train"), frame)
-                for k, f in enumerate(self.factors)
-            }
-        y = (
-            values[0].rows(slice(None)).T
-            if isinstance(values[0], Expanded)
-            else values[0].astype(float)
+    def table(self, rows: Screened, family: Family) -> Table:
+        """Training rows, after the formula has learnt from them and from others."""
+        return self._table(
+            rows, family, self._encode(rows.frame, range(len(self.factors)), "train")
         )
+
+    def _table(self, rows: Screened, family: Family, values: dict[int, Encoded]) -> Table:
+        frame, y = rows.frame, values[0]
+        y = y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
         y, weights = screening.response(y, rows.weights, self.response, family, frame.index)
         matrix = partial(self.columns.matrix, values, frame.n, None)
-        return Table(
-            matrix,
-            y,
-            weights,
-            self._offset(values, rows.offset, frame),
-            frame.index,
-            self.layout.n_dense,
-        )
+        offset = self._whole_offset(values, rows.offset, frame)
+        return Table(matrix, y, weights, offset, frame.index, self.layout.n_dense)
 
     def term_matrix(self, frame: Frame, term: int) -> Matrix:
         """The columns of one term and of its margins, from a frame of that term's variables."""
-        own = self.factors_of([term])
-        values = {
-            k: self.factors[k].encode(self.factors[k].code.evaluate(frame, stage="train"), frame)
-            for k in own
-        }
+        values = self._encode(frame, self.factors_of([term]), "train")
         products = [p for p in self.columns.products if values.keys() >= set(p.factors)]
         return self.columns.matrix(values, frame.n, products, slice(None))
 
-    def new_columns(self, terms: Collection[int], offset: Any) -> list[str]:
-        """The columns that a prediction from `terms` reads."""
-        offset = self.offset if offset is None else offset
-        return self.columns_of(self.factors_of(terms) + self.offsets) + [offset] * isinstance(
-            offset, str
-        )
+    # New rows
 
     def new_rows(self, data: Any, terms: Collection[int], unseen: str, offset: Any) -> NewRows:
         if offset is None and self.offset is True:
@@ -256,50 +210,66 @@ class Formula:
                 "The model was fitted with offset= values. Pass offset= for the new rows too."
             )
         wanted = self.factors_of(terms) + self.offsets
-        frame = Frame.read(frames.as_pandas(data), dict.fromkeys(self.new_columns(terms, offset)))
-        for name in frame.columns.keys() & self.kinds.keys():
-            frame.columns[name] = _like_training(frame.columns[name], name, self.kinds[name])
-        index, offset = (
-            frame.index,
-            self._vector(self.offset if offset is None else offset, frame, "offset", 0.0),
+        given = self._read_new(data, self.new_columns(terms, offset))
+        offset = _vector(self.offset if offset is None else offset, given, "offset", 0.0)
+        places = np.flatnonzero(
+            ~reduce(np.logical_or, self._gaps(given, wanted).values(), np.isnan(offset))
         )
-        usable = ~np.isnan(offset)
-        for gap in self._gaps(frame, wanted).values():
-            usable &= ~gap
-        places = np.flatnonzero(usable)
-        frame = frame if usable.all() else frame.take(places)
-        values: dict[int, Any] = {}
-        seen = np.ones(frame.n, bool)
-        for k in wanted if frame.n else ():
-            factor = self.factors[k]
-            if not factor.rowwise:
-                raise InputError(
-                    f"{factor.name} depends on the other rows, so new rows would not be coded as "
-                    "the training rows were. Compute it as a column of data before the fit."
-                )
-            values[k] = factor.encode(factor.code.evaluate(frame, stage="predict"), frame, unseen)
-            if unseen == "nan" and factor.levels is not None:
-                seen &= values[k] < len(factor.levels)
-        offset = self._offset(values, offset[places], frame) if frame.n else offset[:0]
+        frame = given if len(places) == given.n else given.take(places)
+        values = self._encode(frame, wanted, "predict", unseen) if frame.n else {}
+        offset = self._whole_offset(values, offset[places], frame) if frame.n else offset[:0]
         chosen = set(terms)
         products = [product for product in self.columns.products if product.term in chosen]
         matrix, ones = partial(self.columns.matrix, values, frame.n, products), np.ones(frame.n)
         table = Table(matrix, ones, ones, offset, frame.index, self.layout.n_dense)
-        return NewRows(
-            table if seen.all() else table.take(np.flatnonzero(seen)), places[seen], index
-        )
+        if unseen == "nan" and not (seen := self._seen(values, frame.n)).all():
+            table, places = table.take(np.flatnonzero(seen)), places[seen]
+        return NewRows(table, places, given.index)
+
+    def _read_new(self, data: Any, names: list[str]) -> Frame:
+        frame = open_table(data).read(names)
+        for name in frame.columns.keys() & self.schemas.keys():
+            frame.columns[name] = self.schemas[name].conform(frame.columns[name], name)
+        return frame
+
+    def _seen(self, values: dict[int, Encoded], n: int) -> Array:
+        """The rows whose levels are all known."""
+        seen = np.ones(n, bool)
+        for k, codes in values.items():
+            if (levels := self.factors[k].levels) is not None:
+                seen &= np.asarray(codes) < len(levels)
+        return seen
+
+    # Both
+
+    def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Array]:
+        names = dict.fromkeys(name for k in factors for name in self.factors[k].code.required)
+        return {name: frame.columns[name].gaps() for name in names}
+
+    def _encode(
+        self, frame: Frame, factors: Iterable[int], stage: Stage, unseen: str = "error"
+    ) -> dict[int, Encoded]:
+        values = {}
+        for k in factors:
+            factor = self.factors[k]
+            if stage == "predict" and not factor.rowwise:
+                raise InputError(
+                    f"{factor.name} depends on the other rows, so new rows would not be coded as "
+                    "the training rows were. Compute it as a column of data before the fit."
+                )
+            values[k] = factor.encode(factor.code.evaluate(frame, stage), frame.index, unseen)
+        return values
+
+    def _whole_offset(self, values: dict[int, Encoded], offset: Array, frame: Frame) -> Array:
+        for k in self.offsets:
+            offset = offset + values[k]
+        return check_finite(offset, "offset", frame.index)
 
 
-def _like_training(column: Any, name: str, kind: str) -> Any:
-    found = frames.kind_of(column)
-    if found == kind or frames.absent(column).all():
-        return column
-    if kind.endswith("dates") and found == "text":
-        with contextlib.suppress(ValueError, TypeError):
-            dates = pd.to_datetime(column.astype(object), format="ISO8601")
-            if frames.kind_of(dates) == kind:
-                return dates
-    example = listing(pd.Series(column).dropna().head(3))
-    raise InputError(
-        f"Column {name!r} held {kind} at the fit, but now holds {found} ({example}). Convert it."
-    )
+def _vector(given: Any, frame: Frame, name: str, default: float) -> Array:
+    """Weights or an offset, given as a column's name or as values."""
+    if given is None:
+        return np.full(frame.n, default)
+    if isinstance(given, str):
+        return frame.columns[given].numbers(f"{name} ({given})")
+    return aligned(given, frame.index, name).numbers(name)

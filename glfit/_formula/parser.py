@@ -1,42 +1,35 @@
-"""The adapter around formulaic's parser: from the text of a formula to its terms.
-
-formulaic tokenises, builds the tree and multiplies terms out. Sums are walked here, since its own
-walk is quadratic in their length and cannot refuse a product before expanding it.
-"""
+"""From the text of a formula to its factors and terms. `grammar` reads the operators."""
 
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
-
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultOperatorResolver
-from formulaic.parser.algos import tokenize, tokens_to_ast
-from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
 
 from glfit._data import limits
 from glfit._data.collector import uncollected
 from glfit._errors import InputError, listing, suggest
-from glfit._formula.expression import Column, Expression
+from glfit._formula.expression import Expression, Variable
+from glfit._formula.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
 from glfit._formula.syntax import STRING, Source
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
-_SPECIAL = re.compile(r"(free|group|offset)\((.*)\)", re.DOTALL)
-_ONE, _ZERO = Term([Factor("one")]), Term([Factor("zero")])
-_SMALLER = "Name fewer columns, or use a lower power."
-
-Terms = dict[Term, None]  # an ordered set
+_SPECIAL = re.compile(r"(free|group|offset)\s*(?=\()")
 
 
 class ParsedTerm(NamedTuple):
+    """One group of the model."""
+
     name: str
-    parts: list[tuple[int, ...]]  # products of factors; several only in a group(...)
+    parts: list[Product]  # several only in a group(...)
     free: bool
 
 
 class Parsed(NamedTuple):
-    factors: list[Column | Expression]  # the response first
+    """A formula's factors, the response first, and the terms and offsets made of them."""
+
+    text: str  # on one line, without comments
+    factors: list[Variable | Expression]
     terms: list[ParsedTerm]
     offsets: list[int]
     intercept: bool
@@ -44,274 +37,194 @@ class Parsed(NamedTuple):
 
 @uncollected()
 def parse(
-    formula: str, columns: list[str], scope: Mapping[str, Any], reserved: Iterable[str]
+    formula: str, columns: list[str], scope: Mapping[str, object], reserved: Iterable[str]
 ) -> Parsed:
-    """`reserved` are columns that `.` must leave out."""
+    """`scope` holds the caller's variables, and `reserved` the columns that `.` leaves out."""
     if not isinstance(formula, str):
         raise InputError(
             f"The formula must be a string such as 'y ~ x + C(g)', not {type(formula).__name__}."
         )
     try:
-        return _Parser(formula, columns, scope, set(reserved)).parse()
+        return _Parser(columns, scope, set(reserved)).parse(formula)
     except RecursionError:
         raise InputError("The formula is nested too deeply. Remove some brackets.") from None
 
 
 class _Parser:
-    def __init__(
-        self, formula: str, columns: list[str], scope: Mapping[str, Any], reserved: set[str]
-    ) -> None:
+    """Gives each distinct operand a number, and remembers the roles that the formula gives it."""
+
+    def __init__(self, columns: list[str], scope: Mapping[str, object], reserved: set[str]) -> None:
         self.columns, self.scope, self.reserved = dict.fromkeys(columns), scope, reserved
         self.quoted: list[str] = []
-        self.text = re.sub(r"\b(splines|stats|mgcv|base)::", "", _QUOTED.sub(self._mask, formula))
-        self.atoms: list[Any] = []  # a factor, or the terms of a group
-        self.names: list[str] = []
-        self.known: dict[Any, Term] = {}
-        self.free: set[Term] = set()
-        self.grouped: set[Term] = set()
-        self.offsets: set[Term] = set()
-        self.dotted: set[Term] = set()
-        self.written: set[Term] = set()
+        self.numbers: dict[Hashable, int] = {}
+        self.names: list[str] = []  # by number
+        self.factors: dict[int, Variable | Expression] = {}
+        self.groups: dict[int, list[Product]] = {}
+        self.free: set[frozenset[int]] = set()
+        self.grouped: set[frozenset[int]] = set()
+        self.offsets: set[int] = set()
+        self.dotted: set[int] = set()
+        self.written: set[int] = set()
+
+    def parse(self, formula: str) -> Parsed:
+        text = " ".join(_QUOTED.sub(self._mask, formula).split())
+        left, right = self._sides(text)
+        self._response(left)
+        grammar = Grammar(self, right)
+        terms = self._narrow_dot(grammar.terms())
+        offsets = [term[0] for term in terms if len(term) == 1 and term[0] in self.offsets]
+        terms = [term for term in terms if len(term) > 1 or term[0] not in self.offsets]
+        parsed = [self._finish(term) for term in sorted(terms, key=len)]
+        self._check_response_is_no_term(parsed)
+        return self._renumbered(self.unmask(text), parsed, offsets, grammar.intercept is not False)
 
     def _mask(self, match: re.Match[str]) -> str:
-        """Quotes may hold anything, which formulaic's tokeniser does not allow for."""
+        """Quotes may hold anything, so they are set aside while the rest is read."""
         self.quoted.append(match[0])
         return "" if match[0].startswith("#") else f"_q{len(self.quoted) - 1}q_"
 
-    def _unmask(self, text: str) -> str:
+    def unmask(self, text: str) -> str:
         return re.sub(r"_q(\d+)q_", lambda m: self.quoted[int(m[1])], text) if self.quoted else text
 
-    def parse(self) -> Parsed:
-        left, tilde, right = self.text.partition("~")
-        if not (tilde and left.strip() and right.strip()):
+    @staticmethod
+    def _sides(text: str) -> tuple[str, str]:
+        left, _, right = re.sub(r"\b(splines|stats|mgcv|base)::", "", text).partition("~")
+        if not (left.strip() and right.strip()):
             raise InputError(
                 "A formula needs a response, a ~ and terms, as in 'y ~ x + C(g)' or 'y ~ 1'."
             )
-        left = left.strip()
-        bare = re.fullmatch(r"[\w.]+", left)
-        response = self.atoms[_number(self._column(left) if bare else self._code(left.strip("{}")))]
-        self.reserved |= set(response.columns)
-        terms = self._terms(right)
-        self.reserved |= {
-            name for term in self.offsets for name in self.atoms[_number(term)].columns
-        }
-        intercept = _ZERO not in terms
-        # `.` stands for the columns that have no other role, which is known only now.
-        for term in self.dotted - self.written:
-            if term in self.grouped or self.names[_number(term)] in self.reserved:
-                terms = self._without(terms, term)
-        offsets = [_number(term) for term in terms if term in self.offsets]
-        ordered = [term for term in terms if term not in (_ONE, _ZERO) and term not in self.offsets]
-        parsed = [
-            self._finish(term) for term in sorted(ordered, key=lambda term: len(term.factors))
-        ]
-        used = list(
-            dict.fromkeys([0, *(k for t in parsed for part in t.parts for k in part), *offsets])
+        return left.strip(), right
+
+    def _response(self, text: str) -> None:
+        number = (
+            self._column(text) if re.fullmatch(r"[\w.]+", text) else self._code(text.strip("{}"))
         )
+        self.reserved.update(self.factors[number].columns)
+
+    def _narrow_dot(self, terms: Terms) -> list[Product]:
+        """`.` stands for the columns that have no other role, which is known only now."""
+        self.reserved.update(name for k in self.offsets for name in self.factors[k].columns)
+        members = {k for term in self.grouped if len(term) == 1 for k in term}
+        taken = {
+            k for k in self.dotted - self.written if k in members or self.names[k] in self.reserved
+        }
+        return [term for term in terms.values() if taken.isdisjoint(term)]
+
+    def _finish(self, term: Product) -> ParsedTerm:
+        """Name a term, and multiply out any groups in it."""
+        name, free = ":".join(self.names[k] for k in term), frozenset(term) in self.free
+        if len(term) == 1 and term[0] not in self.groups:
+            return ParsedTerm(name, [term], free)
+        if not self.offsets.isdisjoint(term):
+            raise InputError(f"{name} multiplies an offset. Add offset(...) on its own, with +.")
+        choices = [self.groups.get(k, [(k,)]) for k in term]
+        count = math.prod(map(len, choices))
+        limits.check(count, limits.TERMS, name + " expands to {} terms", SMALLER)
+        parts = (tuple(dict.fromkeys(itertools.chain(*c))) for c in itertools.product(*choices))
+        return ParsedTerm(name, list({frozenset(part): part for part in parts}.values()), free)
+
+    def _check_response_is_no_term(self, terms: list[ParsedTerm]) -> None:
+        response = self.factors[0]
         needed = set(response.columns)
-        for k in [0] if any(0 in part for term in parsed for part in term.parts) else used[1:]:
-            if needed.issubset(self.atoms[k].columns) and k not in offsets:
+        for k in dict.fromkeys(k for term in terms for part in term.parts for k in part):
+            if needed.issubset(self.factors[k].columns):
                 raise InputError(
                     f"The response {response.name} is also among the terms, in {self.names[k]}. "
                     "Remove it there."
                 )
+
+    def _renumbered(
+        self, text: str, terms: list[ParsedTerm], offsets: list[int], intercept: bool
+    ) -> Parsed:
+        """Keep only the factors that are used."""
+        used = dict.fromkeys([0, *(k for t in terms for part in t.parts for k in part), *offsets])
         place = {k: new for new, k in enumerate(used)}
-        terms_out = [
-            t._replace(parts=[tuple(place[k] for k in part) for part in t.parts]) for t in parsed
-        ]
-        return Parsed(
-            [self.atoms[k] for k in used], terms_out, [place[k] for k in offsets], intercept
-        )
+        terms = [t._replace(parts=[tuple(place[k] for k in p) for p in t.parts]) for t in terms]
+        factors = [self.factors[k] for k in used]
+        return Parsed(text, factors, terms, [place[k] for k in offsets], intercept)
 
-    @staticmethod
-    def _without(terms: Terms, lone: Term) -> Terms:
-        return {term: None for term in terms if lone.factors[0] not in term.factors}
+    def operand(self, word: str) -> Terms:
+        if word == ".":
+            numbers = [self._variable(name) for name in self.columns if name not in self.reserved]
+            self.dotted.update(numbers)
+            return {frozenset((k,)): (k,) for k in numbers}
+        if re.fullmatch(r"[\d.]+", word):
+            raise InputError(
+                f"{word} is not a term. Write `{word}` for a column of that name, or I(...) for "
+                "arithmetic."
+            )
+        if re.fullmatch(r"[\w.]+", word):
+            return lone(self._column(word))
+        special = _SPECIAL.match(word)
+        if special is None or closing(word, special.end()) < len(word):
+            return lone(self._code(word[1:-1] if word.startswith("{") else word))
+        inside = word[special.end() + 1 : -1]
+        if special[1] == "offset":
+            self.offsets.add(number := self._code(inside, "offset"))
+            return lone(number)
+        if special[1] == "group":
+            return lone(self._group(word, inside))
+        self.free.update(terms := self._members(word, inside))
+        return terms
 
-    def _finish(self, term: Term) -> ParsedTerm:
-        numbers = [int(factor.expr) for factor in term.factors]
-        name = ":".join(self.names[k] for k in numbers)
-        if len(numbers) == 1 and not isinstance(self.atoms[numbers[0]], list):
-            return ParsedTerm(name, [(numbers[0],)], term in self.free)
-        if any(Term([factor]) in self.offsets for factor in term.factors):
-            raise InputError(f"{name} multiplies an offset. Add offset(...) on its own, with +.")
-        choices = [self.atoms[k] if isinstance(self.atoms[k], list) else [(k,)] for k in numbers]
-        limits.check(
-            math.prod(map(len, choices)), limits.TERMS, name + " expands to {} terms", _SMALLER
-        )
-        parts = [
-            tuple(dict.fromkeys(itertools.chain(*combo))) for combo in itertools.product(*choices)
-        ]
-        return ParsedTerm(
-            name, list({frozenset(part): part for part in parts}.values()), term in self.free
-        )
-
-    def _atom(self, key: Any, name: str, value: Any) -> Term:
-        if key not in self.known:
-            self.known[key] = Term([Factor(str(len(self.atoms)))])
-            self.atoms.append(value)
+    def _number(self, key: Hashable, name: str) -> int:
+        if key not in self.numbers:
+            self.numbers[key] = len(self.names)
             self.names.append(name)
-        return self.known[key]
+        return self.numbers[key]
 
-    def _column(self, word: str) -> Term:
-        name = self._unmask(word)
+    def _variable(self, name: str) -> int:
+        self.factors[number := self._number(name, name)] = Variable(name)
+        return number
+
+    def _column(self, word: str) -> int:
+        name = self.unmask(word)
         name = name[1:-1] if name.startswith("`") else name
         if name not in self.columns:
             hint = suggest(name, self.columns) or f" Its columns are {listing(self.columns, 8)}."
             if name[:1] in ("'", '"'):
                 hint = " Quote a column name with `backticks`."
             raise InputError(f"The formula names {name!r}, but data has no such column.{hint}")
-        term = self._atom(name, name, Column(name))
-        self.written.add(term)
-        return term
+        self.written.add(number := self._variable(name))
+        return number
 
-    def _code(self, text: str, role: str = "") -> Term:
-        source = Source(self._unmask(text), self.columns)
-        key = (role, source.key)
-        if key in self.known:
-            return self.known[key]
-        captured = source.capture(self.scope, self.columns)
+    def _code(self, text: str, role: str = "") -> int:
+        source = Source(self.unmask(text), self.columns)
+        number = self._number((role, source.key), f"{role}({source.name})" if role else source.name)
+        if number not in self.factors:
+            self.factors[number] = Expression(source, source.capture(self.scope, self.columns))
         if not source.columns:
             hint = suggest(next(iter(source.free_names()), ""), self.columns)
             raise InputError(f"{source.name} uses no column of data. Put its variable there.{hint}")
-        return self._atom(
-            key, f"{role}({source.name})" if role else source.name, Expression(source, captured)
-        )
+        return number
 
-    def _terms(self, text: str) -> Terms:
-        try:
-            tokens = list(tokenize(text))
-            for token in tokens:
-                if token.kind is Token.Kind.OPERATOR and "|" in token.token:
-                    raise InputError(
-                        "| (random effects or conditioning) is not supported. Use + C(g), or * "
-                        "C(g)."
-                    )
-                if token.kind is Token.Kind.OPERATOR and "~" in token.token:
-                    raise InputError("A formula has one ~.")
-            tree = tokens_to_ast(tokens, DefaultOperatorResolver())
-        except FormulaicError as error:
-            reason = self._unmask(str(error).splitlines()[0])
-            raise InputError(
-                f"Cannot read the formula: {reason} Join terms with +, and put a column name with "
-                "spaces or symbols in `backticks`."
-            ) from None
-        if tree is None:
+    def _members(self, word: str, inside: str) -> Terms:
+        """The terms inside free() or group(), which commas may separate."""
+        if not inside.strip():
             raise InputError("free() and group() need at least one term.")
-        return self._walk(tree)
-
-    def _walk(self, node: ASTNode | Token) -> Terms:
-        steps = []
-        while isinstance(node, ASTNode) and node.operator.symbol in ("+", "-"):
-            *before, last = node.args
-            steps.append((node.operator.symbol, last))
-            node = before[0] if before else None
-        terms = (
-            {}
-            if node is None
-            else self._leaf(node)
-            if isinstance(node, Token)
-            else self._product(node)
-        )
-        for sign, operand in reversed(steps):
-            written = set(self.written) if sign == "-" else None
-            for term in self._walk(operand):
-                if term is _ONE or term is _ZERO:  # the last word on the intercept counts
-                    terms.pop(_ZERO, None)
-                    terms[_ZERO if (term is _ZERO) == (sign == "+") else _ONE] = None
-                elif sign == "+":
-                    terms[term] = None
-                else:
-                    terms.pop(term, None)
-            self.written = self.written if written is None else written
+        grammars = [Grammar(self, piece) for piece in _split_commas(inside)]
+        terms = collect(term for grammar in grammars for term in grammar.terms().values())
+        has_offset = any(not self.offsets.isdisjoint(term) for term in terms)
+        if has_offset or any(grammar.intercept is not None for grammar in grammars):
+            raise InputError(f"{self.unmask(word)} takes terms, not an intercept or an offset.")
         return terms
 
-    def _product(self, node: ASTNode) -> Terms:
-        left, right = node.args
-        symbol, base = node.operator.symbol, self._operand(left)
-        if symbol in ("^", "**"):
-            if not (isinstance(right, Token) and right.token.isdecimal() and int(right.token)):
-                raise InputError(
-                    "^ between terms takes a whole number, as in (a + b)^2. For a power write "
-                    "I(x^2)."
-                )
-            if (
-                isinstance(left, Token)
-                and left.token != "."
-                and len(base) == 1
-                and int(right.token) > 1
-            ):
-                name = self.names[_number(next(iter(base)))]
-                raise InputError(
-                    f"{name}^{right.token} would be {name} again. For a power write "
-                    f"I({name}^{right.token})."
-                )
-            orders = range(1, min(int(right.token), len(base)) + 1)
-            count = sum(math.comb(len(base), k) for k in orders[:50])
-            limits.check(count, limits.TERMS, "The formula expands to {} terms", _SMALLER)
-            combos = (combo for k in orders for combo in itertools.combinations(base, k))
-            return dict.fromkeys(
-                Term([f for term in combo for f in term.factors]) for combo in combos
-            )
-        other = self._operand(right)
-        limits.check(
-            len(base) * len(other), 2 * limits.TERMS, "The formula expands to {} terms", _SMALLER
-        )
-        return dict.fromkeys(node.operator.to_terms(OrderedSet(base), OrderedSet(other)))
-
-    def _operand(self, node: ASTNode | Token) -> Terms:
-        terms = self._walk(node)
-        if _ONE in terms or _ZERO in terms or not terms:
-            raise InputError(
-                "Each side of :, *, / or ^ needs terms, not 0 or 1. For arithmetic write I(1/x)."
-            )
-        return terms
-
-    def _leaf(self, token: Token) -> Terms:
-        word = token.token
-        if word == ".":
-            terms = [
-                self._atom(name, name, Column(name))
-                for name in self.columns
-                if name not in self.reserved
-            ]
-            self.dotted.update(terms)
-            return dict.fromkeys(terms)
-        if token.kind is Token.Kind.VALUE and word in ("0", "1"):
-            return {_ONE if word == "1" else _ZERO: None}
-        if token.kind is Token.Kind.VALUE:
-            raise InputError(
-                f"{word} is not a term. Write `{word}` for a column of that name, or I(...) for "
-                "arithmetic."
-            )
-        if token.kind is Token.Kind.NAME:
-            return {self._column(word): None}
-        if not (special := _SPECIAL.fullmatch(word)):
-            return {self._code(word): None}
-        if special[1] == "offset":
-            self.offsets.add(term := self._code(special[2], "offset"))
-            return {term: None}
-        pieces, written = _split_commas(special[2]), set(self.written)
-        inner = {term: None for piece in pieces for term in self._terms(piece)}
-        if _ONE in inner or _ZERO in inner or self.offsets.intersection(inner):
-            raise InputError(f"{self._unmask(word)} takes terms, not an intercept or an offset.")
-        if special[1] == "free":
-            self.free.update(inner)
-            return inner
+    def _group(self, word: str, inside: str) -> int:
+        written = set(self.written)
+        terms = self._members(word, inside)
         self.written = written
-        self.grouped.update(inner)
-        members = [self._finish(term) for term in inner]
-        if any(member.free for member in members) and "free(" in word:
+        self.grouped.update(terms)
+        members = [self._finish(term) for term in terms.values()]
+        if any(member.free for member in members) and re.search(r"\bfree ?\(", word):
             raise InputError(
-                f"{self._unmask(word)} is one group, so it cannot be partly free. Use "
+                f"{self.unmask(word)} is one group, so it cannot be partly free. Use "
                 "free(group(...))."
             )
-        typed = ", ".join(" ".join(self._unmask(piece).split()) for piece in pieces)
+        typed = ", ".join(self.unmask(piece).strip() for piece in _split_commas(inside))
         parts = [part for member in members for part in member.parts]
-        return {self._atom(("group", frozenset(parts)), f"group({typed})", parts): None}
-
-
-def _number(term: Term) -> int:
-    return int(term.factors[0].expr)
+        number = self._number(("group", frozenset(parts)), f"group({typed})")
+        self.groups.setdefault(number, parts)
+        return number
 
 
 def _split_commas(text: str) -> list[str]:

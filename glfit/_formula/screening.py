@@ -4,14 +4,17 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from glfit._data.families import Family
+from glfit._data.kinds import Level, check_finite
 from glfit._data.types import Array
 from glfit._errors import InputError, listing, show, warn
-from glfit._formula.frames import check_finite
 
 
 class Tally(NamedTuple):
+    """How many rows were used, and why the others were not. Tallies of partitions add."""
+
     used: int
     missing: int
     weightless: int
@@ -20,9 +23,13 @@ class Tally(NamedTuple):
     def __add__(self, other: Any) -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
 
+    @property
+    def given(self) -> int:
+        return self.used + self.missing + self.weightless
+
     def check(self) -> None:
         worst = ", ".join(f"{name} ({count:,})" for name, count in self.by_column.most_common(5))
-        total = self.used + self.missing + self.weightless
+        total = self.given
         if self.used < 2:
             why = f" Values are missing in {worst}." if self.missing else ""
             why += f" {self.weightless:,} rows have weight 0." if self.weightless else ""
@@ -36,7 +43,9 @@ class Tally(NamedTuple):
             )
 
 
-def screen(index: Any, gaps: dict[str, Array], weights: Array, missing: str) -> tuple[Array, Tally]:
+def screen(
+    index: pd.Index, gaps: dict[str, Array], weights: Array, missing: str
+) -> tuple[Array, Tally]:
     """The positions of the usable rows. `gaps` marks the missing values of each column."""
     dropped, by_column = np.zeros(len(index), bool), Counter[str]()
     for name, gap in gaps.items():
@@ -57,7 +66,7 @@ def screen(index: Any, gaps: dict[str, Array], weights: Array, missing: str) -> 
     return kept, Tally(len(kept), lost, len(index) - len(kept) - lost, by_column)
 
 
-def check_classes(levels: list[Any], name: str, family: Family) -> None:
+def check_classes(levels: list[Level], name: str, family: Family) -> None:
     """A response made of labels must be a binomial one with two of them."""
     if family.name != "binomial":
         raise InputError(
@@ -72,7 +81,7 @@ def check_classes(levels: list[Any], name: str, family: Family) -> None:
 
 
 def response(
-    y: Array, weights: Array, name: str, family: Family, index: Any
+    y: Array, weights: Array, name: str, family: Family, index: pd.Index
 ) -> tuple[Array, Array]:
     """The checked response and weights. Two columns are successes and failures."""
     check_finite(y, f"The response {name}", index)

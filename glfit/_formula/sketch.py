@@ -7,7 +7,8 @@ from scipy.linalg import eigh_tridiagonal
 
 from glfit._data.types import Array
 
-MOST_POINTS = 4096
+MOST_POINTS = 4096  # that a partition sends for knots; ranks are then right to 1 in 4,096
+FEW_POINTS = 64  # as cheap to send as a quadrature rule
 
 
 class Sketch(NamedTuple):
@@ -61,7 +62,7 @@ class Sketch(NamedTuple):
 
     def quadrature(self, degree: int) -> "Sketch":
         """A Gauss rule: degree + 1 points with the same moments up to order 2 degree + 1."""
-        if len(self.points) <= max(degree + 1, 64):
+        if len(self.points) <= max(degree + 1, FEW_POINTS):
             return self
         centres, norms = self.recurrence(degree)
         points, vectors = eigh_tridiagonal(centres - centres[0], np.sqrt(norms[1:] / norms[:-1]))

@@ -5,21 +5,22 @@ import builtins
 import copy
 import keyword
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glfit._errors import InputError, suggest
 from glfit._formula import vocabulary
+from glfit._formula.precedence import Piece, bracketed, role_of
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<quoted>{STRING})\s*\)|(?P<string>{STRING})|`(?P<ticked>[^`]*)`
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?|(?P<name>\.?[^\W\d][\w.]*)
-    |(?P<operator>%in%|%/%|%%|&&|\|\||!=|\S)""",
+    |(?P<operator>%in%|%/%|%%|&&|\|\||!=|\*\*|\S)""",
     re.VERBOSE,
 )
 # Words, unlike Python's own & and |, bind more loosely than comparisons, as these do in R.
@@ -62,11 +63,11 @@ class Source:
         self._typed: dict[str, str] = {}
         self._from_r, self._after_operand = False, False
         try:
-            self.tree = ast.parse(f"({_TOKEN.sub(self._translate, self.text)}\n)", mode="eval")
-        except (SyntaxError, RecursionError, MemoryError):
+            self.tree = ast.parse(f"({self._python(list(self._pieces()))}\n)", mode="eval")
+        except (SyntaxError, RecursionError, MemoryError, UnicodeError):
             raise InputError(
                 f"Cannot read {self.text} in the formula. Check its brackets, commas and function "
-                "names; write 2:4 as seq(2, 4); put a column name with symbols in `backticks`."
+                "names, and put a column name with symbols in `backticks`."
             ) from None
         del self._known
         code = ast.unparse(self.tree)
@@ -74,6 +75,21 @@ class Source:
             code, {k: f"`{v}`" for k, v in self.columns.items()} | self.functions
         )
         self.name = " ".join(self.text.split()) if self._from_r else self._spell(code, self._typed)
+
+    def _pieces(self) -> Iterator[Piece]:
+        end = 0
+        for match in _TOKEN.finditer(self.text):
+            role = role_of(match[0], self._after_operand)
+            yield Piece(role, self.text[end : match.start()] + self._translate(match))
+            end = match.end()
+
+    def _python(self, pieces: list[Piece]) -> str:
+        return bracketed(pieces, self._sequence)
+
+    def _sequence(self) -> str:
+        """The function that stands for R's `:`."""
+        self._from_r = True
+        return self._place(self.functions, "_f", "seq", "seq")
 
     @staticmethod
     def _spell(code: str, words: dict[str, str]) -> str:
@@ -85,6 +101,7 @@ class Source:
         return f" {key} "
 
     def _translate(self, match: re.Match[str]) -> str:
+        """One token in Python's spelling."""
         kind, word = match.lastgroup, match[match.lastgroup or 0]
         follows, self._after_operand = self._after_operand, kind != "operator" or word in ")]}"
         if kind in ("quoted", "ticked"):
@@ -103,7 +120,10 @@ class Source:
         if follows and keyword.iskeyword(word):
             self._after_operand = False
             return word
-        rest = match.string[match.end() :].lstrip()
+        return self._name(word, match.string[match.end() :].lstrip())
+
+    def _name(self, word: str, rest: str) -> str:
+        """A name is an argument's, a function's, a column's or the caller's, in that order."""
         if rest.startswith("=") and not rest.startswith("=="):
             self._from_r |= "." in word
             return "start" if word == "from" else word.replace(".", "_")
@@ -118,7 +138,26 @@ class Source:
         self._after_operand = not keyword.iskeyword(word) or word in ("True", "False", "None")
         return word
 
+    def function(self, node: ast.AST) -> str | None:
+        """The name in the vocabulary, if the node is a call to one."""
+        is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+        return self.functions.get(node.func.id) if is_call else None  # type: ignore[attr-defined]
+
+    @cached_property
+    def calls_python(self) -> bool:
+        """Whether the code uses a method, a module or any function outside the vocabulary."""
+        return any(
+            isinstance(node, ast.Attribute)
+            or (isinstance(node, ast.Call) and not self.function(node))
+            for node in ast.walk(self.tree)
+        )
+
+    @property
+    def compares_order(self) -> bool:
+        return any(isinstance(n, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for n in ast.walk(self.tree))
+
     def free_names(self) -> list[str]:
+        """The names that are neither columns nor called from the vocabulary."""
         nodes = list(ast.walk(self.tree))
         names = [node for node in nodes if isinstance(node, ast.Name)]
         bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
@@ -130,18 +169,29 @@ class Source:
         )
 
     def required(self) -> list[str]:
-        """The columns whose gaps drop a row: all but those that the code tests or fills."""
-        handled = set()
+        """The columns whose gaps drop a row: all but those that the code tests, fills or skips."""
+        handled, skipped = set(), set()
         for call in ast.walk(self.tree):
             if isinstance(call, ast.Call):
-                name = getattr(call.func, "attr", None) or self.functions.get(
-                    getattr(call.func, "id", "")
-                )
-                if name in vocabulary.SEES_MISSING:
+                if (
+                    getattr(call.func, "attr", None) or self.function(call)
+                ) in vocabulary.SEES_MISSING:
                     handled |= {node.id for node in ast.walk(call) if isinstance(node, ast.Name)}
-        return [name for key, name in self.columns.items() if key not in handled]
+                if self._skips_gaps(call):
+                    skipped |= set(ast.walk(call))
+        read = {n.id for n in ast.walk(self.tree) if isinstance(n, ast.Name) and n not in skipped}
+        return [name for key, name in self.columns.items() if key in read - handled]
 
-    def capture(self, scope: Mapping[str, Any], columns: Collection[str]) -> dict[str, Any]:
+    def _skips_gaps(self, call: ast.Call) -> bool:
+        """Whether the call says na.rm=TRUE, by name or by position."""
+        place = vocabulary.PLACE_OF_NA_RM.get(self.function(call) or "", len(call.args))
+        given = [
+            *call.args[place : place + 1],
+            *(k.value for k in call.keywords if k.arg == "na_rm"),
+        ]
+        return any(ast.unparse(value) in ("TRUE", "T", "True") for value in given)
+
+    def capture(self, scope: Mapping[str, object], columns: Collection[str]) -> dict[str, object]:
         """The caller's own values that the code uses, as they are now."""
         captured = {}
         for name in self.free_names():
@@ -160,7 +210,7 @@ class Source:
                 captured[name] = copy.deepcopy(value) if data else value
         return captured
 
-    def foreign(self, own: Mapping[str, Any]) -> str | None:
+    def foreign(self, own: Mapping[str, object]) -> str | None:
         """The first piece that is more than the vocabulary, arithmetic and the names in `own`."""
         skipped: set[ast.AST] = set()
         for node in ast.walk(self.tree):
@@ -183,7 +233,7 @@ class Source:
         return None
 
 
-def builtin(name: str) -> Any:
+def builtin(name: str) -> object:
     """What a name means if the caller has not defined it; NotImplemented if nothing."""
     for known in (vocabulary.CONSTANTS, vocabulary.FUNCTIONS, _MODULES, vars(builtins)):
         if name in known:

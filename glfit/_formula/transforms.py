@@ -4,20 +4,22 @@ Each is a small object made from the arguments of a call. `learn` turns a sketch
 into a state of plain numbers, and `apply` gives one row of values per column of the basis.
 """
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
-from formulaic import transforms as formulaic
 
 from glfit._data import limits
 from glfit._data.types import Array
 from glfit._errors import choose, show
+from glfit._formula import bases
 from glfit._formula.sketch import Sketch
 
-State = dict[str, Any]
+State: TypeAlias = dict[str, Any]  # numbers and lists of them, as a model file holds them
+Knots: TypeAlias = Sequence[float] | Array
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def _whole(name: str, value: object, least: int) -> int:
     if not (
         isinstance(value, int | float | np.number) and float(value).is_integer() and value >= least
     ):
@@ -26,8 +28,8 @@ def _whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _stack(columns: Any, width: int, n: int) -> Array:
-    """Rows from formulaic's columns. Those lost to tied knots are zero, so the width holds."""
+def _stack(columns: Iterable[Array], width: int, n: int) -> Array:
+    """Width x n. Columns lost to tied knots are zero, so that the width holds."""
     out = np.zeros((width, n))
     for k, column in enumerate(columns):
         out[k] = column
@@ -35,6 +37,8 @@ def _stack(columns: Any, width: int, n: int) -> Array:
 
 
 class Transform:
+    """A basis of `width` columns in one variable."""
+
     width = 1
     first = 1  # the number in the name of the first column; -1 for a lone column without one
 
@@ -46,6 +50,7 @@ class Transform:
         raise NotImplementedError
 
     def apply(self, x: Array, state: State) -> Array:
+        """Width x rows."""
         raise NotImplementedError
 
     def span(self, state: State) -> tuple[float, float]:
@@ -54,9 +59,11 @@ class Transform:
 
 
 class Scale(Transform):
+    """The variable less a centre, over a scale. Each is learnt if True, or else given."""
+
     first = -1
 
-    def __init__(self, center: Any = True, scale: Any = True, ddof: float = 1) -> None:
+    def __init__(self, center: float = True, scale: float = True, ddof: float = 1) -> None:
         self.center, self.scale, self.ddof = center, scale, ddof
 
     def reduce(self, sketch: Sketch) -> Sketch:
@@ -76,6 +83,8 @@ class Scale(Transform):
 
 
 class Poly(Transform):
+    """Powers, or polynomials that are orthonormal on the training rows."""
+
     def __init__(self, degree: int = 1, raw: bool = False) -> None:
         self.width, self.raw = _whole("degree", degree, 1), raw
         self.first = 0 if raw else 1
@@ -90,9 +99,13 @@ class Poly(Transform):
         return {"unit": unit, "alpha": centres.tolist(), "norms2": norms.tolist()}
 
     def apply(self, x: Array, state: State) -> Array:
-        degree = self.width if self.raw else len(state["norms2"]) - 1
-        x = x if self.raw else x / state["unit"]
-        columns = np.asarray(formulaic.poly(x, degree, self.raw, _state=state)).T if degree else ()
+        if self.raw:
+            return np.array([x**power for power in range(1, self.width + 1)])
+        x, centres, norms = x / state["unit"], state["alpha"], state["norms2"]
+        before, now, columns = np.zeros(len(x)), np.ones(len(x)), []
+        for k in range(len(norms) - 1):
+            before, now = now, (x - centres[k]) * now - before * (k and norms[k] / norms[k - 1])
+            columns.append(now / np.sqrt(norms[k + 1]))
         return _stack(columns, self.width, len(x))
 
 
@@ -105,8 +118,8 @@ class _Spline(Transform):
     def __init__(
         self,
         df: int | None,
-        knots: Any,
-        Boundary_knots: Any = None,
+        knots: Knots | None,
+        Boundary_knots: Knots | None = None,
         lower_bound: float | None = None,
         upper_bound: float | None = None,
         extrapolation: str = "extend",
@@ -129,7 +142,7 @@ class _Spline(Transform):
         """`base` is the width without inner knots."""
         asked = default if df is None else _whole("df", df, max(base, 1)) - base
         self.inner = asked if self.knots is None else len(self.knots)
-        self.width = base + self.inner
+        self.width = _whole("df", base + self.inner, 0)
 
     def learn(self, sketch: Sketch) -> State:
         lower, upper = (
@@ -162,7 +175,7 @@ class _Spline(Transform):
         x = np.clip(x, knots[0], knots[-1]) if self.clip else x
         return _stack(self._columns(x, knots, state), self.width, len(x))
 
-    def _columns(self, x: Array, knots: list[float], state: State) -> Any:
+    def _columns(self, x: Array, knots: list[float], state: State) -> Iterable[Array]:
         raise NotImplementedError
 
     def span(self, state: State) -> tuple[float, float]:
@@ -170,10 +183,12 @@ class _Spline(Transform):
 
 
 class BSpline(_Spline):
+    """R's `bs`."""
+
     def __init__(
         self,
         df: int | None = None,
-        knots: Any = None,
+        knots: Knots | None = None,
         degree: int = 3,
         intercept: bool = False,
         include_intercept: bool = False,
@@ -187,11 +202,8 @@ class BSpline(_Spline):
         self._count(df, self.degree + self.intercept)
         self.first = 1 - self.intercept
 
-    def _columns(self, x: Array, knots: list[float], state: State) -> Any:
-        padded = [knots[0]] * self.degree + knots + [knots[-1]] * self.degree
-        known = {"knots": padded, "lower_bound": knots[0], "upper_bound": knots[-1]}
-        options = {"degree": self.degree, "include_intercept": self.intercept}
-        return formulaic.basis_spline(x, extrapolation="extend", _state=known, **options).values()
+    def _columns(self, x: Array, knots: list[float], state: State) -> Iterable[Array]:
+        return bases.b_splines(x, knots, self.degree, self.intercept)
 
 
 class NaturalSpline(_Spline):
@@ -200,7 +212,7 @@ class NaturalSpline(_Spline):
     def __init__(
         self,
         df: int | None = None,
-        knots: Any = None,
+        knots: Knots | None = None,
         intercept: bool = False,
         **range_options: Any,
     ) -> None:
@@ -208,7 +220,7 @@ class NaturalSpline(_Spline):
         self.intercept = bool(intercept)
         self._count(df, 1 + self.intercept)
 
-    def _columns(self, x: Array, knots: list[float], state: State) -> Any:
+    def _columns(self, x: Array, knots: list[float], state: State) -> Iterable[Array]:
         from scipy import interpolate
 
         padded, ends = [knots[0]] * 3 + knots + [knots[-1]] * 3, [knots[0], knots[-1]]
@@ -227,8 +239,8 @@ class CubicSpline(_Spline):
     def __init__(
         self,
         df: int | None = None,
-        knots: Any = None,
-        constraints: Any = None,
+        knots: Knots | None = None,
+        constraints: str | None = None,
         **range_options: Any,
     ) -> None:
         super().__init__(df, knots, **range_options)
@@ -244,27 +256,18 @@ class CubicSpline(_Spline):
             state["constraints"] = [(columns @ sketch.counts / sketch.counts.sum()).tolist()]
         return state
 
-    def _columns(self, x: Array, knots: list[float], state: State) -> Any:
+    def _columns(self, x: Array, knots: list[float], state: State) -> Iterable[Array]:
         constraints = np.array(state["constraints"]) if "constraints" in state else None
-        return _cubic(x, knots, self.cyclic, constraints)
+        return bases.cubic_splines(x, knots, self.cyclic, constraints)
 
 
 class CyclicSpline(CubicSpline):
+    """mgcv's `cc`, whose ends meet."""
+
     cyclic = True
 
     def span(self, state: State) -> tuple[float, float]:
         return -np.inf, np.inf
-
-
-def _cubic(x: Array, knots: Any, cyclic: bool = False, constraints: Array | None = None) -> Any:
-    known = {
-        "knots": knots,
-        "lower_bound": knots[0],
-        "upper_bound": knots[-1],
-        "constraints": constraints,
-    }
-    basis = formulaic.cyclic_cubic_spline if cyclic else formulaic.natural_cubic_spline
-    return basis(x, _state=known).values()
 
 
 class Smooth(_Spline):
@@ -295,6 +298,6 @@ class Smooth(_Spline):
         out = np.zeros((self.width, len(x)))
         out[0] = x
         if state["values"] and len(x):
-            curves = np.array(state["values"]) @ np.array(list(_cubic(x, state["knots"])))
+            curves = np.array(state["values"]) @ np.array(bases.cubic_splines(x, state["knots"]))
             out[1 : 1 + len(curves)] = curves
         return out

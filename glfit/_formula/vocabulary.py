@@ -1,138 +1,237 @@
-"""The functions that a formula can call without the user's help, and the meaning of operators."""
+"""The functions that a formula can call without the user's help, with R's arguments.
 
-import operator
+Each takes exactly the arguments that it honours, so any other is refused.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import TreatmentContrasts
 from scipy import special
 
-from glfit._errors import listing
-from glfit._formula import transforms
-from glfit._formula.frames import (
-    Labels,
-    as_labels,
-    as_numbers,
-    kind_of,
-    normalise,
-    plain_label,
-    reads_as_number,
-    sort_levels,
-)
+from glfit._data import limits
+from glfit._data.conversion import undeclared
+from glfit._data.kinds import Labels, Numbers, Times, reads_as_number
+from glfit._data.schema import holding, parse_times
+from glfit._data.types import Array
+from glfit._errors import show
+from glfit._formula import bases, transforms
+from glfit._formula.levels import FACTORS, as_character, cut, flag
+from glfit._formula.operators import Function, Operand, column_of, numbers_of, shaped, truths
+
+SEQ_FUZZ = 1e-10  # of a step, as in R, so that seq(0, 0.3, 0.1) reaches its end
+DIGITS = 15  # that a float holds for sure; rounding to more changes nothing
+KNOT_OPTIONS = ("knots", "Boundary_knots", "lower_bound", "upper_bound")
 
 
 class Pending(NamedTuple):
     """A call to a transform, before its state is known."""
 
-    x: Any
+    x: Operand
     transform: transforms.Transform
 
 
-def _pending(
-    kind: Callable[..., transforms.Transform], x: Any, *args: Any, **options: Any
-) -> Pending:
+def _transform(name: str, /, x: Operand, *args: Operand, **options: Operand) -> Pending:
     if "by" in options or any(isinstance(arg, pd.Series) for arg in args):
         raise ValueError("it takes one variable; for an interaction write ns(x, df=3) * z")
-    if kind is transforms.Smooth and options.keys() - {"k"}:
+    if name == "s" and options.keys() - {"k"}:
         raise ValueError("s(x) has nothing to tune but k; for a fixed basis use ns, bs, cr or cc")
-    for key in ("knots", "Boundary_knots", "lower_bound", "upper_bound"):
-        if options.get(key) is not None:  # knots of a date are dates
-            given = pd.Series(np.ravel(options[key]))
-            dated = (
-                isinstance(x, pd.Series) and x.dtype.kind == "M" and given.dtype.kind not in "fi"
-            )
-            values = _numbers(pd.to_datetime(given) if dated else given, key)
-            options[key] = values if key.endswith("knots") else float(values[0])
-    return Pending(x, kind(*args, **options))
+    keys = _R_ORDER.get(name, ())
+    if len(args) <= len(keys) and options.keys().isdisjoint(keys[: len(args)]):
+        args, options = (), dict(zip(keys, args, strict=False)) | options
+    elif keys:
+        raise ValueError(f"it takes {', '.join(keys)} after its variable, each once")
+    given = {key for key, value in options.items() if value is not None}
+    for one, other in _ALTERNATIVES:
+        if {one, other} <= given:
+            raise ValueError(f"give {one} or {other}, not both")
+    for key in given & {"intercept", "include_intercept", "raw"}:
+        flag(key, options[key])
+    if options.get("scale") is not False and options.get("scale") == 0:
+        raise ValueError("scale must not be 0")
+    for key in given.intersection(KNOT_OPTIONS):
+        values = _knots(x, options[key])
+        options[key] = values if key.endswith("knots") else values.item()
+    return Pending(x, STATEFUL[name](*args, **options))
 
 
-def _numbers(x: Any, name: str = "its argument") -> Any:
-    return x if np.ndim(x) == 0 else as_numbers(normalise(x, name), name)
+def _knots(x: Operand, given: Operand) -> Array:
+    """Knots as numbers. Those of a date may be dates, or text."""
+    knots = column_of(np.ravel(given) if np.ndim(given) > 1 else given)
+    if isinstance(knots, Labels) and isinstance(variable := column_of(x), Times):
+        knots = parse_times(knots, holding(variable), variable.zone, "mixed")
+    return knots.numbers("each knot")
 
 
-def factor(x: Any, contrasts: Any = None, levels: Any = None) -> Labels:
-    labels = x if isinstance(x, Labels) else as_labels(normalise(x, "its argument"))
-    if levels is not None:
-        order = list(dict.fromkeys(map(plain_label, levels)))
-        if others := [
-            labels.levels[k] for k in np.unique(labels.codes) if labels.levels[k] not in order
-        ]:
-            raise ValueError(f"the values {listing(others)} are not among its levels")
-        place = {level: k for k, level in enumerate(order)}
-        codes = np.array([place.get(level, -1) for level in labels.levels] + [-1])[labels.codes]
-        labels = Labels(codes, order, True)
-    return labels._replace(contrasts=contrasts)
+def _contrasts(kind: Function, /, *args: Operand, **options: Operand) -> Operand:
+    if args and isinstance(args[0], int | float):
+        raise ValueError("a number there counts the levels in R; leave it out, or write base=")
+    return kind(*args, **options)
 
 
-def _r_factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Labels:
-    found = factor(x, levels=levels)
-    if labels is None:
-        return found
-    if levels is None or len(set(labels)) != len(found.levels):
-        raise ValueError("labels needs levels too, and a different label for each")
-    return found._replace(levels=list(map(plain_label, labels)))
+def _number(name: str, value: Operand) -> Operand:
+    """One finite number."""
+    column = column_of(value)
+    if len(column) != 1 or isinstance(column, Labels) or not np.isfinite(column.numbers()).all():
+        raise ValueError(f"{name} must be one finite number")
+    return column.values.item() if isinstance(column, Numbers) else column.numbers().item()
 
 
-def _relevel(x: Any, ref: Any) -> Labels:
-    found = factor(x)
-    if (
-        isinstance(ref, str)
-        and reads_as_number(ref)
-        and not any(isinstance(v, str) for v in found.levels)
-    ):
-        ref = float(ref)  # R quotes the levels of a numeric factor
-    return found._replace(contrasts=TreatmentContrasts(base=ref))
+def _combine(*values: Operand) -> Operand:
+    """R's c(): a vector, on which arithmetic goes element by element."""
+    items = [item for v in values if v is not None for item in (v if np.ndim(v) else [v])]
+    column = column_of(items)
+    if isinstance(column, Labels) and len({isinstance(v, str) for v in column.values}) > 1:
+        raise ValueError("c() mixes numbers with text; add or remove the quotes")
+    if isinstance(column, Numbers):
+        return column.values if column.absent is None else column.numbers()
+    return np.array(items, object)
 
 
-def as_series(labels: Labels) -> pd.Series:
-    """A factor in the middle of an expression."""
-    values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels))
-    return pd.Series(
-        values if labels.declared else values.reorder_categories(sort_levels(labels.levels))
-    )
+def _seq(
+    start: Operand = None,
+    to: Operand = None,
+    by: Operand = None,
+    length_out: Operand = None,
+    *,
+    length: Operand = None,
+) -> Array:
+    if length is not None and length_out is not None:
+        raise ValueError("give length or length.out, not both")
+    given = {
+        "from": start,
+        "to": to,
+        "by": by,
+        "length.out": length_out if length is None else length,
+    }
+    start, to, by, count = (None if v is None else _number(k, v) for k, v in given.items())
+    if count is None:
+        start, to = (1, start) if to is None and by is None else (start, to)
+        return _seq_by(1 if start is None else start, 1 if to is None else to, by)
+    if None not in (start, to, by) or count < 0:
+        raise ValueError("it takes three at most of from, to, by and a length.out of 0 or more")
+    steps = steps_of(math.ceil(count))
+    if start is not None and to is not None:
+        return np.linspace(start, to, len(steps))
+    by = 1 if by is None else by
+    return (1 if start is None else start) + by * steps if to is None else to - by * steps[::-1]
 
 
-def _as_numeric(x: Any) -> Any:
+def _seq_by(start: float, to: float, by: float | None) -> Array:
+    if by is None or start == to:
+        return start + (1 if to >= start else -1) * steps_of(int(abs(to - start) + SEQ_FUZZ) + 1)
+    if not by or (to - start) / by < 0:
+        raise ValueError(f"steps of {by:g} never lead from {start:g} to {to:g}")
+    values = start + by * steps_of(int((to - start) / by + SEQ_FUZZ) + 1)
+    return np.minimum(values, to) if by > 0 else np.maximum(values, to)
+
+
+def steps_of(count: int) -> Array:
+    """0, 1, ..., count - 1, if that is not too many."""
+    limits.check(count, limits.LEVELS, "the sequence has {} numbers", "Use a shorter one.")
+    return np.arange(count)
+
+
+def _log(x: Operand, base: Operand = None) -> Operand:
+    if base is None:
+        return np.log(numbers_of(x))
+    if np.ndim(base) == 0 and base in (2, 10):  # so that log(1000, 10) is exactly 3
+        return (np.log2 if base == 2 else np.log10)(numbers_of(x))
+    return np.log(numbers_of(x)) / np.log(numbers_of(base))
+
+
+def _round(x: Operand, digits: Operand = 0) -> Operand:
+    """The nearer of the two candidates, and the even one at a tie. NumPy rounds 0.15 up to 0.2."""
+    digits, values = math.floor(_number("digits", digits) + 0.5), np.atleast_1d(numbers_of(x))
+    if digits >= 0 and np.asarray(x).dtype.kind in "iu":
+        return x
+    size, power = np.abs(values), np.float_power(10, digits)
+    steps = np.floor(size * power)
+    low, high = steps / power, np.ceil(size * power) / power
+    up = (high - size < size - low) | ((high - size == size - low) & (steps % 2 == 1))
+    rounded = np.copysign(np.where(up, high, low), values)
+    return shaped(np.where(size * power < 10**DIGITS, rounded, values), x)
+
+
+def _ifelse(test: Operand, yes: Operand, no: Operand) -> Operand:
+    """Missing where the test is. The result is text if either side is, and dates count days."""
+    if max(map(np.ndim, (test, yes, no))) > 1:
+        return np.where(test, yes, no)
+    condition = column_of(test).numbers("its test")
+    chosen, unknown = condition != 0, np.isnan(condition)
+    a, b = undeclared(column_of(yes)), undeclared(column_of(no))
+    if isinstance(a, Labels) or isinstance(b, Labels):
+        texts = (as_character(side).series().to_numpy(object) for side in (a, b))
+        values = np.where(unknown, np.array(None), np.where(chosen, *texts))
+    else:
+        values = np.where(unknown, np.nan, np.where(chosen, a.numbers(), b.numbers()))
+    if isinstance(a, Numbers) and isinstance(b, Numbers):
+        if a.logical and b.logical:
+            values = truths(values == 1, np.isnan(values))
+        elif a.whole and b.whole and not np.isnan(values).any():
+            values = np.where(chosen, a.values, b.values)
+    return shaped(values, *map(np.asarray, (test, yes, no)))
+
+
+def _parallel(
+    strict: Function, lenient: Function, /, *values: Operand, na_rm: Operand = False
+) -> Operand:
+    """pmin or pmax. `lenient` skips a missing value, and `strict` does not."""
+    integers = all(np.asarray(value).dtype.kind in "iu" for value in values)
+    function = lenient if flag("na.rm", na_rm) else strict
+    return reduce(function, values if integers else map(numbers_of, values))
+
+
+def _as_numeric(x: Operand) -> Operand:
     """Of a factor the values, not R's level numbers."""
-    x = as_series(x) if isinstance(x, Labels) else pd.Series(x)
-    if x.dtype.kind in "OU" and not all(map(reads_as_number, x.dropna().unique())):
+    column = undeclared(column_of(x))
+    if not isinstance(column, Labels):
+        return shaped(column.numbers(), x)
+    if not all(map(reads_as_number, column.used())):
         raise ValueError("it reads values as numbers, and does not number the levels as R does")
-    return x.astype(object).astype(float) if x.dtype.kind in "OU" else _numbers(x)
+    values = [float(level) if reads_as_number(level) else np.nan for level in column.levels]
+    return shaped(np.array([*values, np.nan])[column.codes], x)
 
 
-def _cut(
-    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
-) -> Any:
-    breaks = breaks if np.ndim(breaks) == 0 else np.sort(breaks)
-    return pd.cut(x, breaks, right=right, labels=labels, include_lowest=include_lowest)
+def _pooled(na_rm: Operand, *values: Operand) -> Array:
+    """All the numbers that a summary is taken over."""
+    pooled = np.concatenate([np.ravel(numbers_of(value)) for value in values])
+    if not flag("na.rm", na_rm) and np.isnan(pooled).any():
+        raise ValueError("it sums up missing values; add na.rm=TRUE to skip them")
+    return pooled[~np.isnan(pooled)]
 
 
-def _seq(start: float, to: float, by: float = 1, length_out: int | None = None) -> Any:
-    count = length_out or int(np.floor((to - start) / by + 1e-10)) + 1
-    if count > 100_000:
-        raise ValueError(f"a sequence of {count:,} numbers is too long")
-    return np.linspace(start, to, count) if length_out else start + by * np.arange(count)
+def _of_all(function: Function, /, *values: Operand, na_rm: Operand = False) -> float:
+    return function(_pooled(na_rm, *values))
 
 
-def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+def _mean(x: Operand, trim: Operand = 0, na_rm: Operand = False) -> float:
+    values, share = _pooled(na_rm, x), _number("trim", trim)
+    if isinstance(share, bool) or share < 0:
+        raise ValueError(f"trim must be a share from 0 to 0.5, not {show(trim)}")
+    ends = min(math.floor(len(values) * share), (len(values) - 1) // 2)
+    return np.mean(np.sort(values)[ends:-ends] if ends > 0 else values)
 
 
-def _summary(
-    function: Callable[..., Any], x: Any, *args: Any, na_rm: bool = True, **options: Any
-) -> Any:
-    return function(_numbers(x), *args, **options)
+def _quantile(
+    x: Operand, probs: Operand = (0, 0.25, 0.5, 0.75, 1), na_rm: Operand = False
+) -> Array:
+    return np.quantile(_pooled(na_rm, x), probs)
 
 
-def _combine(*values: Any) -> list[Any]:
-    return [item for value in values for item in (list(value) if np.ndim(value) else [value])]
+def _elementwise(function: Function) -> Function:
+    """A NumPy function of one argument. It would write its result into a second."""
+    return lambda x: function(numbers_of(x))
 
 
-STATEFUL: dict[str, Any] = {
+def _keeping_integers(function: Function) -> Function:
+    return lambda x: function(x if np.asarray(x).dtype.kind in "ium" else numbers_of(x))
+
+
+STATEFUL: dict[str, Callable[..., transforms.Transform]] = {
     "bs": transforms.BSpline,
     "ns": transforms.NaturalSpline,
     "cr": transforms.CubicSpline,
@@ -144,47 +243,52 @@ STATEFUL: dict[str, Any] = {
     "center": partial(transforms.Scale, scale=False),
     "standardize": partial(transforms.Scale, ddof=0),
 }
-FACTORS: dict[str, Any] = {
-    "C": factor,
-    "factor": _r_factor,
-    "as.factor": factor,
-    "ordered": lambda x, levels=None: factor(x, levels=levels),
-    "relevel": _relevel,
-    "as.character": factor,
+_R_ORDER = {
+    "bs": ("df", "knots", "degree", "intercept", "Boundary_knots"),
+    "ns": ("df", "knots", "intercept", "Boundary_knots"),
+    "scale": ("center", "scale", "ddof"),
+    "poly": ("degree", "raw"),
 }
-_CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS", "diff", "custom")
+_ALTERNATIVES = [
+    ("Boundary_knots", "lower_bound"),
+    ("Boundary_knots", "upper_bound"),
+    ("intercept", "include_intercept"),
+]
 _UFUNCS = "log10 log2 log1p exp exp2 expm1 sqrt abs sign floor sin cos tan sinh cosh tanh"
-FUNCTIONS: dict[str, Any] = {
-    **{name: partial(_pending, kind) for name, kind in STATEFUL.items()},
-    **FACTORS,
+ELEMENTWISE: dict[str, Function] = {
     **{name: getattr(np, name) for name in _UFUNCS.split()},
-    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Poly", "Diff")},
-    **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CONTRASTS},
-    **{
-        name: partial(_summary, getattr(np, name))
-        for name in ("mean", "median", "min", "max", "sum")
-    },
-    "sd": partial(_summary, partial(np.std, ddof=1)),
-    "quantile": lambda x, probs, na_rm=True: np.quantile(_numbers(x), probs),
+    **{"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
+}
+FUNCTIONS: dict[str, Function] = {
+    **{name: partial(_transform, name) for name in STATEFUL},
+    **FACTORS,
+    **{name: _elementwise(function) for name, function in ELEMENTWISE.items()},
+    **{name: _keeping_integers(ELEMENTWISE[name]) for name in ("abs", "sign")},
+    **bases.PATSY_CONTRASTS,
+    **bases.R_CONTRASTS,
+    **{name: partial(_of_all, getattr(np, name)) for name in ("min", "max", "sum")},
+    "mean": _mean,
+    "median": lambda x, na_rm=False: np.median(_pooled(na_rm, x)),
+    "sd": lambda x, na_rm=False: np.std(_pooled(na_rm, x), ddof=1),
+    "quantile": _quantile,
     "I": lambda x: x,
     "c": _combine,
-    "cbind": lambda *columns: np.column_stack([_numbers(column) for column in columns]),
+    "cbind": lambda *columns: np.column_stack([numbers_of(column) for column in columns]),
     "seq": _seq,
     "log": _log,
-    "round": lambda x, digits=0: np.round(x, digits),
-    "ceiling": np.ceil,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "qlogis": special.logit,
-    "plogis": special.expit,
-    "ifelse": np.where,
-    "pmin": lambda *values: reduce(np.minimum, values),
-    "pmax": lambda *values: reduce(np.maximum, values),
-    "cut": _cut,
+    "round": _round,
+    "qlogis": lambda p, location=0, scale=1: location + scale * special.logit(numbers_of(p)),
+    "plogis": lambda q, location=0, scale=1: special.expit((numbers_of(q) - location) / scale),
+    "ifelse": _ifelse,
+    "pmin": partial(_parallel, np.minimum, np.fmin),
+    "pmax": partial(_parallel, np.maximum, np.fmax),
+    "cut": cut,
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
-    "is.na": pd.isna,
+    "is.na": lambda x: pd.isna(x),
+}
+FUNCTIONS |= {
+    name: partial(_contrasts, FUNCTIONS[name]) for name in ("contr.treatment", "contr.SAS")
 }
 CONSTANTS = {
     "TRUE": True,
@@ -198,73 +302,4 @@ CONSTANTS = {
 _EXTRAS = "where clip round mean median std min max sum quantile percentile linspace array isin"
 NUMPY_EXTRAS = {*_EXTRAS.split(), "pi", "e", "inf"}  # allowed in a stored formula, besides ufuncs
 SEES_MISSING = {"is.na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
-
-
-def _arithmetic(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    """Booleans count as 0 and 1: NumPy would add them with `or`."""
-    left, right = (1.0 * x if getattr(x, "dtype", None) == bool else x for x in (left, right))  # noqa: E721
-    return function(left, right)
-
-
-def _logical(function: Callable[..., Any], *values: Any) -> Any:
-    if any(np.asarray(value).dtype != bool for value in values):
-        raise ValueError("&, | and ! join comparisons, such as x > 0, not numbers")
-    return function(*values) if len(values) == 1 else reduce(function, values)
-
-
-def _compare(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    def plain(x: Any) -> Any:
-        unordered = (
-            isinstance(getattr(x, "dtype", None), pd.CategoricalDtype) and not x.dtype.ordered
-        )
-        return x.astype(object) if unordered else x
-
-    _check_alike(left, right)
-    return function(plain(left), plain(right))
-
-
-def _among(x: Any, values: Any) -> Any:
-    values = list(values) if pd.api.types.is_list_like(values) else [values]
-    _check_alike(x, values)
-    return pd.Series(x).isin(values)
-
-
-def _check_alike(*sides: Any) -> None:
-    """pandas would quietly find that no number equals any text."""
-    columns = (normalise(x if np.ndim(x) else [x], "a value") for x in sides if np.ndim(x) < 2)
-    if {kind_of(column) for column in columns} == {"numbers", "text"}:
-        raise ValueError("it compares numbers with text; add or remove the quotes")
-
-
-OPERATORS: dict[str, Callable[..., Any]] = {
-    **{
-        node: partial(_arithmetic, getattr(operator, name))
-        for node, name in [
-            ("Add", "add"),
-            ("Sub", "sub"),
-            ("Mult", "mul"),
-            ("Div", "truediv"),
-            ("FloorDiv", "floordiv"),
-            ("Mod", "mod"),
-        ]
-    },
-    **{
-        node: partial(_compare, getattr(operator, name))
-        for node, name in [
-            ("Eq", "eq"),
-            ("NotEq", "ne"),
-            ("Lt", "lt"),
-            ("LtE", "le"),
-            ("Gt", "gt"),
-            ("GtE", "ge"),
-        ]
-    },
-    "Pow": np.float_power,
-    "USub": partial(_arithmetic, operator.mul, -1),
-    "And": partial(_logical, np.logical_and),
-    "Or": partial(_logical, np.logical_or),
-    "Not": partial(_logical, np.logical_not),
-    "Invert": partial(_logical, np.logical_not),
-    "In": _among,
-    "NotIn": lambda x, values: ~_among(x, values),
-}
+PLACE_OF_NA_RM = {"median": 1, "sd": 1, "mean": 2, "quantile": 2}

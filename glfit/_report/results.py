@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from glfit import _storage
 from glfit._errors import InputError, show
 from glfit._report import tables
 from glfit._report.summary import Summary
 from glfit._results.fitted import Fitted
-from glfit._results.storage import write_atomically
+from glfit._storage.files import write_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,4 +144,14 @@ class GroupLassoResults(Fitted):
         """
         from glfit._report import page
 
-        write_atomically(file, page.render(self, self.summary(max_terms=100)).encode())
+        write_text(file, page.render(self, self.summary(max_terms=100)))
+
+    def save(self, file: Any) -> None:
+        """Store the path and the formula's state, without the training rows. See `glfit.load`.
+
+        Parameters
+        ----------
+        file : path or binary file
+            A regular file is replaced atomically.
+        """
+        _storage.save(file, _storage.Stored(self._record, self._fit, self._how))

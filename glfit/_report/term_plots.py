@@ -1,6 +1,5 @@
 """Each term's contribution against its own variables."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +9,13 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from glfit._data.conversion import to_column
+from glfit._data.frames import Frame
+from glfit._data.kinds import Column, Labels, Times, rounded_level
 from glfit._data.rows import as_dense
 from glfit._data.types import Array
-from glfit._errors import GlfitWarning, InputError, listing, suggest
-from glfit._formula import frames
+from glfit._errors import InputError, listing, suggest
 from glfit._formula.formula import Formula
-from glfit._formula.frames import Frame
 from glfit._report import style
 from glfit._results.evidence import require
 from glfit._results.fitted import Fitted
@@ -55,10 +55,7 @@ class _Painter:
         formula, shape = self.record.encoder, [len(variable.grid) for variable in variables]
         assert isinstance(formula, Formula)
         places = np.indices(shape).reshape(len(shape), -1)
-        columns = {
-            v.name: frames.normalise(pd.Series(v.grid).iloc[at], v.name)
-            for v, at in zip(variables, places, strict=True)
-        }
+        columns = {v.name: v.grid.take(at) for v, at in zip(variables, places, strict=True)}
         grid = Frame(pd.RangeIndex(places.shape[1]), columns)
         matrix = formula.term_matrix(grid, k)
         return as_dense(matrix.times(self.coefs[:, [k]])).reshape(shape)
@@ -78,43 +75,30 @@ class _Painter:
 
     def _variable(self, name: str, factors: list[Any], count: int) -> _Variable:
         column = self.frame.columns[name]
-        plain = frames.is_labels(column) or any(f.levels is not None for f in factors)
-        labels = frames.as_labels(column) if plain or len(pd.unique(column[:1000])) <= 2 else None
-        binned = (
-            labels is not None
-            and not frames.is_labels(column)
-            and len(labels.levels) > max(2, *(len(f.levels or ()) for f in factors))
-        )
-        if labels is None or binned:
-            values = pd.Series(column)
-            low, high, points = values.min(), values.max(), 200 if count == 1 else 60
-            spaced = pd.Series(low + (high - low) * pd.Series(np.linspace(0, 1, points))).clip(
-                low, high
-            )
-            return _Variable(name, spaced, None, _plain(values.iloc[self.rows]))
+        levels = max(2, *(len(f.levels or ()) for f in factors))
+        head = column.take(np.arange(min(len(column), 1000)))
+        if isinstance(column, Labels) or len(head.labels().values) <= levels:
+            labels = column.labels()
+            if isinstance(column, Labels) or len(labels.values) <= levels:
+                return self._levels(name, column, labels if labels.declared else labels.sorted())
+        values = column.series()
+        low, high, points = values.min(), values.max(), 200 if count == 1 else 60
+        spaced = (low + (high - low) * pd.Series(np.linspace(0, 1, points))).clip(low, high)
+        return _Variable(name, to_column(spaced), None, _plain(column.take(self.rows)))
+
+    def _levels(self, name: str, column: Column, labels: Labels) -> _Variable:
         codes, first = np.unique(labels.codes, return_index=True)
         first, codes = first[codes >= 0], codes[codes >= 0]
-        levels = [labels.levels[code] for code in codes]
-        rank = {
-            level: k
-            for k, level in enumerate(levels if labels.declared else frames.sort_levels(levels))
-        }
-        order = np.argsort([rank[level] for level in levels])
         place = np.full(len(labels.levels) + 1, np.nan)
-        place[codes[order]] = np.arange(len(order))
-        return _Variable(
-            name,
-            pd.Series(column).iloc[first[order]],
-            [levels[j] for j in order],
-            place[labels.codes[self.rows]],
-        )
+        place[codes] = np.arange(len(codes))
+        levels = [rounded_level(labels.levels[code]) for code in codes]
+        return _Variable(name, column.take(first), levels, place[labels.codes[self.rows]])
 
     def draw(self, ax: Axes, k: int, colour: str) -> None:
         variables = sorted(self.variables(k), key=lambda v: (v.labels is not None, -len(v.grid)))
         try:
-            with warnings.catch_warnings(action="ignore", category=GlfitWarning):
-                crowded = len(variables) == 2 and np.prod([len(v.grid) for v in variables]) > 20_000
-                values = self.on_grid(k, variables) if variables and not crowded else None
+            crowded = len(variables) == 2 and np.prod([len(v.grid) for v in variables]) > 20_000
+            values = self.on_grid(k, variables) if variables and not crowded else None
         except InputError:  # the term is not defined everywhere between the values seen
             values = None
         if values is None:
@@ -168,11 +152,11 @@ class _Painter:
         ax.set_ylabel("coefficient")
 
 
-def _plain(values: Any) -> Array:
-    values = pd.Series(values)
-    if values.dtype.kind == "M":
-        return values.dt.tz_localize(None).to_numpy()
-    return frames.as_numbers(frames.normalise(values, "a column"), "a column")
+def _plain(column: Column) -> Array:
+    """Values for an axis: dates as their zone's clock shows them, and anything else as numbers."""
+    if isinstance(column, Times) and not column.durations:
+        return column.series().dt.tz_localize(None).to_numpy()
+    return column.numbers()
 
 
 def _axis(ax: Axes, x: _Variable, vertical: bool = False, rug: bool = True) -> None:
@@ -228,10 +212,9 @@ def _lines(ax: Axes, x: _Variable, by: _Variable, values: Array) -> None:
             lines += ax.plot(grid[inside], values[inside, j], color=shade, linewidth=1.8)
         else:
             lines += ax.plot(values[:, j], "o-", color=shade, linewidth=1, markersize=5)
-    names = [style.literal(level, 18) for level in by.labels]
-    ax.legend(
+    legend = ax.legend(
         lines,
-        names,
+        ["level"] * len(lines),
         title=style.literal(by.name),
         fontsize=7,
         title_fontsize=8,
@@ -239,6 +222,9 @@ def _lines(ax: Axes, x: _Variable, by: _Variable, values: Array) -> None:
         loc="center left",
         bbox_to_anchor=(1, 0.5),
     )
+    # Set afterwards, since matplotlib before 3.10 drops an entry whose label starts with _.
+    for text, level in zip(legend.get_texts(), by.labels, strict=True):
+        text.set_text(style.literal(level, 18))
     _axis(ax, x)
 
 

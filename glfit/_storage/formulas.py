@@ -1,0 +1,157 @@
+"""Format version 2: a formula, with its factors, terms and columns. `code` has their code."""
+
+import datetime
+import re
+import zoneinfo
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glfit._data.schema import HOLDINGS, Schema
+from glfit._errors import InputError
+from glfit._formula.expression import Expression, Variable
+from glfit._formula.factors import Factor
+from glfit._formula.formula import Formula
+from glfit._formula.parser import ParsedTerm
+from glfit._formula.version1 import Version1Formula
+from glfit._storage.archive import Document, Field
+from glfit._storage.code import read_code, write_code
+
+DIALECTS = {1: Version1Formula, 2: Formula}
+SHARES_ROUNDING = 1e-6  # by which the levels' shares may miss a sum of 1
+
+
+def write_formula(formula: Formula) -> Document:
+    return {
+        "text": formula.text,
+        "dialect": formula.dialect,
+        "columns": [_write_schema(name, schema) for name, schema in formula.schemas.items()],
+        "factors": [_write_factor(factor) for factor in formula.factors],
+        "terms": [{"name": t.name, "products": t.parts, "free": t.free} for t in formula.terms],
+        "offset_factors": formula.offsets,
+        "intercept": formula.intercept,
+        "all_levels_without_intercept": formula.invariant,
+        "weights": formula.weights,
+        "offset": formula.offset,
+    }
+
+
+def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> Formula:
+    dialect = field["dialect"].whole(1, len(DIALECTS) + 1)
+    factors = [_read_factor(own, dialect, context, trusted) for own in field["factors"]]
+    field["factors"].require(factors and len(factors[0].levels or "ab") == 2, "led by a response")
+    formula = DIALECTS[dialect](
+        text=field["text"].text(),
+        factors=factors,
+        terms=[_read_term(own, len(factors)) for own in field["terms"]],
+        offsets=[k.whole(1, len(factors)) for k in field["offset_factors"]],
+        intercept=field["intercept"].flag(),
+        invariant=field["all_levels_without_intercept"].flag(),
+        weights=_read_role(field["weights"]),
+        offset=_read_role(field["offset"]),
+        schemas={own["name"].text(): _read_schema(own) for own in field["columns"]},
+    )
+    field["offset_factors"].require(
+        all(factors[k].levels is None for k in formula.offsets), "numbers"
+    )
+    field["columns"].require(formula.schemas.keys() >= set(formula.inputs), "all that are read")
+    formula.lay_out()
+    return formula
+
+
+def _read_role(field: Field) -> str | bool | None:
+    return field.value if field.null or field.value is True else field.text()
+
+
+def _read_term(field: Field, n_factors: int) -> ParsedTerm:
+    parts = [tuple(k.whole(1, n_factors) for k in part) for part in field["products"]]
+    distinct = all(0 < len(part) == len(set(part)) for part in parts)
+    field["products"].require(parts and distinct, "products of distinct factors")
+    return ParsedTerm(name=field["name"].text(), parts=parts, free=field["free"].flag())
+
+
+def _write_factor(factor: Factor) -> Document:
+    code = factor.code
+    entry: Document = (
+        {"expression": write_code(code)} if isinstance(code, Expression) else {"column": code.name}
+    )
+    if factor.levels is not None:
+        entry["levels"] = {
+            "values": factor.levels,
+            "shares": factor.shares,
+            "coding": factor.coding,
+        }
+    return entry | {"suffixes": factor.suffixes, "smooth": factor.smooth, "rowwise": factor.rowwise}
+
+
+def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted: bool) -> Factor:
+    is_column, suffixes = field.get("expression").null, field["suffixes"].texts()
+    factor = Factor(
+        code=Variable(field["column"].text())
+        if is_column
+        else read_code(field["expression"], dialect, context, trusted),
+        suffixes=suffixes,
+        smooth=field["smooth"].flag(),
+        rowwise=field["rowwise"].flag(),
+        rounds=dialect > 1,
+    )
+    if (levels := field.get("levels")).null:
+        field["suffixes"].require(
+            suffixes == [""] if is_column else suffixes, "one for each column"
+        )
+    else:
+        factor.levels = levels["values"].levels()
+        factor.shares = levels["shares"].array(float, (len(factor.levels),), 0)
+        levels["shares"].require(
+            np.isclose(factor.shares.sum(), 1, 0, SHARES_ROUNDING), "shares of 1"
+        )
+        factor.coding = levels["coding"].sparse(len(factor.levels), len(suffixes))
+    field["smooth"].require(not factor.smooth or (levels.null and len(suffixes) > 1), "of s() only")
+    return factor
+
+
+def _write_schema(name: str, schema: Schema) -> Document:
+    entry: Document = {"name": name, "holds": schema.holds}
+    if schema.zone is not None:
+        entry["zone"] = _write_zone(name, schema.zone)
+    if schema.order is not None:
+        entry["order"] = {"levels": schema.order, "ordered": schema.ordered}
+    return entry
+
+
+def _read_schema(field: Field) -> Schema:
+    zone, order = field.get("zone"), field.get("order")
+    holds = field["holds"].choice(HOLDINGS)
+    zone.require(zone.null or holds == "zoned dates", "given for zoned dates only")
+    return Schema(
+        holds=holds,
+        zone=None if zone.null else _read_zone(zone),
+        order=None if order.null else order["levels"].levels(),
+        ordered=not order.null and order["ordered"].flag(),
+    )
+
+
+def _write_zone(name: str, zone: datetime.tzinfo) -> Document:
+    """zoneinfo, pytz and dateutil each keep a zone's name in their own way."""
+    path = re.search(r"(?:zoneinfo/|tzfile\('(?!/))([\w/+-]+)'\)", repr(zone))
+    if key := getattr(zone, "key", None) or getattr(zone, "zone", None) or (path and path[1]):
+        return {"name": key}
+    if (offset := zone.utcoffset(None)) is None:
+        raise InputError(
+            f"The time zone of column {name!r} has no name to store ({zone!r}). Convert the column "
+            "with dt.tz_convert('Europe/Paris') or the like, and fit again."
+        )
+    return {"seconds_east": offset.total_seconds()}
+
+
+def _read_zone(field: Field) -> datetime.tzinfo:
+    if (name := field.get("name")).null:
+        return datetime.timezone(datetime.timedelta(seconds=field["seconds_east"].number()))
+    name.require(re.fullmatch(r"[A-Za-z][\w/+-]*", name.text()), "the name of a time zone")
+    try:
+        return zoneinfo.ZoneInfo(name.text())
+    except zoneinfo.ZoneInfoNotFoundError:
+        raise InputError(
+            f"The model needs the time zone {name.text()!r}, which is not installed."
+        ) from None
