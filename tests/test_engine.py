@@ -8,7 +8,6 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import DATA, close, problem
 from scipy import sparse
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from glfit import GlfitWarning, GroupLasso, datasets, glfit
 from glfit._engine import newton, path
@@ -169,25 +168,3 @@ def test_sparse_matrices_give_the_dense_fit(shape, kind):
     close(thin.params_path, dense.params_path, 1e-6)
     close(thin.leverage, dense.leverage, 1e-6)
     close(thin.predict(kind(X[:5])), dense.predict(X[:5]))
-
-
-def test_thread_settings_are_restored():
-    with threadpool_limits(2):
-        before = [pool["num_threads"] for pool in threadpool_info()]
-        GroupLasso(*problem(50, 5)).fit()
-        GroupLasso(*problem(50, 200)).fit(lambdas=0.5, sigma=1)
-        assert [pool["num_threads"] for pool in threadpool_info()] == before
-
-
-def test_progress_shows_only_when_asked_or_slow(capsys, monkeypatch):
-    model = GroupLasso(*problem(50, 5))
-    monkeypatch.setattr("glfit._data.progress.PATIENCE", 1e6)
-    model.fit()
-    assert capsys.readouterr() == ("", "")
-    model.fit(progress=True)
-    assert "lambda" in capsys.readouterr().err
-    monkeypatch.setattr("glfit._data.progress.PATIENCE", 0)
-    model.fit(progress=False)
-    assert capsys.readouterr() == ("", "")
-    model.fit()
-    assert "lambda" in capsys.readouterr().err

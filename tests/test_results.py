@@ -1,21 +1,14 @@
 """Moving along a path, prediction intervals, refits and stored models."""
 
-import io
-import json
-import os
 import pickle
-import subprocess
-import sys
-import zipfile
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import DATA, close, problem
+from helpers import close, problem
 
-from glfit import GlfitError, GlfitWarning, GroupLasso, datasets, glfit, load
+from glfit import GlfitError, GlfitWarning, GroupLasso, datasets, glfit
 
 FORMULA = "y ~ C(g, contr.sum) * h + s(x) + ns(z, knots=K) + I((k - mean(k))^2) + offset(np.log(w))"
 
@@ -94,141 +87,6 @@ def test_refit_is_statsmodels_with_a_caveat(d):
     pd.testing.assert_series_equal(refit.pvalues, expected.pvalues)
     close(refit.predict(d[["z", "x", "g", "w"]][:9]), expected.predict(d[:9]))
     assert "ignore the selection" in str(pickle.loads(pickle.dumps(refit)).summary())
-
-
-ELSEWHERE = """
-import sys, joblib, pandas, glfit
-readers = {"save": glfit.load, "pickle": pandas.read_pickle, "joblib": joblib.load}
-res = readers[sys.argv[1]]("model")
-data = pandas.read_pickle("data")
-pandas.to_pickle((res.predict(data), str(res.summary()), res.select("bic").params), "out")
-"""
-
-
-@pytest.mark.parametrize("how", ["save", "pickle", "joblib"])
-def test_a_stored_model_works_in_another_process(how, res, d, tmp_path):
-    {"save": type(res).save, "pickle": pd.to_pickle, "joblib": joblib.dump}[how](
-        res, tmp_path / "model"
-    )
-    d.to_pickle(tmp_path / "data")
-    subprocess.run([sys.executable, "-c", ELSEWHERE, how], cwd=tmp_path, check=True)
-    predicted, summary, params = pd.read_pickle(tmp_path / "out")
-    assert predicted.equals(res.predict(d)) and summary == str(res.summary())
-    assert params.equals(res.select("bic").params)
-
-
-def stored(res):
-    res.save(stream := io.BytesIO())
-    return stream.getvalue()
-
-
-def test_a_stored_model_holds_no_rows_and_says_so(res, d):
-    small, large = (
-        stored(glfit("y ~ g + bs(x, df=5)", pd.concat([d] * k), lambdas=0.1)) for k in (1, 100)
-    )
-    assert len(large) < 1.1 * len(small)
-    res.criterion("cv")
-    loaded = load(io.BytesIO(stored(res)))
-    assert loaded.select("cv_1se").lam == res.select("cv_1se").lam
-    assert loaded.at(res.path.lam[4]).dof == res.path.dof[4] and loaded.terms.equals(res.terms)
-    loaded.report(io.StringIO())
-    for name in (
-        "resid",
-        "leverage",
-        "model",
-        "predict",
-        "jacobian",
-        "refit",
-        "reliability",
-        "plot_terms",
-        "plot_diagnostics",
-    ):
-        with pytest.raises(GlfitError, match="needs the training data"):
-            getattr(loaded, name)()
-    for call in (lambda: loaded.at(0.123), lambda: loaded.select("loo")):
-        with pytest.raises(GlfitError, match="needs the training data"):
-            call()
-
-
-def edited(content, old, new):
-    with (
-        zipfile.ZipFile(io.BytesIO(content)) as source,
-        zipfile.ZipFile(out := io.BytesIO(), "w") as target,
-    ):
-        for name in source.namelist():
-            data = source.read(name)
-            target.writestr(
-                name, data.replace(old.encode(), new.encode()) if name == "model.json" else data
-            )
-    return io.BytesIO(out.getvalue())
-
-
-def test_cut_foreign_and_newer_files(res, tmp_path):
-    content = stored(res)
-    for bad in (
-        content[:-30],
-        content[:100],
-        b"",
-        pickle.dumps(1),
-        content[:500] + bytes(99) + content[599:],
-    ):
-        with pytest.raises(GlfitError, match="not a glfit model, or is damaged"):
-            load(io.BytesIO(bad))
-    with pytest.raises(GlfitError, match="version 7, from a newer glfit"):
-        load(edited(content, '"version": 1', '"version": 7'))
-    with pytest.raises(GlfitError, match="Cannot read"):
-        load(tmp_path / "absent")
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "print(x)",
-        "x.to_csv()",
-        "np.load(x)",
-        "I((lambda: x)())",
-        "I([v for v in x])",
-        "np.log.__class__(x)",
-        "I(_call(0, x))",
-    ],
-)
-def test_load_refuses_code_unless_trusted(code, d):
-    file = edited(
-        stored(glfit("y ~ sqrt(x)", d, lambdas=0)), '"code": "sqrt(x)"', f'"code": "{code}"'
-    )
-    with pytest.raises(GlfitError, match="trusted=True"):
-        load(file)
-
-
-def test_trusted_code_and_the_users_own_function(d):
-    res = glfit("y ~ x.clip(upper=9)", d)
-    close(load(io.BytesIO(stored(res)), trusted=True).predict(d), res.fittedvalues)
-    context = {"bend": lambda v: v**3}
-    res = glfit("y ~ bend(z)", d, context=context)
-    with pytest.raises(GlfitError, match="your own 'bend'"):
-        load(io.BytesIO(stored(res)), trusted=True)
-    close(load(io.BytesIO(stored(res)), context=context).predict(d), res.fittedvalues)
-
-
-def test_a_failed_save_leaves_the_old_file(res, tmp_path, monkeypatch):
-    (tmp_path / "model").write_text("old")
-
-    def full(descriptor):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(GlfitError, match="No space"):
-        res.save(tmp_path / "model")
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize("name", ["model", "arrays"])
-def test_format_version_1_still_opens(name):
-    expected = json.loads((DATA / "expected_v1.json").read_text())[name]
-    res = load(DATA / f"{name}_v1.glfit")
-    close(res.predict(expected["data"]), expected["predict"], 1e-12)
-    close([res.lam, res.dof, res.aic, res.select("bic").lam], expected["figures"], 1e-12)
-    assert res.active == expected["active"] and "Terms" in str(res.summary())
 
 
 @pytest.mark.parametrize(

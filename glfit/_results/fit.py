@@ -10,7 +10,6 @@ import pandas as pd
 from glfit._data import limits
 from glfit._data.types import Array
 from glfit._errors import ConvergenceWarning, InputError, show, warn
-from glfit._results import storage
 from glfit._results.evidence import Evidence, check_criterion, criterion, pick, require
 from glfit._results.fitting import warn_of_misses
 from glfit._results.record import Record
@@ -343,16 +342,6 @@ class Fit:
             n: criterion(self._record, self._evidence, n) for n in ("sure_rmse", "u_norm")
         }
         return pd.DataFrame(values)
-
-    def save(self, file: Any) -> None:
-        """Store the path and the formula's state, without the training rows. See `glfit.load`.
-
-        Parameters
-        ----------
-        file : path or binary file
-            A path is replaced atomically.
-        """
-        storage.save(file, self._record, self._fit, self._how)
 
     def __repr__(self) -> str:
         terms = f"{len(self._active)} of {len(self._record.names)} terms active"

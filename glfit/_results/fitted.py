@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glfit._data import frames
 from glfit._data.types import Array
 from glfit._errors import InputError, choose
-from glfit._formula import frames
 from glfit._formula.formula import Formula
 from glfit._results.evidence import require
 from glfit._results.fit import Fit
@@ -121,11 +121,11 @@ class Fitted(Fit):
             weights = rows.local().weights
         elif weights is None:
             name = encoder.weights if isinstance(encoder, Formula) else None
-            known = isinstance(name, str) and name in frames.column_names(frames.as_pandas(data))
+            known = isinstance(name, str) and name in frames.open_table(data).names
             weights = name if known else np.median(rows.local().weights)
         if isinstance(weights, str):
-            weights = frames.Frame.read(frames.as_pandas(data), [weights]).columns[weights]
-        weights = frames.as_numbers(frames.aligned(weights, linear.index, "weights"), "weights")
+            weights = frames.open_table(data).read([weights]).columns[weights]
+        weights = frames.aligned(weights, linear.index, "weights").numbers("weights")
         if (weights < 0).any():
             raise InputError(f"weights must not be negative, but include {np.nanmin(weights):g}.")
         with np.errstate(divide="ignore"):

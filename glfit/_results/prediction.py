@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.families import Family
+from glfit._data.frames import is_lazy
 from glfit._data.rows import Chunk, as_dense
 from glfit._data.types import Array, Sparse
 from glfit._errors import InputError, show, warn
 from glfit._formula.formula import Encoder, Formula
-from glfit._formula.frames import is_lazy
 from glfit._risk.sensitivity import Sensitivity
 
 
@@ -59,16 +59,16 @@ class Predictor(NamedTuple):
         return pd.Series(values, index)
 
     def _predict_lazily(self, data: Any, which: str, unseen: str, offset: Any) -> Any:
-        from glfit._formula import partitions
+        from glfit._data import lazy
 
         if not isinstance(self.encoder, Formula) or not (offset is None or isinstance(offset, str)):
             raise InputError(
                 "Predicting on a Dask frame needs a formula, and any offset as a column's name."
             )
         names = self.encoder.new_columns(self.active, offset)
-        data = partitions.select(data, names) if names else data
+        data = lazy.select(data, names, mend=self.encoder.dialect > 1)
         predict = partial(self.predict, which=which, unseen=unseen, offset=offset)
-        return partitions.map_over(data, predict, predict(data._meta))
+        return lazy.map_over(data, predict, predict(lazy.empty(data)))
 
 
 def checked_mean(family: Family, eta: Array) -> Array:
