@@ -1,5 +1,6 @@
 """scikit-learn estimators. They need the ``sklearn`` extra."""
 
+import contextlib
 from typing import Any, Self
 
 import numpy as np
@@ -70,10 +71,13 @@ class _Estimator(BaseEstimator):
                 )
             return table
         labels = None
-        if frames.is_table(X):  # read by our own rules, so that every container gives the same fit
-            values, labels, _ = read_matrix(X)
+        if frames.is_table(X) and not frames.is_lazy(X):
+            labels = frames.open_table(X).names
             named = not isinstance(X, pd.DataFrame) or all(isinstance(c, str) for c in X.columns)
-            X = pd.DataFrame(values, columns=labels if named else None, copy=False)
+            # Our own reading makes all containers agree. scikit-learn also takes numeric factors.
+            with contextlib.suppress(InputError):
+                values, labels, _ = read_matrix(X)
+                X = pd.DataFrame(values, columns=labels if named else None, copy=False)
         X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_min_samples=1 + reset)
         return read_matrix(X)._replace(labels=labels)
 

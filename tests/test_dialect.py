@@ -93,7 +93,15 @@ def test_no_argument_is_ignored(term, d):
 
 
 @pytest.mark.parametrize(
-    "term", ["I(k %in% u)", "I(k %in% c(u, 3))", "k.isin(u)", "np.isin(k, u + 0)", "u.duplicated()"]
+    "term",
+    [
+        "I(k %in% u)",
+        "I(k %in% c(u, 3))",
+        "k.isin(u)",
+        "np.isin(k, u + 0)",
+        "u.duplicated()",
+        "quantile(x, w / 2)",
+    ],
 )
 def test_looking_up_other_rows_fits_but_does_not_predict(term, d):
     d["u"] = 100.0 + d.index

@@ -28,3 +28,14 @@ def test_version_1_keeps_its_meaning(name, saved_again, tmp_path):
     assert res.active == expected["active"] and "Terms" in str(res.summary())
     for figure, value in expected["figures"].items():
         close(getattr(res, figure), value, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["formula", "arrays"])
+def test_version_2_keeps_its_meaning(name):
+    expected = json.loads((DATA / "v2" / "expected.json").read_text())[name]
+    res = load(DATA / "v2" / f"{name}.glfit", trusted=True)
+    rows = V1["new_rows"]("formula")
+    rows = rows.assign(zoned=rows.zoned.dt.tz_convert("UTC"), grade=rows.g)
+    close(res.predict(rows), expected["mean"], 1e-10)
+    assert res.params.to_dict() == pytest.approx(expected["params"], rel=1e-10)
+    close(res.select("cv_1se").lam, expected["cv_1se"], 1e-10)

@@ -82,3 +82,9 @@ def test_splitters_when_rows_are_dropped(d):
     close(cv(d, KFold(3)), cv(used, KFold(3)))
     with pytest.raises(GlfitError, match="folds for 100 rows"):
         cv(d, PredefinedSplit(folds[:100]))
+
+
+def test_a_factor_of_numbers_counts_as_numbers_as_in_scikit_learn(d):
+    plain = d[["z", "k"]]
+    fits = [GroupLassoRegressor().fit(X, d.y) for X in (plain, plain.astype({"k": "category"}))]
+    close(fits[0].coef_, fits[1].coef_)

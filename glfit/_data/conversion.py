@@ -26,10 +26,13 @@ def native(value: Any) -> Any:
     return value.to_native() if library(value) == "narwhals" else value
 
 
-def to_column(values: Any, name: str = "A value") -> Column:
+def to_column(values: Any, name: str = "A value", copy: bool = True) -> Column:
     """Any one-dimensional container as a column. `name` is its subject in an error."""
     if isinstance(values, Column):
         return values
+    bare = type(values) in (pd.Series, np.ndarray) and values.ndim == 1
+    if not copy and bare and values.dtype in (np.float64, np.bool_):
+        return Numbers(np.asarray(values))
     try:
         values = native(values)
         if isinstance(values, np.ndarray):

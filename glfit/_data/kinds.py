@@ -60,11 +60,10 @@ class Numbers:
 
     def series(self, exact: bool = False) -> pd.Series:
         """Integers become floats, which cannot overflow, unless `exact` needs all their digits."""
-        gaps = self.gaps()
-        if exact and self.whole and np.abs(self.numbers()[~gaps]).max(initial=0) >= EXACT_FLOATS:
-            return pd.Series(self.values, dtype=object).mask(gaps)
-        keep = self.logical and not gaps.any()
-        return pd.Series(self.values if keep else self.numbers(), copy=True)
+        if exact and self.whole and (np.abs(self.numbers()) >= EXACT_FLOATS).any():
+            return pd.Series(self.values, dtype=object).mask(self.gaps())
+        keep = self.logical and not self.gaps().any()
+        return pd.Series(self.values if keep else self.numbers(), copy=False)
 
 
 @dataclass(slots=True)
@@ -158,7 +157,7 @@ class Labels:
             return pd.Series(pd.Categorical.from_codes(self.codes, self.values, self.ordered))
         text = len(self.values) and self.values.dtype == object
         values = pd.Series(self.values.tolist() if text else self.values)  # pandas' own text type
-        return values.reindex(self.codes).reset_index(drop=True)
+        return pd.Series(values.array.take(self.codes, allow_fill=True), copy=False)
 
 
 Column: TypeAlias = Numbers | Times | Labels

@@ -18,7 +18,7 @@ from dask.dataframe.utils import make_meta
 from glfit._data import threads
 from glfit._data.conversion import native, to_column
 from glfit._data.frames import Frame, open_table, pandas_factors
-from glfit._data.kinds import Labels, Numbers, Times
+from glfit._data.kinds import Labels
 from glfit._data.progress import Bar
 from glfit._data.types import Array
 from glfit._errors import GlfitError, InputError
@@ -126,13 +126,12 @@ def row_hashes(frame: Frame) -> Array:
         if isinstance(column, Labels):
             texts = np.array([*map(repr, column.levels), ""], object)
             hashes += pd.util.hash_array(texts, categorize=False)[column.codes]
-        elif isinstance(column, Times) or (isinstance(column, Numbers) and column.whole):
-            hashes += column.numbers().view(np.uint64)
-        else:
+        elif column.values.dtype.kind in "fO":
             hashes += column.numbers().view(np.uint64) >> LOOSE_BITS
-        hashes ^= hashes >> np.uint64(32)
+        else:
+            hashes += np.where(column.gaps(), _MIX, column.values.astype(np.uint64))
         hashes *= _MIX
-    return hashes
+    return pd.util.hash_array(hashes)  # not linear, so that their sum notices values that swap rows
 
 
 def add(*values: Any) -> Any:

@@ -21,6 +21,8 @@ from glfit._formula.syntax import Source, builtin
 from glfit._formula.transforms import State, Transform
 
 Stage = Literal["learn", "train", "predict"]  # "train": training rows again, all states known
+# Subscripts, a column inside c(), and the functions whose value may depend on several rows.
+_MAY_MIX = re.compile(r"[\w)`]\[|\bc\([^)]*`|cut|seq|isin|quantile|percentile|\.(m|s[ut])")
 
 
 class Expanded(NamedTuple):
@@ -97,8 +99,7 @@ class Expression:
     @property
     def plain(self) -> bool:
         """Whether the code is made only of pieces that treat each row on its own."""
-        mixing = re.search(r"[\w)`]\[|cut|\bc\([^)]*`|seq|isin", self.source.key)
-        return not (self.captured or mixing or self.source.foreign({}))
+        return not (self.captured or _MAY_MIX.search(self.source.key) or self.source.foreign({}))
 
     @property
     def looks_up_rows(self) -> bool:
@@ -126,7 +127,7 @@ class Expression:
                 f"{np.shape(value)}."
             )
         if np.ndim(value) == 1:
-            return to_column(value, self.name)
+            return to_column(value, self.name, copy=self.source.calls_python)
         columns = np.asarray(value).T
         return np.column_stack([to_column(own, self.name).numbers(self.name) for own in columns])
 
@@ -150,15 +151,19 @@ class Expression:
         return self.source.calls_python and any(special)
 
     def column(self, frame: Frame, name: str, role: str, simplify: bool) -> Operand:
-        """A column as the code receives it. See `rewriting` for the roles."""
+        """A column as the code receives it. An "exact" one keeps all the digits of its integers."""
         column = frame.columns[name]
-        if role == "labels":
+        if role in ("labels", "compared"):
             return column
         if simplify:
             column = Numbers(column.numbers()) if isinstance(column, Times) else undeclared(column)
-        if isinstance(column, Numbers) and column.logical and not self.source.calls_python:
-            return pd.Series(truths(column.values, column.gaps()), copy=True)
-        return column.series(role == "exact") if isinstance(column, Numbers) else column.series()
+        if not isinstance(column, Numbers):
+            return column.series()
+        if self.source.calls_python:  # which may write into it
+            return column.series(role == "exact").copy()
+        if column.logical:
+            return pd.Series(truths(column.values, column.gaps()), copy=False)
+        return column.series(role == "exact")
 
     def operate(self, name: str, *operands: Operand) -> Operand:
         return operators(self.source.calls_python)[name](*operands)

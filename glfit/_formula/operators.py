@@ -10,6 +10,7 @@ import contextlib
 import datetime
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial, reduce
 from typing import Any, TypeAlias
 
@@ -41,20 +42,24 @@ COMPARISONS = {
     "Gt": operator.gt,
     "GtE": operator.ge,
 }
+MOST_CONSTANTS = 200  # more than this were not typed, and are not worth a pass each
 SAFE_INTEGER = 2**31  # a product of two integers below this fits in int64
 
 
 def column_of(x: Operand) -> Column:
     """An operand as a column. A single value has one row."""
     vector = isinstance(x, Column) or pd.api.types.is_list_like(x)
-    return to_column(list(x) if isinstance(x, set | dict) else x if vector else [x], "its argument")
+    values = list(x) if isinstance(x, set | dict) else x if vector else [x]
+    return to_column(values, "its argument", copy=False)
 
 
 def shaped(values: Operand, *operands: Operand) -> Operand:
     """The values in the form of the operands: a Series if any is, else an array or one value."""
     for x in operands:
         if isinstance(x, pd.Series) and len(x) == len(values):
-            return pd.Series(values, x.index)
+            return pd.Series(values, x.index, copy=False)
+    if any(isinstance(x, Column) for x in operands):
+        return pd.Series(values, copy=False)
     if isinstance(values, pd.arrays.BooleanArray):
         return values[0] if len(values) == 1 else pd.Series(values)
     return values if any(np.ndim(x) for x in operands) else values[0]
@@ -69,8 +74,9 @@ def numbers_of(x: Operand) -> Operand:
 
 def truths(values: Array, unknown: Array) -> Operand:
     """Booleans, some of which may be missing."""
-    values, unknown = np.broadcast_arrays(values, unknown)
-    return pd.arrays.BooleanArray(values.copy(), unknown.copy()) if unknown.any() else values
+    if not unknown.any():
+        return values
+    return pd.arrays.BooleanArray(*map(np.array, np.broadcast_arrays(values, unknown)))
 
 
 def _kind(x: Operand) -> str:
@@ -106,10 +112,10 @@ def _arithmetic(name: str, python: bool, left: Operand, right: Operand) -> Opera
 
 def snapped(values: Array, constants: Array) -> Array:
     """Values that are a constant rounded to float32 become that constant."""
-    singles = constants.astype(np.float32).astype(float)
-    for k in np.flatnonzero((singles != constants) & np.isin(singles, values)):
-        if rounded_level(float(singles[k])) == constants[k]:
-            values = np.where(values == singles[k], constants[k], values)
+    for constant in constants.tolist() if len(constants) <= MOST_CONSTANTS else ():
+        single = float(np.float32(constant))
+        if single != constant == rounded_level(single) and (same := values == single).any():
+            values = np.where(same, constant, values)
     return values
 
 
@@ -157,58 +163,71 @@ def _ranks(column: Column, order: Labels) -> Array:
     return np.array([place.get(rounded_level(v), -1) for v in labels.levels] + [-1])[labels.codes]
 
 
+def _by_level(labels: Labels, test: Callable[[Column], Array]) -> Array:
+    """A test of each row, made once for each level that has rows."""
+    used = np.flatnonzero(np.bincount(labels.codes + 1, minlength=len(labels.values) + 1)[1:])
+    passed = np.zeros(len(labels.values) + 1, bool)
+    passed[used] = test(undeclared(replace(labels, codes=used)))
+    return passed[labels.codes]
+
+
 def _compare(name: str, python: bool, left: Operand, right: Operand) -> Operand:
     function = COMPARISONS[name]
     if np.ndim(left) > 1 or np.ndim(right) > 1:
-        return function(left, right)
+        return function(*(x.numbers() if isinstance(x, Column) else x for x in (left, right)))
     a, b = _sides(left, right)
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise ValueError(f"it compares {len(a):,} values with {len(b):,}; for a set use %in%")
     order = next((side for side in (a, b) if isinstance(side, Labels) and side.ordered), None)
     if order is not None and name not in ("Eq", "NotEq"):
         values = function(_ranks(a, order), _ranks(b, order))
+    elif isinstance(a, Labels) and len(b) == 1:
+        values = _by_level(a, lambda own: function(*_comparable(own, undeclared(b))))
     else:
         values = function(*_comparable(undeclared(a), undeclared(b)))
     unknown = a.gaps() | b.gaps()
-    values = np.where(unknown, name == "NotEq", values) if python else truths(values, unknown)
+    if unknown.any():
+        values = np.where(unknown, name == "NotEq", values) if python else truths(values, unknown)
     return shaped(values, left, right)
 
 
 def _among(x: Operand, values: Operand) -> Operand:
-    a, b = map(undeclared, _sides(x, values))
-    own, known = _comparable(a, b.take(np.flatnonzero(~b.gaps())))
-    if own.dtype == float:
-        own = snapped(own, known)
-    if own.dtype.kind in "mM":
-        own, known = (
-            side.astype(np.result_type(own, known)).view(np.int64) for side in (own, known)
-        )
-    found = pd.Series(own, dtype=own.dtype).isin(known).to_numpy()
+    a, b = _sides(x, values)
+    is_member = partial(_is_member, undeclared(b.take(np.flatnonzero(~b.gaps()))))
+    found = _by_level(a, is_member) if isinstance(a, Labels) else is_member(a)
     return shaped(np.where(a.gaps(), b.gaps().any(), found), x)
 
 
-def _truth(x: Operand) -> Array:
-    """1 where a value is true or not zero, 0 where not, and NaN where it is missing."""
+def _is_member(members: Column, column: Column) -> Array:
+    own, known = _comparable(column, members)
+    if own.dtype.kind in "mM":
+        own, known = (side.astype(np.result_type(own, known)).view("i8") for side in (own, known))
+    own = snapped(own, known) if own.dtype == float else own
+    return pd.Series(own, dtype=own.dtype, copy=False).isin(known).to_numpy()
+
+
+def _truth(x: Operand) -> tuple[Array, Array]:
+    """Where a value is true or not zero, and where it is missing."""
     if not isinstance(column := column_of(x), Numbers):
         raise ValueError("&, | and ! join comparisons, such as x > 0, not text or dates")
-    return np.abs(np.sign(column.numbers()))
+    return column.values.astype(bool, copy=False), column.gaps()
 
 
 def _logical(decisive: bool, *operands: Operand) -> Operand:
     """`or` if one true operand decides, `and` if one false operand does, whatever is missing."""
-    values = [_truth(x) for x in operands]
-    decided = reduce(np.logical_or, (v == decisive for v in values))
-    unknown = reduce(np.logical_or, map(np.isnan, values)) & ~decided
+    sides = [_truth(x) for x in operands]
+    decided = reduce(np.logical_or, ((true == decisive) & ~gaps for true, gaps in sides))
+    unknown = reduce(np.logical_or, (gaps for _, gaps in sides)) & ~decided
     return shaped(truths(decided == decisive, unknown), *operands)
 
 
 def _negate(x: Operand) -> Operand:
-    values = _truth(x)
-    return shaped(truths(values == 0, np.isnan(values)), x)
+    true, gaps = _truth(x)
+    return shaped(truths(~true, gaps), x)
 
 
 def _invert(x: Operand) -> Operand:
-    if not np.array_equal(_truth(x), column_of(x).numbers(), equal_nan=True):
+    if not ((_truth(x)[0] == column_of(x).numbers()) | _truth(x)[1]).all():
         raise ValueError("~ negates a comparison, such as x > 0, not a number")
     return _negate(x)
 

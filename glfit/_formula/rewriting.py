@@ -46,7 +46,7 @@ def _hook(name: str, *args: ast.expr | str | int) -> ast.Call:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """A column is asked for in a role: as "labels", with "exact" integers, or "plain"."""
+    """A column is asked for in a role: "labels", "compared", "exact" or "plain"."""
 
     def __init__(self, source: Source) -> None:
         self._source, self._repeats = source, False
@@ -124,9 +124,11 @@ class _Rewriter(ast.NodeTransformer):
         return _operate(node.op, *node.values) or node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        node.left = self.argument(node.left, "exact")
+        node.left = self.argument(node.left, "compared")
         node.comparators = [
-            (self._lookup if isinstance(op, ast.In | ast.NotIn) else self.argument)(side, "exact")
+            (self._lookup if isinstance(op, ast.In | ast.NotIn) else self.argument)(
+                side, "compared"
+            )
             for op, side in zip(node.ops, node.comparators, strict=True)
         ]
         sides = [node.left, *node.comparators]

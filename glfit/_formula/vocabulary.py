@@ -148,6 +148,8 @@ def _round(x: Operand, digits: Operand = 0) -> Operand:
     digits, values = math.floor(_number("digits", digits) + 0.5), np.atleast_1d(numbers_of(x))
     if digits >= 0 and np.asarray(x).dtype.kind in "iu":
         return x
+    if not digits:
+        return np.rint(numbers_of(x))
     size, power = np.abs(values), np.float_power(10, digits)
     steps = np.floor(size * power)
     low, high = steps / power, np.ceil(size * power) / power
@@ -167,7 +169,8 @@ def _ifelse(test: Operand, yes: Operand, no: Operand) -> Operand:
         texts = (as_character(side).series().to_numpy(object) for side in (a, b))
         values = np.where(unknown, np.array(None), np.where(chosen, *texts))
     else:
-        values = np.where(unknown, np.nan, np.where(chosen, a.numbers(), b.numbers()))
+        values = np.where(chosen, a.numbers(), b.numbers())
+        values[np.broadcast_to(unknown, values.shape)] = np.nan
     if isinstance(a, Numbers) and isinstance(b, Numbers):
         if a.logical and b.logical:
             values = truths(values == 1, np.isnan(values))
