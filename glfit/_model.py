@@ -14,7 +14,7 @@ from glfit._data.families import as_family
 from glfit._data.rows import Rows
 from glfit._data.types import Array
 from glfit._design.design import make_design
-from glfit._errors import InputError, choose, show, suggest
+from glfit._errors import InputError, choose, suggest
 from glfit._formula.arrays import from_arrays
 from glfit._formula.factors import Factor
 from glfit._formula.formula import Encoder, Formula
@@ -153,7 +153,7 @@ class GroupLasso:
         """
         model = cls.__new__(cls)
         model._configure(family, standardize, ridge, adaptive, missing)
-        scope = _callers_variables() if context is None else context
+        scope = _callers_variables() if context is None else check.context(context)
         rows: Rows
         if frames.is_lazy(data):
             from glfit._data.lazy import empty
@@ -359,7 +359,5 @@ def load(
     -------
     GroupLassoResults
     """
-    if not isinstance(context, Mapping | None):
-        raise InputError(f"context must be a dict from names to values, not {show(context)}.")
-    stored = _storage.load(file, context or {}, check.flag("trusted", trusted))
+    stored = _storage.load(file, check.context(context) or {}, check.flag("trusted", trusted))
     return GroupLassoResults(stored.record, None, stored.fit, stored.how)

@@ -48,6 +48,12 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def context(value: Any) -> Any:
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"context must be a dict from names to values, not {show(value)}.")
+    return value
+
+
 def lambda_values(lambdas: Any) -> Array:
     """Distinct, and largest first."""
     try:

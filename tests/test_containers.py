@@ -79,6 +79,10 @@ def numpy_backed(data):
     return objects(data).astype(types | {"day": "datetime64[ns]"})
 
 
+def polars(data):
+    return pl.from_arrow(pa.table(data))
+
+
 def dictionaries(data):
     table = pa.table(data)
     coded = {name: table[name].dictionary_encode() for name in ("g", "h", "yn")}
@@ -95,12 +99,12 @@ CONTAINERS = {
     "arrow dictionary types": lambda data: dictionaries(data).to_pandas(types_mapper=pd.ArrowDtype),
     "arrow": lambda data: pa.concat_tables([(table := pa.table(data))[:7], table[7:]]),
     "arrow dictionaries": dictionaries,
-    "polars": pl.DataFrame,
+    "polars": polars,
     "polars factors": lambda data: (
-        pl.DataFrame(data).lazy().cast({"g": pl.Categorical, "yn": pl.Enum(["no", "yes"])})
+        polars(data).lazy().cast({"g": pl.Categorical, "yn": pl.Enum(["no", "yes"])})
     ),
-    "narwhals": lambda data: narwhals.from_native(pl.DataFrame(data)),
-    "dict of polars": lambda data: pl.DataFrame(data).to_dict(),
+    "narwhals": lambda data: narwhals.from_native(polars(data)),
+    "dict of polars": lambda data: polars(data).to_dict(),
     "dict of arrow": lambda data: {name: pa.array(own) for name, own in data.items()},
     "records": lambda data: objects(data).to_dict("records"),
     "dask of objects": lambda data: dd.from_pandas(objects(data), 2),

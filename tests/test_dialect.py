@@ -36,7 +36,7 @@ def test_a_factor_has_the_columns_that_r_gives_it(case):
         expected = expected[np.ptp(expected, axis=1) > 0]
     close(columns(model._rows), expected, 1e-9)
     if "cut(k, 3" not in case["term"]:  # its breaks come from the rows at hand
-        alone = model._encoder.new_rows(SMALL.iloc[[8]].to_dict("list"), [0], "error", None)
+        alone = model._encoder.new_rows(SMALL.iloc[8].to_dict(), [0], "error", None)
         close(columns(alone.table), expected[:, [8]], 1e-9)
 
 

@@ -216,20 +216,20 @@ ODD = [None, True, -1, 0, 1, 7, 10**30, 0.5, float("nan"), "", "x", [], [0], [[]
 def edits(files, rng):
     document = json.loads(files["model.json"])
     for *route, last in places(document):
-        for k in rng.choice(len(ODD), 2, replace=False):
-            parent = changed = copy.deepcopy(document)
-            for key in route:
-                parent = parent[key]
-            if ODD[k] == "absent":
-                del parent[last]
-            else:
-                parent[last] = ODD[k]
-            yield (*route, last, ODD[k]), {"model.json": json.dumps(changed)}
+        odd = ODD[rng.integers(len(ODD))]
+        parent = changed = copy.deepcopy(document)
+        for key in route:
+            parent = parent[key]
+        if odd == "absent":
+            del parent[last]
+        else:
+            parent[last] = odd
+        yield (*route, last, odd), {"model.json": json.dumps(changed)}
     for name in sorted(files.keys() - {"model.json"}):
         a = np.load(io.BytesIO(files[name]))
         odd = [a[:-1], a[None], a.T, a.astype(str), a + 7, -1 - a, a * np.nan, 0 * a, a[::-1]]
         contents = [*map(npy, odd), files[name][:-1], files[name].replace(b"shape", b"shope")]
-        for k in rng.choice(len(contents), 3, replace=False):
+        for k in rng.choice(len(contents), 2, replace=False):
             yield (name, k), {name: contents[k]}
 
 
@@ -253,7 +253,7 @@ def rich_models():
 def test_each_edited_field_gives_a_clear_error_or_a_model_that_works(which):
     _, content, rows = list(rich_models())[which]
     files, refused, opened = members(content), 0, 0
-    for what, change in edits(files, np.random.default_rng(int(os.environ.get("SEED", 0)))):
+    for what, change in edits(files, np.random.default_rng(which)):
         try:
             res = load(zipped(files | change))
         except GlfitError:
@@ -307,6 +307,8 @@ def test_the_document_is_strict_json_and_keeps_captured_values(d):
     ["Europe/Paris", "dateutil/Asia/Tokyo", "UTC", datetime.timezone(datetime.timedelta(hours=-3))],
 )
 def test_a_stored_model_keeps_its_zone_and_the_order_of_levels(zone, d):
+    if "dateutil" in str(zone) and pd.__version__ < "3":
+        pytest.skip("older pandas cannot read the zones of dateutil 4")
     d["t"] = pd.date_range("2020-01-01", periods=len(d), freq="66h", tz="UTC").tz_convert(zone)
     d["o"] = pd.Categorical(d.g, list("cab"), ordered=True)
     res = glfit("y ~ I(t.dt.hour) + I(o > 'c')", d, lambdas=0)

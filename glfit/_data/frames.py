@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from glfit._data.conversion import from_dictionary, library, native, to_column, widened
 from glfit._data.kinds import Column, Numbers
@@ -80,7 +81,7 @@ def is_lazy(data: Any) -> bool:
 def is_table(data: Any) -> bool:
     # A polars LazyFrame warns when asked for its columns, so its class is asked first.
     named = hasattr(type(data), "columns") or hasattr(data, "columns")
-    return named or isinstance(data, Mapping | Container)
+    return named or (isinstance(data, Mapping | Container) and not sparse.issparse(data))
 
 
 def open_table(data: Any) -> Container:

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from glfit import _storage
 from glfit._errors import InputError, show
 from glfit._report import tables
 from glfit._report.summary import Summary
 from glfit._results.fitted import Fitted
+from glfit._storage import Stored, save
 from glfit._storage.files import write_text
 
 if TYPE_CHECKING:
@@ -154,4 +154,4 @@ class GroupLassoResults(Fitted):
         file : path or binary file
             A regular file is replaced atomically.
         """
-        _storage.save(file, _storage.Stored(self._record, self._fit, self._how))
+        save(file, Stored(self._record, self._fit, self._how))
