@@ -1,5 +1,5 @@
 # The R side of real.py. Arguments: folder, peer, formula, family.
-# It reads data.csv and held_out.csv there, and writes each split's predictions and seconds.
+# It reads data.csv and held_out.csv there, and writes each split's predictions and CPU seconds.
 args <- commandArgs(TRUE)
 suppressMessages(library(args[2], character.only = TRUE))
 data <- read.csv(file.path(args[1], "data.csv"), stringsAsFactors = TRUE)
@@ -31,6 +31,6 @@ additive <- function(test) {
 set.seed(0)
 for (k in seq_len(ncol(held_out))) {
   fit <- if (args[2] == "mgcv") additive else lasso
-  seconds <- system.time(mean <- suppressWarnings(fit(held_out[, k])))[["elapsed"]]
+  seconds <- sum(system.time(mean <- suppressWarnings(fit(held_out[, k])))[1:2])
   write(c(seconds, mean), file.path(args[1], paste0(k - 1, ".txt")), 1)
 }

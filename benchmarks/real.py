@@ -167,12 +167,12 @@ def deviance(case, rows, mean):
 
 
 def ours(case, data, formula, **options):
-    """The mean held-out deviance, and the seconds of one fit."""
+    """The mean held-out deviance, and the CPU seconds of one fit."""
     errors, seconds = [], []
     for test in held_out(case, len(data)).T:
-        start = time.perf_counter()
+        start = time.process_time()
         res = glfit(formula, data[~test], family=FAMILIES[case.family], progress=False, **options)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
         errors.append(deviance(case, data[test], res.predict(data[test], unseen="average")))
     return np.mean(errors), np.median(seconds)
 

@@ -14,9 +14,9 @@ import pandas as pd
 from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as linear
 
+from glfit._data import frames
 from glfit._data.families import Family
 from glfit._data.types import Array
-from glfit._formula import frames
 from glfit._formula.formula import Formula
 
 CAVEAT = (

@@ -31,7 +31,7 @@ def upgraded(old: Document) -> Document:
         "null_model": {"has_constant": old["has_constant"], "deviance": old["null_deviance"]},
         "dispersion": {"value": scale, "source": source, "df": df},
         "notes": old["remarks"],
-        "terms": {"free": old["free"], "rank": old["ranks"]},
+        "terms": {"free": old["free"], "rank": old["ranks"], "left_out": 0},
         "groups": {
             "size": old["sizes"],
             "term": old["group_term"],

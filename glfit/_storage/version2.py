@@ -11,12 +11,12 @@ from glfit._formula.formula import Formula
 from glfit._results.record import Record
 from glfit._risk import criteria
 from glfit._risk.criteria import Scored
-from glfit._risk.noise import Noise
+from glfit._risk.dispersion import Noise
 from glfit._risk.trace import Trace
 from glfit._storage.archive import Document, Field
 from glfit._storage.formulas import read_formula, write_formula
 
-NOISE_SOURCES = ("given", "least squares", "path", "pearson", "family")
+NOISE_SOURCES = ("given", "least squares", "path", "pearson", "family", "full model", "checked")
 COMPUTED_TOGETHER = (("cv", "cv_se"), ("sure_rmse", "u_norm"))
 
 
@@ -35,7 +35,7 @@ def write(stored: Stored) -> Document:
         "formula": write_formula(encoder) if isinstance(encoder, Formula) else None,
         "arrays": _write_arrays(encoder) if isinstance(encoder, Arrays) else None,
         "names": encoder.layout.names,
-        "family": {"name": family.name, "link": family.link, "shape": family.shape},
+        "family": {"name": family.title, "link": family.link, "shape": family.shape},
         "options": {
             "standardize": record.standardize,
             "ridge": record.ridge,
@@ -50,7 +50,7 @@ def write(stored: Stored) -> Document:
         "null_model": {"has_constant": record.has_constant, "deviance": record.null_deviance},
         "dispersion": {"value": noise.scale, "source": noise.source, "df": noise.df},
         "notes": record.remarks,
-        "terms": {"free": record.free, "rank": record.ranks},
+        "terms": {"free": record.free, "rank": record.ranks, "left_out": record.n_left_out},
         "groups": {
             "size": record.sizes,
             "term": record.group_term,
@@ -89,6 +89,7 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Stored:
         remarks=document["notes"].texts(),
         free=terms["free"].array(bool, (n_terms,)),
         ranks=terms["rank"].array(int, (n_terms,), 0, width + 1),
+        n_left_out=terms["left_out"].whole(0, n_terms + 1),
         sizes=sizes,
         group_term=groups["term"].array(int, (n_groups,), -1, n_terms),
         curved=groups["curved"].array(bool, (n_groups,)),
