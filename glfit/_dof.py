@@ -7,21 +7,22 @@ import numpy as np
 
 from glfit import _options as check
 from glfit._data.conversion import to_column
-from glfit._data.families import Family
+from glfit._data.groups import Groups
 from glfit._data.kinds import check_finite
 from glfit._design.design import make_design
 from glfit._engine.hessian import spanning
-from glfit._engine.penalty import Groups
 from glfit._engine.ties import untie
-from glfit._engine.working import WorkingSet
-from glfit._errors import InputError
+from glfit._engine.working_set import WorkingSet
+from glfit._errors import InputError, number
+from glfit._families import as_family
 from glfit._formula.arrays import from_arrays, read_matrix
-from glfit._results.evidence import working
-from glfit._risk.problem import make_loss
+from glfit._penalties import Levels
+from glfit._runtime import computing
+from glfit._terms import Metric
 
 # Other solvers stop early, so their zeros and their ties are only approximate.
 DUST = 1e-4  # a group that passes its threshold by less than this share is taken for zero
-TIE = 1e-8
+TIE = 1e-8  # the pivot below which contributions count as dependent
 
 
 def degrees_of_freedom(
@@ -60,10 +61,10 @@ def degrees_of_freedom(
     >>> round(degrees_of_freedom(X, [0.5, 0, -1, 0], None, 0.1), 6)
     3.0
     """
-    lam, X = check.number("lam", lam, 0, math.inf, "[)"), read_matrix(X)
-    y = np.zeros(X.X.shape[0])
+    lam, X = number("lam", lam, 0, math.inf, "[)"), read_matrix(X)
+    y, family = np.zeros(X.X.shape[0]), as_family("gaussian")
     encoder, table, *_ = from_arrays(
-        y, X, groups, check.flag("intercept", intercept), None, None, Family(), "raise"
+        y, X, groups, check.flag("intercept", intercept), None, None, family, "raise"
     )
     layout, names = encoder.layout, encoder.names
     if np.size(coef) != len(names):
@@ -76,18 +77,18 @@ def degrees_of_freedom(
     )
     beta = check_finite(to_column(coef, "coef").numbers("coef"), "coef", names)
     given = check.term_weights(group_weights, layout)
-    with working(layout.width, False):
-        design = make_design(layout, table, Family(), "none", given == 0)
-        basis, loss = design.basis, make_loss(design)
+    with computing(layout.width, False):
+        design = make_design(layout, table, family, Metric.RAW, given == 0)
+        basis, loss = design.basis, family.loss(design.loss_data)
         blocks, weights = Groups(basis.sizes), basis.weights_with(given)
         hessian, free = loss.at(np.zeros(len(blocks.of))).hessian, weights == 0
         unpenalised = np.isfinite(weights) if lam == 0 else free
-        spanned = spanning(hessian, np.flatnonzero(unpenalised[blocks.of]), basis.scale)
+        spanned = spanning(hessian, np.flatnonzero(unpenalised[blocks.of]), basis.column_sizes)
         if lam == 0:
             return float(len(spanned))
         # Without standardising, each penalised coordinate is one coefficient.
         theta = (basis.matrix.T @ np.append(0, beta)) * ~free[blocks.of]
-        pull = blocks.norms(theta * basis.own.diagonal())
+        pull = blocks.norms(theta * basis.gram_blocks.diagonal())
         active = pull > 0
         if active[~free].all():
             active &= pull > DUST * lam * np.where(np.isfinite(weights), weights, 1)
@@ -100,5 +101,7 @@ def degrees_of_freedom(
             return 0.0
         work, tau = WorkingSet(hessian, blocks, members), lam * weights[members]
         fewer = untie(work, theta[work.index], free[members], TIE)
-        curvature = work.curvature(theta[work.index] if fewer is None else fewer, tau, 0 * tau)
+        curvature = work.curvature(
+            theta[work.index] if fewer is None else fewer, Levels(tau, 0 * tau)
+        )
     return 0.0 if curvature is None else float(curvature.dof.sum())

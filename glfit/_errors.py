@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import numbers
 import os
 import warnings
 from collections.abc import Iterable
@@ -65,3 +66,16 @@ def choose(option: str, value: Any, allowed: Iterable[str]) -> str:
             + suggest(value, allowed)
         )
     return value
+
+
+def number(name: str, value: Any, least: float, most: float, ends: str = "[]") -> float:
+    """A number in an interval, whose open ends are marked as in "(]"."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if (x > least if ends[0] == "(" else x >= least) and (
+            x < most if ends[1] == ")" else x <= most
+        ):
+            return x
+    raise InputError(
+        f"{name} must be a number in {ends[0]}{least:g}, {most:g}{ends[1]}, not {show(value)}."
+    )

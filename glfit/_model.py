@@ -6,23 +6,32 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Self
 
+import pandas as pd
+
 from glfit import _options as check
 from glfit import _storage
 from glfit._data import frames
-from glfit._data import progress as bars
-from glfit._data.families import as_family
+from glfit._data.frames import Frame
 from glfit._data.rows import Rows
 from glfit._data.types import Array
-from glfit._design.design import make_design
-from glfit._errors import InputError, choose, suggest
+from glfit._errors import InputError, choose, number, suggest
+from glfit._families import as_family
+from glfit._fit.steps import Request, Specification, fit_model
 from glfit._formula.arrays import from_arrays
 from glfit._formula.factors import Factor
 from glfit._formula.formula import Encoder, Formula
 from glfit._formula.parser import parse
-from glfit._report.results import GroupLassoResults
-from glfit._results import fitting
-from glfit._results.evidence import Evidence, check_criterion, working
-from glfit._risk.problem import Problem
+from glfit._formula.screening import Tally
+from glfit._path.problem import PenaltyOptions
+from glfit._penalties import make_penalty
+from glfit._results import GroupLassoResults
+from glfit._runtime import computing
+from glfit._runtime import progress as bars
+from glfit._selection.criteria import check_criterion
+from glfit._selection.grid import GridOptions
+from glfit._terms import Metric
+
+LARGEST_SIGMA = 1e150  # its square is still finite
 
 
 class GroupLasso:
@@ -73,7 +82,7 @@ class GroupLasso:
     ['a']
     """
 
-    _index: Any  # the labels of all rows given; None on a Dask frame
+    _index: pd.Index | None  # the labels of all rows given; None on a Dask frame
     _kept: Array | None  # the positions of those used
 
     def __init__(
@@ -94,25 +103,28 @@ class GroupLasso:
     ) -> None:
         self._configure(family, standardize, ridge, adaptive, missing)
         intercept = check.flag("intercept", intercept)
-        encoder, table, self._index, self._kept, self._tally = from_arrays(
+        encoder, table, self._index, self._kept, tally = from_arrays(
             y, X, groups, intercept, weights, offset, self._family, missing
         )
-        self._attach(encoder, table, None, group_weights)
+        self._specify(encoder, table, None, tally, group_weights)
 
     def _configure(
         self, family: Any, standardize: str, ridge: float, adaptive: bool, missing: str
     ) -> None:
         self._family = as_family(family)
-        self._standardize = choose("standardize", standardize, ("group", "column", "none"))
-        self._ridge, self._adaptive = (
-            check.number("ridge", ridge, 0, 1),
-            check.flag("adaptive", adaptive),
-        )
+        self._metric = Metric(choose("standardize", standardize, ("group", "column", "none")))
+        self._penalty = make_penalty("group_lasso", ridge=number("ridge", ridge, 0, 1))
+        self._adaptive = check.flag("adaptive", adaptive)
         choose("missing", missing, ("drop", "raise"))
 
-    def _attach(self, encoder: Encoder, rows: Rows, frame: Any, group_weights: Any) -> None:
-        self._encoder, self._rows, self._frame = encoder, rows, frame
-        self._term_weights = check.term_weights(group_weights, encoder.layout)
+    def _specify(
+        self, encoder: Encoder, rows: Rows, frame: Frame | None, tally: Tally, group_weights: Any
+    ) -> None:
+        weights = check.term_weights(group_weights, encoder.layout)
+        penalty = PenaltyOptions(self._penalty, weights, self._adaptive)
+        self._specification = Specification(
+            encoder, rows, frame, tally, self._family, self._metric, penalty
+        )
 
     @classmethod
     def from_formula(
@@ -161,7 +173,7 @@ class GroupLasso:
 
             encoder = model._parse(formula, frames.open_table(empty(data)), scope, weights, offset)
             with bars.showing(None):
-                rows, frame, model._tally = from_dask(Reader(encoder, model._family, missing), data)
+                rows, frame, tally = from_dask(Reader(encoder, model._family, missing), data)
             model._index = model._kept = None
         else:
             table = frames.open_table(data)
@@ -170,8 +182,8 @@ class GroupLasso:
             screened = encoder.screen(given, weights, offset, missing)
             screened.tally.check()
             rows, frame = encoder.learn(screened, model._family), screened.frame
-            model._index, model._kept, model._tally = given.index, screened.kept, screened.tally
-        model._attach(encoder, rows, frame, group_weights)
+            model._index, model._kept, tally = given.index, screened.kept, screened.tally
+        model._specify(encoder, rows, frame, tally, group_weights)
         return model
 
     def _parse(
@@ -193,7 +205,7 @@ class GroupLasso:
             terms=parsed.terms,
             offsets=parsed.offsets,
             intercept=parsed.intercept,
-            invariant=self._standardize == "group",
+            invariant=self._metric is Metric.ORTHONORMAL,
             weights=weights,
             offset=offset,
         )
@@ -201,17 +213,18 @@ class GroupLasso:
     @property
     def formula(self) -> str | None:
         """The formula on one line, without comments; None for the array interface."""
-        return self._encoder.text if isinstance(self._encoder, Formula) else None
+        encoder = self._specification.encoder
+        return encoder.text if isinstance(encoder, Formula) else None
 
     @property
     def endog_names(self) -> str:
         """The name of the response."""
-        return self._encoder.response
+        return self._specification.encoder.response
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self._encoder.layout.names)
+        return list(self._specification.encoder.layout.names)
 
     def fit(
         self,
@@ -259,31 +272,28 @@ class GroupLasso:
         GroupLassoResults
         """
         family = self._family
-        if sigma is not None and not family.gaussian:
+        if sigma is not None and not family.least_squares:
             raise InputError(
                 f"sigma is the noise level of the Gaussian family, not of the {family.name}. Leave "
                 "it out."
             )
         if lambda_min_ratio is not None:
-            lambda_min_ratio = check.number("lambda_min_ratio", lambda_min_ratio, 0, 1, "()")
-        request = fitting.Request(
-            select=None if select is None else check_criterion(select, family.name, ("cv_1se",)),
-            lambdas=None if lambdas is None else check.lambda_values(lambdas),
-            n_lambdas=check.count("n_lambdas", n_lambdas, 1),
-            lambda_min_ratio=lambda_min_ratio,
-            sigma=None if sigma is None else check.number("sigma", sigma, 0, 1e150, "()"),
-            tol=check.number("tol", tol, 0, 1, "()"),
+            lambda_min_ratio = number("lambda_min_ratio", lambda_min_ratio, 0, 1, "()")
+        model = self._specification
+        request = Request(
+            select=None if select is None else check_criterion(select, family, ("cv_1se",)),
+            grid=GridOptions(
+                lambdas=None if lambdas is None else check.lambda_values(lambdas),
+                length=check.count("n_lambdas", n_lambdas, 1),
+                ratio=lambda_min_ratio,
+            ),
+            sigma=None if sigma is None else number("sigma", sigma, 0, LARGEST_SIGMA, "()"),
+            tol=number("tol", tol, 0, 1, "()"),
+            folds=check.folds(cv, random_state, model.rows, self._index, self._kept),
+            progress=None if progress is None else check.flag("progress", progress),
         )
-        progress = None if progress is None else check.flag("progress", progress)
-        folds = check.folds(cv, random_state, self._rows, self._index, self._kept)
-        layout, weights = self._encoder.layout, self._term_weights
-        with working(layout.width, progress):
-            design = make_design(layout, self._rows, family, self._standardize, weights == 0)
-            problem = Problem(design, weights, self._ridge, self._adaptive)
-            evidence = Evidence(self, problem, self._frame, folds, progress)
-            record, select = fitting.run(evidence, self._encoder, self._tally, request)
-        result = GroupLassoResults(record, evidence, record.path.row(0), None)
-        return result if len(record.path.trace) == 1 else result.select(select)
+        with computing(model.encoder.layout.width, request.progress):
+            return GroupLassoResults(fit_model(model, request), self)
 
 
 def _callers_variables() -> Mapping[str, Any]:
@@ -359,5 +369,5 @@ def load(
     -------
     GroupLassoResults
     """
-    stored = _storage.load(file, check.context(context) or {}, check.flag("trusted", trusted))
-    return GroupLassoResults(stored.record, None, stored.fit, stored.how)
+    fit = _storage.load(file, check.context(context) or {}, check.flag("trusted", trusted))
+    return GroupLassoResults(fit, None)

@@ -10,24 +10,11 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.frames import aligned
-from glfit._data.layout import Layout
 from glfit._data.rows import Rows
-from glfit._data.types import Array
-from glfit._errors import InputError, show, suggest
-from glfit._risk.validation import Folds
-
-
-def number(name: str, value: Any, least: float, most: float, ends: str = "[]") -> float:
-    """A number in an interval, whose open ends are marked as in "(]"."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        x = float(value)
-        if (x > least if ends[0] == "(" else x >= least) and (
-            x < most if ends[1] == ")" else x <= most
-        ):
-            return x
-    raise InputError(
-        f"{name} must be a number in {ends[0]}{least:g}, {most:g}{ends[1]}, not {show(value)}."
-    )
+from glfit._data.types import Floats, Index, Mask
+from glfit._errors import InputError, number, show, suggest
+from glfit._selection.cross_validation import Folds, RandomFolds
+from glfit._terms import Layout
 
 
 def count(name: str, value: Any, least: int, most: int = 100_000) -> int:
@@ -54,7 +41,7 @@ def context(value: Any) -> Any:
     return value
 
 
-def lambda_values(lambdas: Any) -> Array:
+def lambda_values(lambdas: Any) -> Floats:
     """Distinct, and largest first."""
     try:
         values = np.array(
@@ -73,7 +60,7 @@ def lambda_values(lambdas: Any) -> Array:
     return np.unique(values)[::-1]
 
 
-def term_weights(group_weights: Any, layout: Layout) -> Array:
+def term_weights(group_weights: Any, layout: Layout) -> Floats:
     """By term: 0 if it is free, NaN for the default, or the user's ω."""
     weights = np.array([0.0 if term.free else np.nan for term in layout.terms])
     if isinstance(group_weights, Mapping | pd.Series):
@@ -104,8 +91,8 @@ def _squeeze(name: str) -> str:
 
 
 def folds(
-    cv: Any, random_state: Any, rows: Rows, index: Any, kept: Array | None
-) -> Folds | tuple[int, Any]:
+    cv: Any, random_state: Any, rows: Rows, index: pd.Index | None, kept: Index | None
+) -> Folds | RandomFolds:
     """`index` labels all the rows given, and `kept` are the positions of those used."""
     if not hasattr(cv, "split") and not pd.api.types.is_list_like(cv) or isinstance(cv, str):
         try:
@@ -120,8 +107,10 @@ def folds(
             raise InputError(
                 f"random_state must be a seed, a Generator or None, not {show(random_state)}."
             ) from None
-        return count("cv (if it is not fold labels or a splitter)", cv, 2, 10_000), seed
-    if kept is None:
+        return RandomFolds(
+            count("cv (if it is not fold labels or a splitter)", cv, 2, 10_000), seed
+        )
+    if kept is None or index is None:
         raise InputError("On a Dask frame, cv must be a number of folds.")
     table = rows.local()
     if hasattr(cv, "split"):
@@ -148,10 +137,10 @@ def folds(
     return Folds(replace(table, fold=cells), train, test)
 
 
-def _split(splitter: Any, y: Array, n: int, kept: Array) -> tuple[Array, Array, Array]:
+def _split(splitter: Any, y: Floats, n: int, kept: Index) -> tuple[Index, Mask, Mask]:
     """A splitter splits the rows used, unless its folds were fixed for all `n` rows given."""
 
-    def cells(y: Array, used: Array) -> tuple[Array, Array, Array]:
+    def cells(y: Floats, used: Index) -> tuple[Index, Mask, Mask]:
         try:
             splits = list(splitter.split(np.zeros((len(y), 1)), y))
         except (TypeError, ValueError) as error:
@@ -172,7 +161,7 @@ def _split(splitter: Any, y: Array, n: int, kept: Array) -> tuple[Array, Array, 
     return cells(padded, kept)
 
 
-def _cells(splits: list[Any], n: int, kept: Array) -> tuple[Array, Array, Array]:
+def _cells(splits: list[Any], n: int, kept: Index) -> tuple[Index, Mask, Mask]:
     """Rows that every split treats alike form a cell."""
     roles = np.zeros((n, len(splits)), np.int8)
     try:

@@ -16,14 +16,13 @@ except ImportError as error:
     ) from error
 
 from glfit._data import frames
-from glfit._data.families import as_family
 from glfit._data.types import Array
 from glfit._errors import InputError
+from glfit._families import as_family
 from glfit._formula.arrays import Given, read_matrix
 from glfit._model import GroupLasso
 
 __all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
-_BINOMIAL = ("binomial", "quasibinomial")
 
 
 class _Estimator(BaseEstimator):
@@ -114,7 +113,10 @@ class _Estimator(BaseEstimator):
             name: getattr(self, name) for name in ("select", "sigma", "cv", "random_state", "tol")
         }
         self.results_ = model.fit(lambdas=self.lam, progress=False, **how)
-        params, first = self.results_.params.to_numpy(), int(model._encoder.layout.intercept)
+        params, first = (
+            self.results_.params.to_numpy(),
+            int(model._specification.encoder.layout.intercept),
+        )
         self.intercept_, self.coef_ = params[:first].sum(), params[first:]
         self.lam_, self.dof_ = self.results_.lam, self.results_.dof
         return self
@@ -189,14 +191,14 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         self.classes_, events = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("y has one class only, but two are needed.")
-        if self.family is not None and as_family(self.family).name not in _BINOMIAL:
+        family = as_family("binomial" if self.family is None else self.family)
+        if not family.takes_classes:
             raise InputError(
                 "A classifier needs a binomial family, whose mean is a probability, not the "
-                f"{as_family(self.family).name}. Use GroupLassoRegressor for that."
+                f"{family.name}. Use GroupLassoRegressor for that."
             )
         self._fit(X, events, "binomial")
-        link = getattr(self.family, "link", None)
-        self._even_odds = float(link(0.5)) if callable(link) else 0.0
+        self._even_odds = family.link.predictor(0.5)
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 

@@ -129,7 +129,11 @@ def test_folds_are_seeded_and_follow_dropped_rows(d):
 
 def test_a_fold_may_lack_a_level_or_the_extremes(d):
     d.loc[0, ["g", "x"]] = "rare", 60.0
-    assert np.isfinite(glfit("y ~ g * h + bs(x, df=4)", d, select="cv").criterion("cv")).all()
+    formula, fold, squares = "y ~ g + bs(x, knots=[9], Boundary.knots=[0, 60])", d.index % 4, 0
+    for k in range(4):
+        fit = glfit(formula, d[fold != k], lambdas=0.01)
+        squares += ((d.y - fit.predict(d, unseen="average"))[fold == k] ** 2).sum()
+    close(glfit(formula, d, lambdas=0.01, cv=fold).criterion("cv"), squares / len(d), 1e-6)
 
 
 def test_the_noise_level_of_wide_data():

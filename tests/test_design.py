@@ -113,7 +113,7 @@ def test_a_large_factor_equals_its_dense_columns(options):
     fit = {"lambdas": [0.03, 0.01, 0], "cv": 3}
     reduced = glfit(f"y ~ z + k + f + {int(intercept)}", d, weights="w", **options, **fit)
     dense = GroupLasso(d.y, X, groups, weights=d.w, intercept=intercept, **options).fit(**fit)
-    assert reduced._evidence.problem.spare_count > 200
+    assert reduced._fit.data.problem.unfitted > 200
     close(reduced.params_path, dense.params_path)
     close(reduced.path[["dof", "sure"]], dense.path[["dof", "sure"]])
     close(reduced.reliability().sure_rmse, dense.reliability().sure_rmse)

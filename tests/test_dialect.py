@@ -32,11 +32,11 @@ def test_a_factor_has_the_columns_that_r_gives_it(case):
         return
     assert case["columns"] is not None
     expected = np.array(case["columns"], float)
-    if model._encoder.factors[1].levels:  # R keeps a level that has no rows
+    if model._specification.encoder.factors[1].levels:  # R keeps a level that has no rows
         expected = expected[np.ptp(expected, axis=1) > 0]
-    close(columns(model._rows), expected, 1e-9)
+    close(columns(model._specification.rows), expected, 1e-9)
     if "cut(k, 3" not in case["term"]:  # its breaks come from the rows at hand
-        alone = model._encoder.new_rows(SMALL.iloc[8].to_dict(), [0], "error", None)
+        alone = model._specification.encoder.new_rows(SMALL.iloc[8].to_dict(), [0], "error", None)
         close(columns(alone.table), expected[:, [8]], 1e-9)
 
 

@@ -10,7 +10,7 @@ from helpers import DATA, close, problem
 from scipy import sparse
 
 from glfit import GlfitWarning, GroupLasso, datasets, glfit
-from glfit._engine import newton, path
+from glfit._engine import newton, solver
 
 CASES = json.loads((DATA / "r_fits.json").read_text())
 
@@ -78,7 +78,7 @@ def test_every_lambda_is_certified(n, n_groups, rho):
 def test_the_safe_step_alone_gives_the_same_path(monkeypatch):
     model = GroupLasso(*problem(25, 30, 4))
     fast = model.fit(sigma=1, select="bic")
-    monkeypatch.setattr(path, "chord", lambda *args: None)
+    monkeypatch.setattr(solver, "chord", lambda *args: None)
     close(model.fit(sigma=1, select="bic").params_path, fast.params_path, 1e-6)
 
 
@@ -137,9 +137,9 @@ def test_a_miss_warns_and_its_gap_bounds_the_excess(monkeypatch):
         return res.deviance / 100 + res.lam * np.sqrt(3) * sizes.sum()
 
     best = objective(model.fit(lambdas=0.01))
-    monkeypatch.setattr(path, "chord", lambda *args: None)
+    monkeypatch.setattr(solver, "chord", lambda *args: None)
     monkeypatch.setattr(newton, "MAX_STEPS", 1)
-    monkeypatch.setattr(path, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(solver, "MAX_ROUNDS", 1)
     with pytest.warns(GlfitWarning, match="did not converge"):
         res = model.fit(lambdas=0.01)
     assert not res.converged and 1e-8 < (objective(res) - best) / (y.var() / 2) <= res.path.gap[0]

@@ -1,12 +1,16 @@
 """Other families, adaptive weights and smooth terms."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same_fit, close, numerical_jacobian, problem
+from scipy.interpolate import CubicSpline
 
 from glfit import GlfitError, GlfitWarning, GroupLasso, glfit
+from glfit._selection.dispersion import Dispersion
+from glfit._selection.grid import Grid
 
 F, L = sm.families, sm.families.links
 FAMILIES = {
@@ -70,13 +74,15 @@ def test_optimality_computed_here(family, shape):
 @pytest.mark.parametrize(
     ("shape", "adaptive"), [((24, 3), False), ((24, 3), True), ((10, 8), True)]
 )
-@pytest.mark.parametrize("name", ["logit", "probit", "poisson", "negative binomial"])
-def test_dof_is_the_divergence_of_the_means(name, shape, adaptive):
+@pytest.mark.parametrize("name", FAMILIES)
+def test_dof_is_the_divergence_of_the_means(name, shape, adaptive, monkeypatch):
+    monkeypatch.setattr(Grid, "dispersion", lambda *_: Dispersion(1.0, "given"))  # it is not used
     y, X, groups = draw(FAMILIES[name], *shape)
     y = 0.1 + 0.8 * y  # room to move in both directions
+    lam = 0.001 if name == "inverse gamma" else 0.01
 
     def fit(y):
-        return GroupLasso(y, X, groups, family=FAMILIES[name], adaptive=adaptive).fit(lambdas=0.01)
+        return GroupLasso(y, X, groups, family=FAMILIES[name], adaptive=adaptive).fit(lambdas=lam)
 
     res, expected = fit(y), np.diag(numerical_jacobian(lambda v: fit(v).fittedvalues, y))
     assert res.active
@@ -210,3 +216,38 @@ def test_dof_of_smooth_terms(adaptive):
         np.trace(numerical_jacobian(lambda y: fit(y).fittedvalues, d.y.to_numpy())),
         1e-5,
     )
+
+
+def test_a_smooth_is_a_line_and_a_roughness_penalty():
+    """Against a smoothing spline that is built from scipy's natural splines and solved by cvxpy."""
+    d, lam = smooth_data(200), 0.01
+    x = d.wave.to_numpy()
+    spline = CubicSpline(np.quantile(x, np.linspace(0, 1, 8)), np.eye(8), bc_type="natural")
+    bends = spline(np.linspace(x.min(), x.max(), 20_001), 2)
+    values, vectors = np.linalg.eigh(bends.T @ bends)
+    line = np.column_stack([np.ones(200), (x - x.mean()) / x.std()])
+    curves = spline(x) @ vectors[:, 2:] / np.sqrt(values[2:])  # each of roughness 1
+    curves -= line @ np.linalg.lstsq(line, curves, rcond=None)[0]
+    curves /= np.linalg.norm(curves, 2) / np.sqrt(200)
+    a, b, weight = cp.Variable(2), cp.Variable(6), np.linalg.norm(curves) / np.sqrt(200)
+    loss = cp.sum_squares(d.y.to_numpy() - line @ a - curves @ b) / 400
+    cp.Problem(cp.Minimize(loss + lam * (cp.abs(a[1]) + weight * cp.norm(b)))).solve(cp.CLARABEL)
+    res = glfit("y ~ s(wave, k=8)", d, lambdas=lam)
+    close(res.fittedvalues, line @ a.value + curves @ b.value, 5e-4)
+
+
+def test_adaptive_weights_come_from_a_pilot_at_the_noise_level():
+    y, X, groups = problem(80, 8)
+    plain = GroupLasso(y, X, groups).fit()
+    for step in range(1, 30):
+        pilot = plain.at(plain.path.lam[0] * 2 ** (-step / 2))
+        if pilot.lam <= 0.9 * np.sqrt(pilot.deviance / pilot.df_resid / 80):
+            break
+    with np.errstate(divide="ignore"):
+        weights = 3 / pilot.terms.effect
+    assert np.isinf(weights).any()
+    by_hand, ours = (
+        GroupLasso(y, X, groups, **options).fit(lambdas=[0.1, 0.01, 0.001])
+        for options in ({"group_weights": weights}, {"adaptive": True})
+    )
+    close(ours.params_path, by_hand.params_path)

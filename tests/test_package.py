@@ -5,25 +5,26 @@ import re
 import runpy
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import glfit
+from glfit._families import Family
+from glfit._families.links import Link
+from glfit._penalties import Penalty
+from glfit._terms import Term
 
 ROOT = Path(__file__).resolve().parent.parent
 RENDER = runpy.run_path(str(ROOT / "vignettes" / "render.py"))
-LAYERS = [
-    "_errors",
-    "_data",
-    "_formula",
-    "_design",
-    "_engine",
-    "_risk",
-    "_results",
-    "_storage",
-    "_report",
-]
+PACKAGE = Path(glfit.__file__).parent
+LAYERS = """_errors _runtime _data _penalties _engine _families _transforms _terms _formula _design
+_path _selection _fit _inference _storage _report""".split()  # noqa: SIM905
+
+
+def nodes(files):
+    return [(file, node) for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
 
 
 def test_import_is_light():
@@ -35,7 +36,7 @@ def test_import_is_light():
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_imports_flow_one_way(layer):
     allowed = {f"glfit.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
-    if layer in ("_design", "_engine", "_risk"):
+    if layer in ("_design", "_path", "_selection"):
         allowed.remove("glfit._formula")
     for file in (Path(glfit.__file__).parent / layer).glob("*.py"):
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
@@ -43,9 +44,47 @@ def test_imports_flow_one_way(layer):
                 module = getattr(node, "module", None) or node.names[0].name
                 top = module.split(".")[0]
                 assert top != "glfit" or ".".join(module.split(".")[:2]) in allowed, file
-                assert {"formulaic": "_formula", "matplotlib": "_report"}.get(
+                assert {"formulaic": "_transforms", "matplotlib": "_report"}.get(
                     top, layer
                 ) == layer, file
+
+
+@pytest.mark.parametrize("folder", ["_families", "_penalties", "_terms"])
+def test_no_code_asks_which_kind_it_has(folder):
+    """Outside the folder nothing imports a kind, compares with its name or reads its fields."""
+    base = {"_families": Family, "_penalties": Penalty, "_terms": Term}[folder]
+    kinds = [kind for kind in descendants(base) if kind.__module__.startswith("glfit")]
+    assert kinds
+    words = {kind.kind if base is Term else kind.name for kind in kinds}
+    words |= {link().name for kind in kinds for link in getattr(kind, "links", ())}
+    words |= {name for kind in kinds for name in getattr(kind, "functions", ())}
+    names = {kind.__name__ for kind in [*kinds, *descendants(Link)]} - {"Inverse"}
+    own = {f.name for kind in kinds for f in fields(kind)} - {f.name for f in fields(base)}
+    faults = []
+    for file, node in nodes(set(PACKAGE.rglob("*.py")) - set((PACKAGE / folder).glob("*.py"))):
+        if isinstance(node, ast.ImportFrom):
+            asks = f"glfit.{folder}" in node.module and names & {n.name for n in node.names}
+        elif isinstance(node, ast.Compare | ast.Match):
+            asks = words & {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
+        else:
+            named = isinstance(node, ast.Attribute) and node.attr in own | words - {"log"}
+            asks = named and ast.unparse(node.value).endswith(("family", "penalty", "term"))
+        faults += [f"{file.name}: {ast.unparse(node)}"] if asks else []
+    assert faults == []
+
+
+def descendants(kind):
+    return [own for child in kind.__subclasses__() for own in (child, *descendants(child))]
+
+
+def test_reports_and_inference_read_no_private_fields():
+    files = [*(PACKAGE / "_report").glob("*.py"), *(PACKAGE / "_inference").glob("*.py")]
+    private = [
+        f"{file.name}: {ast.unparse(node)}"
+        for file, node in nodes(file for file in files if "statsmodels" not in file.name)
+        if isinstance(node, ast.Attribute) and re.match("_(?!replace)[a-z]", node.attr)
+    ]
+    assert [text for text in private if not re.fullmatch(r"\S+ self\.\w+", text)] == []
 
 
 def test_the_reference_names_everything_public():

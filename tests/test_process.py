@@ -14,7 +14,7 @@ from helpers import close, problem
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from glfit import GroupLasso, glfit
-from glfit._data import threads
+from glfit._runtime import threads
 
 
 def blas():
@@ -94,7 +94,7 @@ class Notebook(io.StringIO):
     ("progress", "patience"), [(True, 1e6), (False, 0), (None, 0), (None, 1e6)]
 )
 def test_a_bar_shows_if_asked_or_if_someone_is_waiting(stream, progress, patience, monkeypatch):
-    monkeypatch.setattr("glfit._data.progress.PATIENCE", patience)
+    monkeypatch.setattr("glfit._runtime.progress.PATIENCE", patience)
     monkeypatch.setattr(sys, "stderr", stream())
     GroupLasso(*problem(50, 5)).fit(n_lambdas=3, progress=progress)
     waiting = progress is None and not patience and stream is not io.StringIO

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers import close, frame, problem
 from matplotlib import pyplot
+from scipy import stats
 
 from glfit import GlfitError, GroupLasso, glfit
 
@@ -215,3 +216,39 @@ def test_a_legend_keeps_levels_that_start_with_an_underscore(d):
     res = glfit("y ~ g * x", d.assign(g="_" + d.g), lambdas=0)
     legend = res.plot_terms("g:x").axes[0].get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["_a", "_b", "_c"]
+
+
+def drawn(ax):
+    """The y values of each line that has more than two points."""
+    return [line.get_ydata() for line in ax.lines if len(line.get_ydata()) > 2]
+
+
+def test_path_plots_draw_the_paths_numbers(d):
+    res = glfit("y ~ g + z", d, lambdas=[0.5, 0.2, 0.05, 0.01])
+    effects = [res.at(lam).predict(which="terms")[["g", "z"]].std(ddof=0) for lam in res.path.lam]
+    close(drawn(res.plot_path().axes[0]), np.transpose(effects))
+    close(drawn(res.plot_path("coefficients").axes[0]), res.params_path.iloc[:, 1:].T)
+    close(drawn(res.plot_dof().axes[0]), [(res.params_path != 0).sum(axis=1), res.path.dof])
+    close(drawn(res.plot_criteria("cv").axes[0]), [res.criterion("cv")])
+    rises = [res.path[name] - res.path[name].min() for name in ("aic", "bic")]
+    close(drawn(res.plot_criteria(["aic", "bic"]).axes[0]), rises)
+
+
+def test_term_plots_draw_the_contributions(d):
+    res = glfit("y ~ g * h + z", d, lambdas=0.01)
+    parts = res.predict(which="terms")
+    factor, cells = res.plot_terms(["g", "g:h"], residuals=True).axes
+    close(drawn(factor), [parts.g.groupby(d.g).mean()])
+    close(factor.collections[0].get_offsets()[:, 1], parts.g + res.resid)
+    close(drawn(cells), parts["g:h"].groupby([d.h, d.g]).mean().unstack())
+
+
+def test_diagnostics_draw_the_residuals_and_leverages(d):
+    res = glfit("y ~ g + z", d)
+    against_fit, normal, influence = (
+        ax.collections[0].get_offsets().T for ax in res.plot_diagnostics().axes
+    )
+    resid = res.resid / np.sqrt(res.scale)
+    close(against_fit, [res.fittedvalues, resid])
+    close(normal, [stats.norm.ppf((np.arange(120) + 0.5) / 120), np.sort(resid)])
+    close(influence, [res.leverage, resid])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import close, problem
+from scipy import stats
 
 from glfit import GlfitError, GlfitWarning, GroupLasso, datasets, glfit
 
@@ -70,14 +71,19 @@ def test_prediction_intervals_follow_weights_and_families(d):
     table = res.get_prediction(d[:2].assign(w=[1, 4])).summary_frame()
     width = table.obs_ci_upper - table.obs_ci_lower
     close(width[0], 2 * width[1])
-    assert (
-        glfit("k ~ y", d, family="poisson").get_prediction(d).summary_frame().obs_ci_lower.min()
-        >= 0
-    )
     with pytest.raises(GlfitError, match="alpha"):
         res.get_prediction(d).summary_frame(95)
     with pytest.warns(GlfitWarning, match="120 training rows"):
         res.get_prediction(d).summary_frame(0.001)
+
+
+def test_poisson_intervals_are_near_the_true_quantiles():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.uniform(2, 5, 4000)})
+    d["y"], new = rng.poisson(np.exp(d.x)), np.array([2.5, 3.5, 4.5])
+    table = glfit("y ~ x", d, family="poisson").get_prediction({"x": new}).summary_frame(0.1)
+    expected = stats.poisson.ppf([[0.05], [0.95]], np.exp(new))
+    np.testing.assert_allclose(table[["obs_ci_lower", "obs_ci_upper"]].T, expected, atol=1.5)
 
 
 def test_refit_is_statsmodels_with_a_caveat(d):

@@ -7,7 +7,7 @@ from helpers import close, frame, problem
 
 from glfit import GlfitError, GlfitWarning, GroupLasso, glfit
 from glfit._engine import newton
-from glfit._engine.path import Solver
+from glfit._engine.solver import Solver
 
 
 @pytest.mark.parametrize("select", [None, "bic", "cv", "loo"])
@@ -46,7 +46,7 @@ def test_an_ordinary_grid_does_not_grow():
 def test_growing_the_grid_solves_no_fold_twice(d, monkeypatch):
     asked, solve = [], Solver.solve
     monkeypatch.setattr(Solver, "solve", lambda *args: asked.append(args[1]) or solve(*args))
-    monkeypatch.setattr("glfit._risk.grid.Grid.grow_for", lambda *args: None)
+    monkeypatch.setattr("glfit._selection.grid.Grid.grow_for", lambda *args: None)
     res = glfit("I(x + z + w / 1e4) ~ x + z + g", d, select="cv", cv=3, n_lambdas=10)
     assert len(res.path) > 10 and len(asked) == 4 * len(res.path)
     close(res.criterion("cv"), res.model.fit(lambdas=res.path.lam, cv=3).criterion("cv"))

@@ -1,1 +1,1 @@
-"""What every later layer shares: rows in chunks, the layout of columns, families and limits."""
+"""From any container to typed columns, and rows in chunks with sums over them."""

@@ -15,13 +15,13 @@ import pandas as pd
 from dask.callbacks import Callback
 from dask.dataframe.utils import make_meta
 
-from glfit._data import threads
 from glfit._data.conversion import native, to_column
 from glfit._data.frames import Frame, open_table, pandas_factors
 from glfit._data.kinds import Labels
-from glfit._data.progress import Bar
 from glfit._data.types import Array
 from glfit._errors import GlfitError, InputError
+from glfit._runtime import threads
+from glfit._runtime.progress import Bar
 
 FAN_IN = 8  # sums that one task adds, and so holds at once
 LOOSE_BITS = np.uint64(24)  # of a float, ignored in a row's hash: sums round by their order

@@ -9,60 +9,70 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glfit._data import threads
-from glfit._data.progress import Bar
-from glfit._data.types import Array, Sparse
+from glfit._data.types import Floats, Index, Selection, Sparse
+from glfit._runtime import threads
+from glfit._runtime.progress import Bar
 
-CHUNK_CELLS = 2**20
+T = TypeVar("T")
+
+CHUNK_CELLS = 2**20  # numbers in a chunk, so that it stays in the cache
+GRAM_ROWS = 2048  # rows that pay for adding up a large Gram matrix
+MOST_WORKERS = 8  # beyond which memory is the limit
 RARE = 30  # rows; more than this do not all fall into one fold by chance
 
 
 class Matrix(NamedTuple):
-    """Rows of the model matrix, in working order."""
+    """Rows of the model matrix, dense columns first."""
 
-    dense: Array  # column-major
+    dense: Floats  # column-major
     sparse: Sparse | None = None
 
-    def times(self, coef: Array | Sparse) -> Array:
+    def times(self, coef: Floats | Sparse) -> Floats:
         """X coef."""
         d = self.dense.shape[1]
         if self.sparse is None:
             return np.asarray(self.dense @ coef)
         return np.asarray(self.dense @ coef[:d]) + as_dense(self.sparse @ coef[d:])
 
-    def scores(self, values: Array) -> Array:
+    def scores(self, values: Floats) -> Floats:
         """X' values."""
         top = self.dense.T @ values
         return top if self.sparse is None else np.concatenate([top, self.sparse.T @ values])
 
-    def take(self, rows: Array | slice) -> "Matrix":
+    def take(self, rows: Selection) -> "Matrix":
         return Matrix(self.dense[rows], None if self.sparse is None else self.sparse[rows])
 
-    def joined(self) -> Array | Sparse:
+    def joined(self) -> Floats | Sparse:
         """One matrix, sparse if any column is."""
         if self.sparse is None:
             return self.dense
         return sparse.csc_array(sparse.hstack([sparse.csc_array(self.dense), self.sparse]))
 
 
-def as_dense(matrix: Array | Sparse) -> Array:
+def as_dense(matrix: Floats | Sparse) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 class Chunk(NamedTuple):
-    X: Matrix
-    y: Array
-    weights: Array
-    offset: Array
-    fold: Array | None = None
+    """Some rows, with everything that a fit needs of them."""
 
-    def take(self, rows: Array) -> "Chunk":
+    X: Matrix
+    y: Floats
+    weights: Floats
+    offset: Floats
+    fold: Index | None = None  # the cell of each row, in cross-validation
+
+    def linear(self, coef: Floats) -> Floats:
+        """The linear predictor."""
+        return self.X.times(coef) + self.offset
+
+    def take(self, rows: Index) -> "Chunk":
         return Chunk(self.X.take(rows), self.y[rows], self.weights[rows], self.offset[rows])
 
 
@@ -74,17 +84,19 @@ class Sums(tuple[Any, ...]):
 
 
 class Rows(Protocol):
+    """A source of chunks."""
+
     @property
     def n(self) -> int: ...
 
     @property
     def lazy(self) -> bool:
-        """Whether the rows live elsewhere, so that each pass is dear."""
+        """Whether the rows live elsewhere, so that each pass is slow."""
 
-    def total(self, function: Callable[[Chunk], Any]) -> Any:
+    def total(self, function: Callable[[Chunk], T]) -> T:
         """The sum of `function` over all chunks, added in a fixed order."""
 
-    def series(self, function: Callable[[Chunk], Array], name: str | None = None) -> Any:
+    def series(self, function: Callable[[Chunk], Floats], name: str | None = None) -> pd.Series:
         """One number for each row, on the rows' index: a pandas Series, or a lazy one."""
 
     def local(self) -> "Table":
@@ -93,7 +105,7 @@ class Rows(Protocol):
     def through(self, change: Callable[[Chunk], Chunk]) -> "Rows":
         """The same rows, with `change` applied to each chunk."""
 
-    def dealt(self, folds: int, seed: Any) -> "Rows":
+    def dealt(self, folds: int, seed: int | list[int]) -> "Rows":
         """The same rows, dealt at random into folds of nearly equal size.
 
         Zeros and ones are spread evenly if there is nothing else, or if the rest is rare.
@@ -104,13 +116,13 @@ class Rows(Protocol):
 class Table:
     """Rows in memory. `matrix` builds a fresh piece of the model matrix for the rows asked."""
 
-    matrix: Callable[[Array | slice], Matrix]
-    y: Array
-    weights: Array
-    offset: Array
-    index: Any
+    matrix: Callable[[Selection], Matrix]
+    y: Floats
+    weights: Floats
+    offset: Floats
+    index: pd.Index
     n_dense: int
-    fold: Array | None = None
+    fold: Index | None = None
     changes: tuple[Callable[[Chunk], Chunk], ...] = ()
     held: list[Chunk] | None = None
     lazy = False
@@ -125,7 +137,7 @@ class Table:
     def through(self, change: Callable[[Chunk], Chunk]) -> "Table":
         return replace(self, changes=(*self.changes, change), held=None)
 
-    def dealt(self, folds: int, seed: Any) -> "Table":
+    def dealt(self, folds: int, seed: int | list[int]) -> "Table":
         rng = np.random.default_rng(seed)
         order = rng.permutation(self.n)
         classes = (self.y > 0) + (self.y == 1).astype(int)
@@ -136,7 +148,7 @@ class Table:
         fold[order] = (np.arange(self.n) + rng.integers(folds)) % folds
         return replace(self, fold=fold, held=None)
 
-    def take(self, rows: Array) -> "Table":
+    def take(self, rows: Index) -> "Table":
         return replace(
             self,
             matrix=partial(_subset, self.matrix, rows),
@@ -148,7 +160,7 @@ class Table:
             held=None,
         )
 
-    def chunk(self, rows: Array | slice) -> Chunk:
+    def chunk(self, rows: Selection) -> Chunk:
         fold = None if self.fold is None else self.fold[rows]
         chunk = Chunk(self.matrix(rows), self.y[rows], self.weights[rows], self.offset[rows], fold)
         for change in self.changes:
@@ -156,22 +168,23 @@ class Table:
         return chunk
 
     def slices(self) -> list[slice]:
-        # Small enough for the cache, yet long enough to pay for adding up a Gram matrix.
-        size = max(CHUNK_CELLS // self.n_dense, min(2048, 16 * CHUNK_CELLS // self.n_dense), 16)
+        size = max(
+            CHUNK_CELLS // self.n_dense, min(GRAM_ROWS, 16 * CHUNK_CELLS // self.n_dense), 16
+        )
         return [slice(start, start + size) for start in range(0, self.n, size)]
 
     def holding(self) -> "Table":
         """The same rows with their chunks kept, for a fit that makes many passes."""
         return replace(self, held=[self.chunk(rows) for rows in self.slices()])
 
-    def each(self, function: Callable[[Chunk], Any], workers: int | None = None) -> Iterator[Any]:
+    def each(self, function: Callable[[Chunk], T], workers: int | None = None) -> Iterator[T]:
         """`function` of each chunk, in order."""
         slices = self.slices()
 
-        def work(k: int) -> Any:
+        def work(k: int) -> T:
             return function(self.chunk(slices[k]) if self.held is None else self.held[k])
 
-        workers = 1 if len(slices) < 3 else min(workers or threads.allowed(), 8)
+        workers = 1 if len(slices) < 3 else min(workers or threads.allowed(), MOST_WORKERS)
         values = (
             map(work, range(len(slices))) if workers == 1 else _spread(work, len(slices), workers)
         )
@@ -180,18 +193,18 @@ class Table:
                 yield value
                 bar.step()
 
-    def total(self, function: Callable[[Chunk], Any], workers: int | None = None) -> Any:
+    def total(self, function: Callable[[Chunk], T], workers: int | None = None) -> T:
         return reduce(operator.add, self.each(function, workers))
 
-    def series(self, function: Callable[[Chunk], Array], name: str | None = None) -> pd.Series:
+    def series(self, function: Callable[[Chunk], Floats], name: str | None = None) -> pd.Series:
         return pd.Series(np.concatenate([np.zeros(0), *self.each(function)]), self.index, name=name)
 
 
-def _subset(matrix: Callable[[Array], Matrix], kept: Array, rows: Array | slice) -> Matrix:
+def _subset(matrix: Callable[[Index], Matrix], kept: Index, rows: Selection) -> Matrix:
     return matrix(kept[rows])
 
 
-def _spread(work: Callable[[int], Any], count: int, workers: int) -> Iterator[Any]:
+def _spread(work: Callable[[int], T], count: int, workers: int) -> Iterator[T]:
     """Like `Executor.map`, but only a few jobs run ahead, which bounds memory and Ctrl-C's wait."""
     with ThreadPoolExecutor(workers) as pool:
         running = []

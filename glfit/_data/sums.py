@@ -6,10 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.rows import Chunk, Matrix, Sums, as_dense
-from glfit._data.types import Array, Sparse
+from glfit._data.types import Floats, Sparse
+
+CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
+SPARSE_FROM = (
+    1000  # sparse columns from which a Gram matrix that is under a fifth full stays sparse
+)
+DENSE_BASIS = 25  # a basis with over one entry in this many multiplies faster as a dense one
 
 
-def cross_products(X: Matrix, weights: Array) -> Sums:
+def cross_products(X: Matrix, weights: Floats) -> Sums:
     """X'WX in pieces: dense by dense, then any sparse by dense and sparse by sparse."""
     scaled = X.dense if (weights == 1).all() else X.dense * np.sqrt(weights)[:, None]
     if X.sparse is None:
@@ -18,22 +24,22 @@ def cross_products(X: Matrix, weights: Array) -> Sums:
     return Sums((scaled.T @ scaled, left @ X.dense, left @ X.sparse))
 
 
-def assemble(pieces: Sums) -> Array | Sparse:
+def assemble(pieces: Sums) -> Floats | Sparse:
     """X'WX as one matrix, which stays sparse if it is large and mostly zero."""
     if len(pieces) == 1:
         return pieces[0]
     top, side, corner = pieces
-    if corner.shape[0] < 1000 or 5 * corner.nnz > corner.shape[0] ** 2:
+    if corner.shape[0] < SPARSE_FROM or 5 * corner.nnz > corner.shape[0] ** 2:
         return np.block([[top, side.T], [side, corner.toarray()]])
     side = sparse.csr_array(side)
     return sparse.csr_array(sparse.bmat([[sparse.csr_array(top), side.T], [side, corner]]))
 
 
-def sandwich(gram: Sums | Array | Sparse, basis: Sparse) -> Array:
+def sandwich(gram: Sums | Floats | Sparse, basis: Sparse) -> Floats:
     """basis' gram basis, dense and symmetric."""
     if isinstance(gram, Sums):
         gram = assemble(gram)
-    if 25 * basis.nnz > basis.shape[0] * basis.shape[1]:
+    if DENSE_BASIS * basis.nnz > basis.shape[0] * basis.shape[1]:
         basis = basis.toarray()
     half = as_dense(basis.T @ gram) if isinstance(gram, np.ndarray) else as_dense(gram @ basis).T
     full = basis.T @ half.T
@@ -42,7 +48,7 @@ def sandwich(gram: Sums | Array | Sparse, basis: Sparse) -> Array:
 
 def moment_sums(chunk: Chunk, products: bool = True) -> Sums:
     """One chunk's share of `Moments`."""
-    X, y, weights, offset = chunk[:4]
+    X, y, weights, offset = chunk.X, chunk.y, chunk.weights, chunk.offset
     weighted = weights * y
     with np.errstate(all="ignore"):  # Moments reports an overflow
         totals = [len(y), weights.sum(), np.log(weights).sum(), weighted @ y, weights @ offset]
@@ -56,10 +62,15 @@ class Moments(NamedTuple):
     n: int
     weight: float  # Σw
     log_weight: float  # Σ log w
-    yy: float
+    yy: float  # of y²
     offset: float
-    xy: Array
-    gram: Array | Sparse
+    xy: Floats  # by column
+    gram: Floats | Sparse  # columns x columns
+
+    @property
+    def mean(self) -> float:
+        """Of y, which is its product with the column of ones."""
+        return float(self.xy[0])
 
     @classmethod
     def of(cls, sums: Sums) -> "Moments":

@@ -2,134 +2,181 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from glfit._data.collector import uncollected
-from glfit._data.layout import Layout, Part
-from glfit._data.types import Array, Sparse
-from glfit._design.blocks import NULL, Batch, Gather, batches, scatter
-from glfit._design.spare import Spare
+from glfit._data.types import Floats, Index, Mask, Sparse
+from glfit._design.blocks import NULL, Batch, Gather, batches, null_level, scatter
+from glfit._design.large_factor import ReducedFactor
+from glfit._runtime.collector import uncollected
+from glfit._terms import Block, Layout, Metric, Part
+
+FAINT = 1e-10  # share of a group's largest variance below which no λ would use a direction
 
 
 @dataclass(frozen=True)
 class Basis:
-    """A penalised term is one group (s(x) is two); each free coordinate is a group of its own."""
+    """Each block of a penalised term is a group; each free coordinate is a group of its own."""
 
-    matrix: Sparse  # working columns x coordinates
-    sizes: Array  # by group
-    term: Array  # by group; -1 for the intercept
-    curved: Array  # by group: whether it is the nonlinear side of a smooth term
-    weights: Array  # by group: the default ω, and 0 where free
-    own: Sparse  # each group's diagonal block of the Gram matrix in θ
-    scale: Array  # by coordinate: the size that its rounding is relative to
-    ranks: Array  # by term
-    spare: Spare | None
+    matrix: Sparse  # conditioned columns x coordinates
+    sizes: Index  # by group
+    term: Index  # by group; -1 for the intercept
+    role: Index  # by group: which of its term's blocks it is
+    weights: Floats  # by group: the default ω, and 0 where free
+    gram_blocks: Sparse  # each group's diagonal block of the Gram matrix in θ
+    column_sizes: Floats  # by coordinate: the size that its rounding is relative to
+    ranks: Index  # by term
+    reduced: ReducedFactor | None
 
-    def weights_with(self, by_term: Array) -> Array:
+    def weights_with(self, by_term: Floats) -> Floats:
         """ω by group: the term's own where that is not NaN, and otherwise the default."""
         given = np.append(by_term, np.nan)[self.term]
         return np.where(np.isnan(given), self.weights, given)
 
 
+class _Owned(NamedTuple):
+    """A block, and where it comes from."""
+
+    term: int
+    role: int
+    block: Block
+
+
 @dataclass
 class _Piece:
-    members: Array  # k
-    index: Array  # k x a
-    block: Array  # k x a x b
-    kept: Array  # k x b
-    own: Array  # k x b x b
-    scale: Array  # k x b
-    weight: Array  # k
-    rank: Array  # k
+    """The bases of k blocks that each have a columns, and up to b coordinates."""
+
+    members: Index  # k: their places in the list of blocks
+    index: Index  # k x a columns
+    matrix: Floats  # k x a x b
+    kept: Mask  # k x b
+    gram: Floats  # k x b x b
+    column_sizes: Floats  # k x b
+    weight: Floats  # k
+    rank: Index  # k
 
 
 @uncollected()
 def make_basis(
-    layout: Layout, free: Array, standardize: str, gather: Gather, floor: Array, spare: Spare | None
+    layout: Layout,
+    free: Mask,
+    metric: Metric,
+    gather: Gather,
+    floor: Floats,
+    reduced: ReducedFactor | None,
 ) -> Basis:
-    """`free` marks the unpenalised terms."""
-    owners, curved, pieces = [-1], [False], []
-    by_mode: dict[str, dict[int, tuple[Part, ...]]] = defaultdict(dict)
-    if layout.intercept:
-        pieces.append(_orthonormal(0, np.zeros(1, int), np.ones((1, 1)), 1))
-    for k, term in enumerate(layout.terms):
-        smooth = term.smooth and not free[k]
-        for parts in [term.parts[:1], term.parts[1:]] if smooth else [term.parts]:
-            mode = "group" if free[k] else standardize
-            if smooth:
-                mode = "curve" if parts[0].kind == "curve" else "group"
-            elif standardize != "group" or term.smooth:
-                parts = tuple(Part(part.columns) for part in parts)
-            if spare is not None and spare.term == k:
-                block = np.vstack([-spare.centre @ spare.used, spare.used])
-                pieces.append(
-                    _orthonormal(len(owners), np.append(0, spare.columns), block, len(block) - 1)
-                )
-            elif len(parts) > 1 or len(parts[0].columns):
-                by_mode[mode][len(owners)] = parts
-            owners.append(k)
-            curved.append(mode == "curve")
-    for mode, groups in by_mode.items():
-        pieces += [
-            _piece(mode, batch) for batch in batches(groups, gather, floor, layout.intercept)
-        ]
+    """`free` marks the unpenalised terms, and `floor` is the least size of each column."""
+    blocks = _list_blocks(layout, free, metric)
+    pieces = _known_pieces(blocks, layout.intercept, reduced)
+    pieces += _computed_pieces(blocks, pieces, gather, floor, layout.intercept)
+    return _assemble(blocks, pieces, layout, free, reduced)
 
-    sizes, weights, ranks = np.zeros(len(owners), int), *np.zeros((2, len(owners)))
-    for piece in pieces:
-        sizes[piece.members], weights[piece.members] = piece.kept.sum(axis=1), piece.weight
-        ranks[piece.members] = piece.rank
-    starts, count = sizes.cumsum() - sizes, int(sizes.sum())
-    places = [
-        np.where(p.kept, starts[p.members, None] + p.kept.cumsum(axis=1) - 1, -1) for p in pieces
+
+def _list_blocks(layout: Layout, free: Mask, metric: Metric) -> list[_Owned]:
+    """The intercept's block, which may be empty, then those of each term."""
+    ones = Block((Part([0] * layout.intercept),), Metric.ORTHONORMAL)
+    return [_Owned(-1, 0, ones)] + [
+        _Owned(k, role, block)
+        for k, (term, is_free) in enumerate(zip(layout.terms, free.tolist(), strict=True))
+        for role, block in enumerate(term.blocks(metric, is_free))
     ]
-    scale = np.ones(count)
-    for piece, place in zip(pieces, places, strict=True):
-        scale[place[piece.kept]] = piece.scale[piece.kept]
-    placed = list(zip(pieces, places, strict=True))
-    owner = np.array(owners)
-    loose = np.append(free, True)[owner]
-    copies = np.where(loose, sizes, sizes > 0)
-    return Basis(
-        matrix=scatter([(p.index, at, p.block) for p, at in placed], (layout.width, count)),
-        sizes=np.where(loose, 1, sizes).repeat(copies),
-        term=owner.repeat(copies),
-        curved=np.array(curved).repeat(copies),
-        weights=np.where(loose, 0.0, weights).repeat(copies),
-        own=scatter([(at, at, p.own) for p, at in placed], (count, count)),
-        scale=scale,
-        ranks=np.bincount(owner + 1, ranks, len(layout.terms) + 1)[1:].astype(int),
-        spare=spare,
-    )
 
 
-def _orthonormal(member: int, index: Array, block: Array, rank: int) -> _Piece:
-    ones = np.ones((1, block.shape[1]))
-    members, own, ranks = np.array([member]), np.eye(block.shape[1])[None], np.array([rank])
-    return _Piece(members, index[None], block[None], ones > 0, own, ones, np.sqrt(ranks), ranks)
+def _known_pieces(
+    blocks: list[_Owned], intercept: bool, reduced: ReducedFactor | None
+) -> list[_Piece]:
+    """The intercept and a reduced factor, which are orthonormal already."""
+
+    def piece(member: int, index: Index, matrix: Floats, rank: int) -> _Piece:
+        ones, identity = np.ones((1, matrix.shape[1])), np.eye(matrix.shape[1])[None]
+        members, ranks = np.array([member]), np.array([rank])
+        return _Piece(
+            members, index[None], matrix[None], ones > 0, identity, ones, ranks**0.5, ranks
+        )
+
+    pieces = [piece(0, np.zeros(1, int), np.ones((1, 1)), 1)] if intercept else []
+    if reduced is not None:
+        member = next(k for k, owned in enumerate(blocks) if owned.term == reduced.term)
+        matrix = np.vstack([-reduced.centre @ reduced.used, reduced.used])
+        pieces.append(piece(member, np.append(0, reduced.columns), matrix, len(reduced.columns)))
+    return pieces
 
 
-def _piece(mode: str, batch: Batch) -> _Piece:
+def _computed_pieces(
+    blocks: list[_Owned], known: list[_Piece], gather: Gather, floor: Floats, intercept: bool
+) -> list[_Piece]:
+    """The other blocks, in batches of one metric and one shape."""
+    done = {int(piece.members[0]) for piece in known}
+    by_metric: dict[Metric, dict[int, tuple[Part, ...]]] = defaultdict(dict)
+    for member, (_, _, (parts, metric)) in enumerate(blocks):
+        if member not in done and (len(parts) > 1 or len(parts[0].columns)):
+            by_metric[metric][member] = parts
+    return [
+        _piece(metric, batch)
+        for metric, groups in by_metric.items()
+        for batch in batches(groups, gather, floor, intercept)
+    ]
+
+
+def _piece(metric: Metric, batch: Batch) -> _Piece:
     values, vectors = batch.spectrum()
     width = values.shape[1]
-    kept = values > NULL * max(1, width / 100)
+    kept = values > null_level(width)
     rank = kept.sum(axis=1)
-    if mode in ("column", "none"):
+    if metric in (Metric.UNIT_VARIANCE, Metric.RAW):
         variance = np.einsum("kii->ki", batch.gram)
         kept = variance > NULL * batch.size(batch.combine) ** 2
-        unit = 1 / np.sqrt(np.where(kept, variance, 1)) if mode == "column" else np.ones(kept.shape)
-        block, own = (
-            batch.combine * unit[:, None, :],
-            batch.gram * unit[:, None, :] * unit[:, :, None],
-        )
+        unit = 1 / np.sqrt(np.where(kept & (metric is Metric.UNIT_VARIANCE), variance, 1))
+        matrix = batch.combine * unit[:, None, :]
+        gram = batch.gram * unit[:, None, :] * unit[:, :, None]
         weight = np.full(len(rank), np.sqrt(width))
     else:
-        spread = kept.astype(float)  # the variance of each coordinate's column
-        if mode == "curve":  # directions that are uncorrelated, and of equal roughness
+        variance = kept.astype(float)  # of each coordinate's column
+        if metric is Metric.OWN:  # a rotation, which keeps the norm and makes them uncorrelated
             values, vectors = np.linalg.eigh(batch.gram)
             values, vectors = values[:, ::-1], vectors[:, :, ::-1]
-            kept &= values > 1e-10 * values[:, :1]
-            spread = kept * values / np.where(kept, values[:, :1], 1)
-        block = batch.combine @ vectors * np.sqrt(spread / np.where(kept, values, 1))[:, None, :]
-        own, weight = spread[:, :, None] * np.eye(width), np.sqrt(spread.sum(axis=1))
-    return _Piece(batch.members, batch.index, block, kept, own, batch.size(block), weight, rank)
+            kept &= values > FAINT * values[:, :1]
+            variance = kept * values / np.where(kept, values[:, :1], 1)
+        matrix = batch.combine @ vectors * np.sqrt(variance / np.where(kept, values, 1))[:, None, :]
+        gram, weight = variance[:, :, None] * np.eye(width), np.sqrt(variance.sum(axis=1))
+    return _Piece(batch.members, batch.index, matrix, kept, gram, batch.size(matrix), weight, rank)
+
+
+def _assemble(
+    blocks: list[_Owned],
+    pieces: list[_Piece],
+    layout: Layout,
+    free: Mask,
+    reduced: ReducedFactor | None,
+) -> Basis:
+    """Number the coordinates in the order of the blocks, and split free blocks into singles."""
+    sizes, weights, ranks = np.zeros(len(blocks), int), *np.zeros((2, len(blocks)))
+    for p in pieces:
+        sizes[p.members], weights[p.members], ranks[p.members] = (
+            p.kept.sum(axis=1),
+            p.weight,
+            p.rank,
+        )
+    starts, count = sizes.cumsum() - sizes, int(sizes.sum())
+    placed = [
+        (p, np.where(p.kept, starts[p.members, None] + p.kept.cumsum(axis=1) - 1, -1))
+        for p in pieces
+    ]
+    column_sizes = np.ones(count)
+    for p, at in placed:
+        column_sizes[at[p.kept]] = p.column_sizes[p.kept]
+    term, role = np.array([(owned.term, owned.role) for owned in blocks]).T
+    is_free = np.append(free, True)[term]
+    n_groups = np.where(is_free, sizes, sizes > 0)
+    return Basis(
+        matrix=scatter([(p.index, at, p.matrix) for p, at in placed], (layout.width, count)),
+        sizes=np.where(is_free, 1, sizes).repeat(n_groups),
+        term=term.repeat(n_groups),
+        role=role.repeat(n_groups),
+        weights=np.where(is_free, 0.0, weights).repeat(n_groups),
+        gram_blocks=scatter([(at, at, p.gram) for p, at in placed], (count, count)),
+        column_sizes=column_sizes,
+        ranks=np.bincount(term + 1, ranks, len(layout.terms) + 1)[1:].astype(int),
+        reduced=reduced,
+    )

@@ -4,23 +4,30 @@ A formula may have 20,000 terms, so nothing here loops over them with NumPy call
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from glfit._data.layout import Part
 from glfit._data.rows import as_dense
-from glfit._data.types import Array, Sparse
+from glfit._data.types import Floats, Index, Sparse
+from glfit._terms import Part
 
 NULL = 1e-12  # eigenvalues of a scaled block below this are rounding
+CACHED_CELLS = 2**16  # numbers gathered from rows at a time
+SPARSE_COLUMNS = 400  # columns of a sparse matrix whose products are made dense at a time
 
-Gather = Callable[[Array], Array]  # k x a column numbers -> the k blocks, a x a each
+Gather = Callable[[Index], Floats]  # k x a column numbers -> the k blocks, a x a each
 
 
-def gather_from_gram(gram: Array | Sparse) -> Gather:
-    def gather(index: Array) -> Array:
+def null_level(width: int) -> float:
+    """`NULL` for a block of this width, since rounding grows with it."""
+    return NULL * max(1, width / 100)
+
+
+def gather_from_gram(gram: Floats | Sparse) -> Gather:
+    def gather(index: Index) -> Floats:
         if isinstance(gram, np.ndarray):
             return gram[index[:, :, None], index[:, None, :]]
         return _in_pieces(index, lambda used: as_dense(gram[used][:, used]))
@@ -28,14 +35,14 @@ def gather_from_gram(gram: Array | Sparse) -> Gather:
     return gather
 
 
-def gather_from_rows(X: Array | Sparse, weights: Array) -> Gather:
-    def products(used: Array) -> Array:
+def gather_from_rows(X: Floats | Sparse, weights: Floats) -> Gather:
+    def products(used: Index) -> Floats:
         return as_dense(X[:, used].T @ sparse.diags_array(weights) @ X[:, used])
 
-    def gather(index: Array) -> Array:
+    def gather(index: Index) -> Floats:
         if not isinstance(X, np.ndarray):
             return _in_pieces(index, products)
-        step, out = max(1, 2**16 // (len(X) * index.shape[1])), []
+        step, out = max(1, CACHED_CELLS // (len(X) * index.shape[1])), []
         for start in range(0, len(index), step):
             columns = X.T[index[start : start + step]]
             out.append((columns * weights) @ columns.transpose(0, 2, 1))
@@ -44,8 +51,8 @@ def gather_from_rows(X: Array | Sparse, weights: Array) -> Gather:
     return gather
 
 
-def _in_pieces(index: Array, products: Callable[[Array], Array]) -> Array:
-    step, out = max(1, 400 // index.shape[1]), []
+def _in_pieces(index: Index, products: Callable[[Index], Floats]) -> Floats:
+    step, out = max(1, SPARSE_COLUMNS // index.shape[1]), []
     for start in range(0, len(index), step):
         piece = index[start : start + step]
         used, local = np.unique(piece, return_inverse=True)
@@ -57,17 +64,17 @@ def _in_pieces(index: Array, products: Callable[[Array], Array]) -> Array:
 class Batch:
     """k groups of b columns each, with the margins that they are made orthogonal to."""
 
-    members: Array  # k
-    index: Array  # k x a: the margins' columns, then the group's own
-    combine: Array  # k x a x b: each own column less its projection on its margins
-    gram: Array  # k x b x b, of those combinations
-    scale: Array  # k x a: the size of each column, which its rounding is relative to
+    members: Index  # k
+    index: Index  # k x a: the margins' columns, then the group's own
+    combine: Floats  # k x a x b: each own column less its projection on its margins
+    gram: Floats  # k x b x b, of those combinations
+    column_sizes: Floats  # k x a: the size of each column, which its rounding is relative to
 
-    def size(self, block: Array) -> Array:
+    def size(self, block: Floats) -> Floats:
         """The same size for the combinations in a k x a x c array."""
-        return np.sqrt(((block * self.scale[:, :, None]) ** 2).sum(axis=1))
+        return np.sqrt(((block * self.column_sizes[:, :, None]) ** 2).sum(axis=1))
 
-    def spectrum(self) -> tuple[Array, Array]:
+    def spectrum(self) -> tuple[Floats, Floats]:
         """Eigenvalues, on the scale of `NULL`, and the combinations of own columns behind them."""
         size = self.size(self.combine)
         values, vectors = np.linalg.eigh(self.gram / size[:, :, None] / size[:, None, :])
@@ -75,9 +82,9 @@ class Batch:
 
 
 def batches(
-    groups: dict[int, tuple[Part, ...]], gather: Gather, floor: Array, intercept: bool
+    groups: dict[int, tuple[Part, ...]], gather: Gather, floor: Floats, intercept: bool
 ) -> Iterator[Batch]:
-    """The groups, sorted by shape. `floor` is the least scale of each column."""
+    """The groups, sorted by shape. `floor` is the least size of each column."""
     shapes: dict[tuple, tuple[list[int], list[list[int]]]] = defaultdict(lambda: ([], []))
     one = [0] if intercept else []
     for member, parts in groups.items():
@@ -101,12 +108,13 @@ def batches(
 
 
 def _batch(
-    members: Array, index: Array, gram: Array, floor: Array, n_margins: int, shape: tuple
+    members: Index, index: Index, gram: Floats, floor: Floats, n_margins: int, shape: tuple
 ) -> Batch:
-    scale = np.maximum(np.sqrt(np.einsum("kii->ki", gram)), floor[index])
-    if not np.isfinite(scale).all():
+    """`shape` has each part's width, and the places of its margins (None for all)."""
+    column_sizes = np.maximum(np.sqrt(np.einsum("kii->ki", gram)), floor[index])
+    if not np.isfinite(column_sizes).all():
         raise FloatingPointError("a sum of squares is not finite")
-    scale[scale == 0] = 1
+    column_sizes[column_sizes == 0] = 1
     n_own = index.shape[1] - n_margins
     combine = np.zeros((len(index), index.shape[1], n_own))
     combine[:, n_margins:] = np.eye(n_own)
@@ -116,15 +124,15 @@ def _batch(
         own, start = slice(start, start + width), start + width
         if not len(on):
             continue
-        size = scale[:, on, None]
+        size = column_sizes[:, on, None]
         values, vectors = np.linalg.eigh(gram[:, on[:, None], on] / size / size.transpose(0, 2, 1))
         root = vectors / size / np.sqrt(np.where(values > NULL, values, np.inf))[:, None, :]
         cross = gram[:, on, n_margins:][:, :, own]
         combine[:, on, own] = -root @ (root.transpose(0, 2, 1) @ cross)
-    return Batch(members, index, combine, combine.transpose(0, 2, 1) @ gram @ combine, scale)
+    return Batch(members, index, combine, combine.transpose(0, 2, 1) @ gram @ combine, column_sizes)
 
 
-def scatter(pieces: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Sparse:
+def scatter(pieces: Sequence[tuple[Index, Index, Floats]], shape: tuple[int, int]) -> Sparse:
     """A sparse matrix from batches of (k x a rows, k x b columns, k x a x b values).
 
     A negative row or column leaves its values out.

@@ -9,13 +9,16 @@ coding, and it puts an unseen level at the average level.
 import numpy as np
 
 from glfit._data.rows import as_dense
-from glfit._data.types import Array
-from glfit._design.blocks import NULL
+from glfit._data.types import TINY, Floats, Index
+from glfit._design.blocks import NULL, null_level
 from glfit._design.design import Design
+from glfit._design.large_factor import WHOLE
+
+SEEN = 1e3 * NULL  # an eigenvalue of the full data that is safely more than rounding
 
 
-def fold_coefficients(whole: Design, fold: Design, thetas: Array) -> Array:
-    """Coefficients (working columns x λ) from a fold's solutions (coordinates x λ)."""
+def fold_coefficients(whole: Design, fold: Design, thetas: Floats) -> Floats:
+    """Coefficients (conditioned columns x λ) from a fold's solutions (coordinates x λ)."""
     basis, terms = fold.basis, whole.layout.terms
     coefs, lost = basis.matrix @ thetas, np.zeros(whole.layout.width, bool)
     for k in np.flatnonzero(basis.ranks < whole.basis.ranks):
@@ -24,8 +27,8 @@ def fold_coefficients(whole: Design, fold: Design, thetas: Array) -> Array:
     for k in np.unique(owner[thetas.any(axis=1) & (owner >= 0)]) if lost.any() else ():
         term = terms[k]
         index = np.unique([0, *term.columns, *(c for part in term.parts for c in part.margins)])
-        if not lost[index].any() or (term.smooth and not whole.free[k]):
-            continue  # the roughness penalty of a smooth has settled this already
+        if not lost[index].any() or (term.own_metric and not whole.free[k]):
+            continue  # its own penalty has settled this already
         own = basis.matrix[:, owner == k][index] @ thetas[owner == k]
         if k == whole.reduced:
             coefs[index] += _move_levels(as_dense(fold.moments.gram[[0]])[0, index], own)
@@ -34,25 +37,25 @@ def fold_coefficients(whole: Design, fold: Design, thetas: Array) -> Array:
     return coefs
 
 
-def _move(whole: Array, fold: Array, own: Array) -> Array:
+def _move(whole: Floats, fold: Index, own: Floats) -> Floats:
     """The change in a term's coefficients `own`, given both Gram blocks, with the ones first."""
-    size = np.sqrt(np.maximum(whole.diagonal(), 1e-300))[:, None]
+    size = np.sqrt(np.maximum(whole.diagonal(), TINY))[:, None]
     values, vectors = np.linalg.eigh(fold / size / size.T)
-    unseen = vectors[:, values < NULL * max(1, len(values) / 100)] / size
+    unseen = vectors[:, values < null_level(len(values))] / size
     values, vectors = np.linalg.eigh(unseen.T @ whole @ unseen)
-    seen_elsewhere = values > 1e3 * NULL
+    seen_elsewhere = values > SEEN
     unseen = unseen @ vectors[:, seen_elsewhere] / np.sqrt(values[seen_elsewhere])
     centred = own.copy()
     centred[0] -= fold[0] @ own
     return -unseen @ (unseen.T @ whole @ centred)
 
 
-def _move_levels(share: Array, own: Array) -> Array:
+def _move_levels(share: Floats, own: Floats) -> Floats:
     """The same for a large factor's indicators, given their shares of the fold's weight."""
     average, move = share[1:] @ own[1:], np.zeros(own.shape)
     absent = share == 0
     move[absent] = average - own[absent]
-    if share[1:].sum() > 1 - 1e-12:  # the reference level is absent, and its effect is 0
+    if share[1:].sum() > WHOLE:  # the reference level is absent, and its effect is 0
         move[1:] -= average
         move[0] += average
     return move

@@ -3,65 +3,71 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from glfit._data.types import Array
+from glfit._data.types import TINY, Floats, Index
 
-RANK_TOL = 2e-13  # pivots of a Gram matrix below this share of its scale are rounding
+RANK_TOL = 2e-13  # pivots of a Gram matrix below this share of its size are rounding
+BLAS_PAYS_FROM = 10_000  # numbers; below that NumPy's own call is the cheaper one
+STRIP = 128  # rows of a matrix that are mirrored at once, so that they stay in the cache
+LEAST_DAMPING = 1e-14  # of the diagonal; less would be rounded away
+HOPELESS = 1e30  # a ratio of sizes that only an overflow explains
+ORDERED_UP_TO = 2000  # the rank up to which a loop in Python can choose the early columns
+GOOD_PIVOT = 1e-3  # share of the best pivot that an earlier one must reach
 
 
-def times(a: Array, b: Array) -> Array:
+def times(a: Floats, b: Floats) -> Floats:
     """a @ b, without copying either."""
-    if a.size < 10_000 or not b.size:
+    if a.size < BLAS_PAYS_FROM or not b.size:
         return a @ b
     flip = not a.flags.f_contiguous
     if b.ndim == 1:
         return blas.dgemv(1.0, a.T if flip else a, b, trans=flip)
-    turn = not b.flags.f_contiguous
-    return blas.dgemm(1.0, a.T if flip else a, b.T if turn else b, trans_a=flip, trans_b=turn)
+    flip_b = not b.flags.f_contiguous
+    return blas.dgemm(1.0, a.T if flip else a, b.T if flip_b else b, trans_a=flip, trans_b=flip_b)
 
 
-def gram_of(a: Array) -> Array:
+def gram_of(a: Floats) -> Floats:
     """a' a."""
-    if a.size < 10_000:
+    if a.size < BLAS_PAYS_FROM:
         return a.T @ a
     upper = blas.dsyrk(1.0, a, trans=1) if a.flags.f_contiguous else blas.dsyrk(1.0, a.T)
-    for start in range(0, len(upper), 128):  # mirrored in strips, which stay in the cache
-        strip, rest = slice(start, start + 128), slice(start + 128, None)
+    for start in range(0, len(upper), STRIP):
+        strip, rest = slice(start, start + STRIP), slice(start + STRIP, None)
         upper[strip, strip] += np.triu(upper[strip, strip], 1).T
         upper[rest, strip] = upper[strip, rest].T
     return upper
 
 
-def square(matrix: Array, index: Array) -> Array:
+def square(matrix: Floats, index: Index) -> Floats:
     """A fresh, column-major copy of the rows and columns `index` of a symmetric matrix."""
     return (matrix.T if matrix.flags.f_contiguous else matrix).take(index, 0).take(index, 1).T
 
 
-def cholesky(matrix: Array, damping: float = 0.0) -> Array:
+def cholesky(matrix: Floats, damping: float = 0.0) -> Floats:
     """The lower factor, with the diagonal raised by the least share that makes one exist."""
     diagonal = np.abs(matrix.diagonal())
-    diagonal = np.maximum(diagonal, 1e-30 * diagonal.max(initial=1e-200))
+    diagonal = np.maximum(diagonal, diagonal.max(initial=np.sqrt(TINY)) / HOPELESS)
     while True:
         raised = np.array(matrix, order="F")
         np.fill_diagonal(raised, diagonal * (1 + damping))
         factor, failed = lapack.dpotrf(raised, lower=1, overwrite_a=1)
         if not failed:
             return factor
-        if damping > 1e30:
+        if damping > HOPELESS:
             raise FloatingPointError("a matrix that should be positive definite is not finite")
-        damping = max(100 * damping, 1e-14)
+        damping = max(100 * damping, LEAST_DAMPING)
 
 
-def forward(factor: Array, b: Array) -> Array:
+def forward(factor: Floats, b: Floats) -> Floats:
     """factor⁻¹ b."""
     return lapack.dtrtrs(factor, b, lower=1)[0] if b.size else b
 
 
-def solve(factor: Array, b: Array) -> Array:
+def solve(factor: Floats, b: Floats) -> Floats:
     """(factor factor')⁻¹ b."""
     return lapack.dpotrs(factor, b, lower=1)[0] if b.size else b
 
 
-def lower_times(lower: Array, b: Array, transposed: bool = False) -> Array:
+def lower_times(lower: Floats, b: Floats, transposed: bool = False) -> Floats:
     """lower @ b, or lower' @ b, for a triangular matrix."""
     if not b.size:
         return b
@@ -70,37 +76,37 @@ def lower_times(lower: Array, b: Array, transposed: bool = False) -> Array:
     return blas.dtrmm(1.0, lower, b, lower=1, trans_a=transposed)
 
 
-def root_solve(root: Array, b: Array) -> Array:
+def root_solve(root: Floats, b: Floats) -> Floats:
     """`solve`, given the inverse of the factor. BLAS multiplies much faster than it solves."""
     return lower_times(root, lower_times(root, b), True)
 
 
-def invert(factor: Array) -> Array:
+def invert(factor: Floats) -> Floats:
     """factor⁻¹, in place."""
     return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0] if factor.size else factor
 
 
-def column_squares(matrix: Array) -> Array:
+def column_squares(matrix: Floats) -> Floats:
     return np.einsum("ij,ij->j", matrix, matrix)
 
 
-def independent(gram: Array, scale: Array, tol: float = RANK_TOL) -> Array:
+def independent(gram: Floats, sizes: Floats, tol: float = RANK_TOL) -> Index:
     """Numbers of columns that span the same space as all, early ones preferred.
 
-    `scale` is the size of each column that its rounding errors are relative to.
+    `sizes` are what each column's rounding errors are relative to.
     """
-    gram = gram / scale / scale[:, None]
+    gram = gram / sizes / sizes[:, None]
     if gram.diagonal().max(initial=0) <= tol:
         return np.arange(0)
     _, order, rank, _ = lapack.dpstrf(gram, tol=tol, lower=1)
-    if rank == len(gram) or rank > 2000:  # too many for the loop below
+    if rank == len(gram) or rank > ORDERED_UP_TO:
         return np.sort(order[:rank] - 1)
     # Cholesky again, now pivoting on the first column that is good enough instead of the best.
     left, rows, kept = gram.diagonal().copy(), np.empty((rank, len(gram))), []
     for k in range(rank):
         if left.max() <= 0:
             break
-        j = int((left >= 1e-3 * left.max()).argmax())
+        j = int((left >= GOOD_PIVOT * left.max()).argmax())
         rows[k] = (gram[j] - rows[:k, j] @ rows[:k]) / np.sqrt(left[j])
         left -= rows[k] ** 2
         left[j] = -np.inf

@@ -1,107 +1,63 @@
 """The Hessian G of the loss in its two forms: as a Gram matrix (tall data), or as rows (wide)."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from glfit._data import limits
-from glfit._data.rows import Chunk, Matrix, Rows, Sums, as_dense
-from glfit._data.sums import cross_products, sandwich
-from glfit._data.types import Array, Sparse
+from glfit._data.rows import as_dense
+from glfit._data.types import Floats, Index, Sparse
 from glfit._engine import algebra
+from glfit._runtime import limits
+
+FEWEST_SEARCHED = 200  # columns that a search for independent ones takes at a time
 
 
 class Hessian(Protocol):
+    """G, which is coordinates x coordinates and need never be formed whole."""
+
     @property
     def rows(self) -> float:
         """The n of G = X'X, or inf where X is not at hand."""
 
-    def block(self, left: Array, right: Array) -> Array:
+    def block(self, left: Index, right: Index) -> Floats:
         """G[left, right]."""
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Floats) -> Floats:
         """G x."""
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Index) -> Floats:
         """X[:, index], for some X with X'X = G."""
 
 
 class GramHessian:
+    """G as it is."""
+
     rows = np.inf
 
-    def __init__(self, gram: Array) -> None:
+    def __init__(self, gram: Floats) -> None:
         self.gram = np.ascontiguousarray(gram)
 
-    def block(self, left: Array, right: Array) -> Array:
+    def block(self, left: Index, right: Index) -> Floats:
         return self.gram.take(right, 0).take(left, 1).T
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Floats) -> Floats:
         return algebra.times(self.gram, x)
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Index) -> Floats:
         return algebra.cholesky(self.block(index, index)).T
-
-
-class PassHessian:
-    """The Gram matrix under changing weights. A small block costs a pass over its columns."""
-
-    rows = np.inf
-
-    def __init__(
-        self, source: Rows, basis: Sparse, weight: float, row_weights: Callable[[Chunk], Array]
-    ) -> None:
-        self._source, self._basis, self._weight, self._row_weights = (
-            source,
-            basis,
-            weight,
-            row_weights,
-        )
-
-    def _gram(self, basis: Sparse, used: Array | None) -> GramHessian:
-        products = self._source.total(partial(_products, self._row_weights, used))
-        return GramHessian(sandwich(products, basis) / self._weight)
-
-    @cached_property
-    def _whole(self) -> GramHessian:
-        return self._gram(self._basis, None)
-
-    def block(self, left: Array, right: Array) -> Array:
-        both = np.union1d(left, right)
-        basis = self._basis[:, both]
-        used = np.unique(basis.indices)
-        if not len(left) * len(right):
-            return np.zeros((len(left), len(right)))
-        few = len(used) < 0.8 * basis.shape[0] and used[-1] < self._source.local().n_dense
-        if "_whole" in vars(self) or not few:
-            return self._whole.block(left, right)
-        return self._gram(basis[used], used).block(
-            both.searchsorted(left), both.searchsorted(right)
-        )
-
-    def times(self, x: Array) -> Array:
-        return self._whole.times(x)
-
-    def columns(self, index: Array) -> Array:
-        return self._whole.columns(index)
-
-
-def _products(row_weights: Callable[[Chunk], Array], used: Array | None, chunk: Chunk) -> Sums:
-    X = chunk.X if used is None else Matrix(chunk.X.dense.T[used].T)
-    return cross_products(X, row_weights(chunk))
 
 
 class Product:
     """A dense or sparse matrix times a sparse basis, never formed whole."""
 
-    def __init__(self, matrix: Array | Sparse, basis: Sparse) -> None:
+    def __init__(self, matrix: Floats | Sparse, basis: Sparse) -> None:
         self.matrix, self.basis, self._transposed = matrix, basis, basis.T
         self.dense = isinstance(matrix, np.ndarray)
         self._kept = np.full(basis.shape[1], -1), np.zeros((0, matrix.shape[0]))
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Floats) -> Floats:
+        """X x, from the columns that it uses if they are few."""
         coef = self.basis @ x
         used = np.flatnonzero(coef if coef.ndim == 1 else coef.any(axis=1))
         if not self.dense:
@@ -110,11 +66,12 @@ class Product:
             return algebra.times(self.matrix, coef)
         return algebra.times(self.matrix.T[used].T, coef[used])
 
-    def scores(self, values: Array) -> Array:
+    def scores(self, values: Floats) -> Floats:
+        """X' values."""
         raw = algebra.times(self.matrix.T, values) if self.dense else self.matrix.T @ values
         return self._transposed @ raw
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Index) -> Floats:
         """A fresh copy. The same columns are asked for again and again, so some are kept."""
         if not self.dense:
             return np.asfortranarray(as_dense(self.matrix @ self.basis[:, index]))
@@ -128,7 +85,7 @@ class Product:
         self._kept = place, kept
         return kept[place[index]].T
 
-    def factors(self, index: Array) -> tuple[Sparse, Sparse]:
+    def factors(self, index: Index) -> tuple[Sparse, Sparse]:
         """The columns of the matrix that `index` draws on, and their rows of the basis."""
         basis = self.basis[:, index]
         used = np.unique(basis.indices)
@@ -136,11 +93,13 @@ class Product:
 
 
 class RowHessian:
-    def __init__(self, product: Product, weights: Array) -> None:
+    """G = X' diag(weights) X, with X held as a `Product`."""
+
+    def __init__(self, product: Product, weights: Floats) -> None:
         self.product, self.weights = product, weights
         self.rows = len(weights)
 
-    def block(self, left: Array, right: Array) -> Array:
+    def block(self, left: Index, right: Index) -> Floats:
         if self.product.dense:
             a = self.columns(left)
             return algebra.gram_of(a) if right is left else algebra.times(a.T, self.columns(right))
@@ -148,24 +107,26 @@ class RowHessian:
         raw = as_dense(a.T @ (sparse.diags_array(self.weights) @ b))
         return a_basis.T @ raw @ b_basis
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Floats) -> Floats:
         return self.product.scores((self.product.times(x).T * self.weights).T)
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Index) -> Floats:
         limits.check_matrix(self.rows, len(index), "The active set", "Stop at a larger lambda.")
         columns = self.product.columns(index)
         columns *= np.sqrt(self.weights)[:, None]
         return columns
 
 
-def spanning(hessian: Hessian, index: Array, scale: Array, most: float = np.inf) -> Array:
+def spanning(hessian: Hessian, index: Index, sizes: Floats, most: float = np.inf) -> Index:
     """Independent coordinates among `index` that span them all, or at least `most` of them."""
     most, kept = min(most, hessian.rows), index[:0]
-    size = max(1, int(min(len(index), max(hessian.rows, 200))))  # no p x p matrix on wide data
+    size = max(
+        1, int(min(len(index), max(hessian.rows, FEWEST_SEARCHED)))
+    )  # no p x p matrix on wide data
     for start in range(0, len(index), size):
         trial = np.concatenate([kept, index[start : start + size]])
         limits.check_matrix(len(trial), len(trial), "Least squares", "Use a positive lambda.")
-        kept = trial[algebra.independent(hessian.block(trial, trial), scale[trial])]
+        kept = trial[algebra.independent(hessian.block(trial, trial), sizes[trial])]
         if len(kept) >= most:
             break
     return kept

@@ -11,63 +11,61 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from glfit._data.types import Array
+from glfit._data.groups import Groups
+from glfit._data.types import Floats, Index
 from glfit._engine.hessian import Hessian
-from glfit._engine.losses import Loss, Point
-from glfit._engine.path import Solution, Units, unpenalised
-from glfit._engine.penalty import Groups
+from glfit._engine.loss import Iterate, Loss, Solution
+from glfit._engine.unpenalised import unpenalised
 
 FLAT = 1e-6  # share of its first curvature below which a direction counts as separating
+ROUNDING = 1e-14  # of the loss before the separated rows were fitted
 
 
 class _PinnedHessian:
     """G + P'P, where P has one row for each pinned direction."""
 
-    def __init__(self, inner: Hessian, pins: Array) -> None:
+    def __init__(self, inner: Hessian, pins: Floats) -> None:
         self._inner, self._pins, self.rows = inner, pins, inner.rows + len(pins)
 
-    def block(self, left: Array, right: Array) -> Array:
+    def block(self, left: Index, right: Index) -> Floats:
         return self._inner.block(left, right) + self._pins[:, left].T @ self._pins[:, right]
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Floats) -> Floats:
         return self._inner.times(x) + self._pins.T @ (self._pins @ x)
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Index) -> Floats:
         return np.asfortranarray(np.vstack([self._inner.columns(index), self._pins[:, index]]))
 
 
 class _PinnedLoss:
     """The loss plus ‖P (θ - anchor)‖² / 2."""
 
-    def __init__(self, inner: Loss, pins: Array, anchor: Array) -> None:
+    def __init__(self, inner: Loss, pins: Floats, anchor: Floats, rounding: float) -> None:
         self._inner, self._pins, self._anchor = inner, pins, anchor
-        self.family, self.dear = inner.family, inner.dear
+        self.traits = inner.traits._replace(rounding=max(inner.traits.rounding, rounding))
 
-    def at(self, theta: Array) -> Point:
+    def at(self, theta: Floats) -> Iterate:
         point, drift = self._inner.at(theta), self._pins @ (theta - self._anchor)
         return point._replace(
             scores=point.scores - self._pins.T @ drift,
-            loss=point.loss + drift @ drift / 2,
+            loss=point.loss + float(drift @ drift) / 2,
             hessian=_PinnedHessian(point.hessian, self._pins),
         )
 
-    def restricted(self, index: Array) -> None:
+    def restricted(self, index: Index) -> None:
         return None
 
-    def response(self, theta: Array, source: Array) -> Hessian:
-        return _PinnedHessian(self._inner.response(theta, source), self._pins)
+    def information(self, theta: Floats, source: Floats) -> Hessian:
+        return _PinnedHessian(self._inner.information(theta, source), self._pins)
 
 
-def pin(
-    loss: Loss, groups: Groups, units: Units, start: Point, null: Solution
-) -> tuple[Loss, Solution]:
+def pin(loss: Loss, groups: Groups, start: Iterate, null: Solution) -> tuple[Loss, Solution]:
     """The loss with the null fit's separating directions pinned, and the null fit under it."""
     index = null.index
     before = start.hessian.block(index, index)
     kept, directions = linalg.eigh(null.point.hessian.block(index, index), before)
     pins = np.zeros((np.count_nonzero(kept < FLAT), len(start.theta)))
     pins[:, index] = directions[:, kept < FLAT].T @ before
-    pinned = _PinnedLoss(loss, pins, null.point.theta)
-    units = units._replace(rounding=max(units.rounding, 1e-14 * start.loss))
-    fit = unpenalised(pinned, groups, index, units, pinned.at(null.point.theta), True)
+    pinned = _PinnedLoss(loss, pins, null.point.theta, ROUNDING * start.loss)
+    fit = unpenalised(pinned, groups, index, pinned.at(null.point.theta))
     return pinned, replace(fit, diverged=True)

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from glfit._data.types import Array
+from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._engine import algebra
-from glfit._engine.curvature import SINGULAR
 from glfit._engine.hessian import Hessian
-from glfit._engine.penalty import Penalty
-from glfit._engine.working import WorkingSet
+from glfit._engine.inverses import SINGULAR
+from glfit._engine.working_set import WorkingSet
+from glfit._penalties import Penalty
+
+SAME_STRENGTH = 1e-9  # the relative difference that rounding leaves between copies
+NO_STRENGTH = 1e-13  # share of the strongest score below which all are alike
 
 
-def find_copies(hessian: Hessian, penalty: Penalty, scores: Array) -> Array:
+def find_duplicates(hessian: Hessian, penalty: Penalty, scores: Floats) -> Index:
     """For each group the first that it copies, or itself.
 
     Groups with the same X_b X_b'/ω_b² are tied whatever the response. They are recognised by the
@@ -27,7 +30,9 @@ def find_copies(hessian: Hessian, penalty: Penalty, scores: Array) -> Array:
         mark = marks[probe][live]
         order = np.lexsort((mark, classes))
         live, mark, classes = live[order], mark[order], classes[order]
-        close = np.diff(mark) <= 1e-9 * mark[1:] + (0 if probe else 1e-13 * mark.max(initial=0))
+        close = np.diff(mark) <= SAME_STRENGTH * mark[1:] + (
+            0 if probe else NO_STRENGTH * mark.max(initial=0)
+        )
         if not (same := close & (np.diff(classes) == 0)).any():
             return first
         classes = np.append(0, np.cumsum(~same))
@@ -37,7 +42,7 @@ def find_copies(hessian: Hessian, penalty: Penalty, scores: Array) -> Array:
     return first
 
 
-def untie(work: WorkingSet, theta: Array, free: Array, tol: float = 1 / SINGULAR) -> Array | None:
+def untie(work: WorkingSet, theta: Floats, free: Mask, tol: float = 1 / SINGULAR) -> Floats | None:
     """The same fit and penalty from groups whose X_b θ_b are independent; None if they are.
 
     As in the proof of the paper's Theorem 2: shift weight along a linear relation until a group
@@ -48,19 +53,19 @@ def untie(work: WorkingSet, theta: Array, free: Array, tol: float = 1 / SINGULAR
     active = active[np.lexsort((work.members[active], ~free[active]))]
     groups, index = work.groups.pick(active)
     free, norms = free[active], norms[active]
-    u = np.where(free[groups.of], 1.0, theta[index] / np.maximum(norms, 1e-300)[groups.of])
+    u = np.where(free[groups.of], 1.0, theta[index] / np.maximum(norms, TINY)[groups.of])
     gram, amount = work.pair(groups, index, u), groups.sums(u * theta[index])
-    scale, alive = np.sqrt(np.maximum(gram.diagonal(), 1e-300)), np.arange(len(active))
+    sizes, alive = np.sqrt(np.maximum(gram.diagonal(), TINY)), np.arange(len(active))
     while True:
-        basis = alive[algebra.independent(algebra.square(gram, alive), scale[alive], tol)]
-        spare = np.setdiff1d(alive[~free[alive]], basis)
-        if not len(spare) or not len(basis):
+        basis = alive[algebra.independent(algebra.square(gram, alive), sizes[alive], tol)]
+        dependent = np.setdiff1d(alive[~free[alive]], basis)
+        if not len(dependent) or not len(basis):
             break
         factor = algebra.cholesky(algebra.square(gram, basis))
-        for last in spare[::-1]:
+        for last in dependent[::-1]:
             shift = algebra.solve(factor, gram[basis, last])
             falling = (shift < 0) & ~free[basis]
-            room = np.where(falling, amount[basis] / np.maximum(-shift, 1e-300), np.inf)
+            room = np.where(falling, amount[basis] / np.maximum(-shift, TINY), np.inf)
             length = min(amount[last], room.min())
             amount[basis] += length * shift
             amount[last] -= length

@@ -6,10 +6,10 @@ of factors. `parser` finds both. A frame then goes once through the steps of `Fo
 1. read: the columns used become numbers, times or labels (`_data.frames`);
 2. screen: rows with gaps or without weight are dropped (`screening`);
 3. evaluate: each factor's code runs (`syntax`, `expression`, `vocabulary`, `operators`);
-4. learn: each factor keeps its knots, levels and contrasts (`transforms`, `factors`);
+4. learn: each factor keeps its knots, levels and contrasts (`_transforms`, `factors`);
 5. encode: its values become numbers, or the numbers of levels (`factors`);
 6. multiply: factors become columns, a chunk of rows at a time (`columns`).
 
-New rows skip step 4, and `partitions` spreads the steps over Dask. formulaic supplies contrasts and
-spline bases, through `bases`. `version1` keeps the dialect of models stored by release 0.1.
+New rows skip step 4, and `partitions` spreads the steps over Dask. `version1` keeps the dialect of
+models stored by release 0.1.
 """

@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glfit._data import frames, limits
+from glfit._data import frames
 from glfit._data.conversion import library, native, to_column
-from glfit._data.families import Family
 from glfit._data.kinds import Labels, Level, Numbers, check_finite, rounded_level
-from glfit._data.layout import Layout, Part, Term
 from glfit._data.rows import Matrix, Table, as_dense
-from glfit._data.types import Array, Sparse
+from glfit._data.types import Array, Index, Mask, Selection, Sparse
 from glfit._errors import InputError, listing, show
+from glfit._families import Family
 from glfit._formula import screening
 from glfit._formula.columns import distinct
 from glfit._formula.factors import Census
 from glfit._formula.formula import NewRows
 from glfit._formula.screening import Tally
+from glfit._runtime import limits
+from glfit._terms import Layout, Part, make_term
 
 COPY_UP_TO = 5_000_000  # numbers; a larger X is shared with the caller
 
@@ -43,7 +44,10 @@ class Arrays:
         p = sum(map(len, self.members.values()))
         self.text = f"{self.response} ~ {p:,} columns in {len(self.members):,} groups"
         self.names = self.labels or [f"x{k + 1}" for k in range(p)]
-        terms = [Term(name, (Part([k + 1 for k in own]),)) for name, own in self.members.items()]
+        terms = [
+            make_term(name, (Part([k + 1 for k in own]),), False, [])
+            for name, own in self.members.items()
+        ]
         names, shown = (
             distinct(["Intercept"] * self.intercept + self.names),
             np.arange(not self.intercept, p + 1),
@@ -154,7 +158,7 @@ def _numbers(columns: list[Any], names: list[str], n: int) -> Array:
     return X
 
 
-def _matrix(X: Array | Sparse, is_sparse: bool, blank: Array, rows: Array | slice) -> Matrix:
+def _matrix(X: Array | Sparse, is_sparse: bool, blank: Index, rows: Selection) -> Matrix:
     """Some rows of the model matrix, with zeros in the `blank` columns of X."""
     part = X[rows]
     if is_sparse:
@@ -178,9 +182,9 @@ def _suspects(X: Array | Sparse) -> Array:
         return np.flatnonzero(~np.isfinite(np.ones(X.shape[0], X.dtype) @ X))
 
 
-def _gaps(X: Array | Sparse, columns: Array, names: list[str], index: pd.Index) -> dict[str, Array]:
+def _gaps(X: Array | Sparse, columns: Array, names: list[str], index: pd.Index) -> dict[str, Mask]:
     """The missing values of some columns. An infinite value is an error."""
-    gaps: dict[str, Array] = {}
+    gaps: dict[str, Mask] = {}
     for k in columns:
         column = as_dense(X[:, [k]])[:, 0]
         gaps[names[k]] = (gap := np.isnan(column)) | gaps.get(names[k], False)
@@ -236,7 +240,7 @@ class Prepared(NamedTuple):
     encoder: Arrays
     table: Table  # of the usable rows
     labels: pd.Index  # of all rows
-    kept: Array  # the positions of the usable ones
+    kept: Index  # the positions of the usable ones
     tally: Tally
 
 
@@ -279,7 +283,7 @@ def from_arrays(
     classes = None
     if isinstance(values, Labels):
         classes = Census.of(values.take(kept), w[kept]).levels
-        screening.check_classes(classes, name, family)
+        family.check_classes(classes, name)
         is_event = [rounded_level(level) == classes[1] for level in values.levels]
         values = Numbers(np.array(is_event)[values.codes])
     members = group_members(groups, names, labels is not None)

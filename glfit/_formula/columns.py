@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glfit._data import limits
-from glfit._data.layout import Layout, Part, Term
 from glfit._data.rows import Matrix
-from glfit._data.types import Array, Sparse
+from glfit._data.types import Selection, Sparse
 from glfit._formula.factors import Encoded, Factor
 from glfit._formula.parser import ParsedTerm
+from glfit._runtime import limits
+from glfit._terms import Layout, Part, make_term
 
 MOST_DENSE_CELLS = 64  # a product of factors with more cells than this is kept sparse
 _EXPANDS, _FEWER = "The formula expands to {} columns", "Use fewer or smaller interactions."
@@ -31,7 +31,7 @@ class Product(NamedTuple):
     term: int
     factors: tuple[int, ...]
     reduced: tuple[bool, ...]  # by factor: coded by contrasts, not by all its levels
-    columns: range  # in working order
+    columns: range  # in matrix order
     is_sparse: bool
 
 
@@ -77,7 +77,7 @@ class Columns:
         n_dense = 1 + sum(len(p.columns) for p in self.products if not p.is_sparse)
         term_names = distinct(["Intercept", "offset", *(term.name for term in terms)])[2:]
         laid = [
-            Term(name, parts, term.free)
+            make_term(name, parts, term.free, [self.factors[f].kind for p in term.parts for f in p])
             for name, parts, term in zip(term_names, self._parts(), terms, strict=True)
         ]
         shown = np.array([0] * intercept + columns, int)
@@ -119,10 +119,7 @@ class Columns:
         out: list[tuple[Part, ...]] = []
         for _, same in itertools.groupby(self.products, lambda p: p.term):
             products = list(same)
-            p = products[0]
-            if len(products) == len(p.factors) == 1 and self.factors[p.factors[0]].smooth:
-                out.append((Part(p.columns[:1]), Part(p.columns[1:], p.columns[:1], "curve")))
-            elif len(products) > 1 and related.isdisjoint(products):
+            if len(products) > 1 and related.isdisjoint(products):
                 out.append((Part(sorted(column for p in products for column in p.columns)),))
             else:
                 parts = [self._part(p, margins.get(p, ())) for p in products]
@@ -132,10 +129,10 @@ class Columns:
     def _part(self, product: Product, margins: Sequence[Product]) -> Part:
         marks = all(self.factors[f].indicators for f in product.factors)
         lower = sorted(column for margin in margins for column in margin.columns) if margins else ()
-        return Part(product.columns, lower, "levels" if marks else "numbers")
+        return Part(product.columns, lower, indicators=marks)
 
     def matrix(
-        self, values: dict[int, Encoded], n: int, only: list[Product] | None, rows: Array | slice
+        self, values: dict[int, Encoded], n: int, only: list[Product] | None, rows: Selection
     ) -> Matrix:
         """Some rows of the model matrix. If `only` is given, other columns are left zero."""
         count = len(range(n)[rows] if isinstance(rows, slice) else rows)

@@ -12,13 +12,13 @@ import pandas as pd
 from glfit._data.conversion import to_column, undeclared
 from glfit._data.frames import Frame
 from glfit._data.kinds import Column, Labels, Numbers, Times, check_finite
-from glfit._data.types import Array
+from glfit._data.types import Array, Selection
 from glfit._errors import InputError, warn
 from glfit._formula import rewriting, vocabulary
 from glfit._formula.operators import Function, Operand, operators, truths
-from glfit._formula.sketch import Sketch
 from glfit._formula.syntax import Source, builtin
-from glfit._formula.transforms import State, Transform
+from glfit._transforms.base import State, Transform
+from glfit._transforms.sketch import Sketch
 
 Stage = Literal["learn", "train", "predict"]  # "train": training rows again, all states known
 # Subscripts, a column inside c(), and the functions whose value may depend on several rows.
@@ -32,7 +32,7 @@ class Expanded(NamedTuple):
     transform: Transform
     state: State
 
-    def rows(self, rows: Array | slice) -> Array:
+    def rows(self, rows: Selection) -> Array:
         """Columns x rows."""
         return self.transform.apply(self.x[rows], self.state)
 

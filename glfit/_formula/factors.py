@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glfit._data import limits
 from glfit._data.kinds import (
     Column,
     Labels,
@@ -20,12 +19,13 @@ from glfit._data.kinds import (
     rounded_level,
     sort_levels,
 )
-from glfit._data.types import Array, Sparse
+from glfit._data.types import Array, Floats, Selection, Sparse
 from glfit._errors import InputError, listing, show, suggest, warn
-from glfit._formula import bases
 from glfit._formula.expression import Expanded, Expression, Value, Variable
 from glfit._formula.levels import releveled
-from glfit._formula.transforms import Smooth
+from glfit._runtime import limits
+from glfit._terms import kind_of
+from glfit._transforms import bases
 
 Encoded: TypeAlias = Array | Expanded  # numbers by row, rows x columns, or each row's level
 
@@ -48,7 +48,7 @@ class Census:
     fractions: frozenset[float]  # the values before rounding, unless they came through float32
 
     @classmethod
-    def of(cls, labels: Labels, weights: Array) -> "Census":
+    def of(cls, labels: Labels, weights: Floats) -> "Census":
         levels = [rounded_level(level) for level in labels.levels]
         counts, sums = (np.bincount(labels.codes, w, len(levels)).tolist() for w in (None, weights))
         rows, weight = Counter[Level](), defaultdict[Level, float](float)
@@ -115,10 +115,10 @@ class Factor:
 
     code: Variable | Expression
     suffixes: list[str] | None = None  # of its columns' names; None until it has learnt
-    smooth: bool = False
+    kind: str | None = None  # of term, if its transform asks for one
     rowwise: bool = True  # whether each row's value depends on that row alone
     levels: list[Level] | None = None
-    shares: Array | None = None  # of the weight, by level
+    shares: Floats | None = None  # of the weight, by level
     coding: Sparse | None = None  # levels x contrasts
     rounds: bool = True  # whether a level that is a fraction is matched by `rounded_level`
     _tables: dict[tuple[bool, bool], Any] = field(default_factory=dict)
@@ -152,7 +152,7 @@ class Factor:
         if isinstance(value, Expanded):
             first, width = value.transform.first, value.transform.width
             self.suffixes = [f"[{k}]" for k in range(first, first + width)]
-            self.smooth = isinstance(value.transform, Smooth)
+            self.kind = kind_of(value.transform)
         elif isinstance(value, np.ndarray):
             self.suffixes = [f"[{k}]" for k in range(value.shape[1])]
         else:
@@ -227,7 +227,7 @@ class Factor:
     def _table(self, reduced: bool, dense: bool) -> Any:
         """Each level's row of the model matrix, then their weighted average for unseen levels."""
         if (reduced, dense) not in self._tables:
-            assert self.shares is not None
+            assert self.shares is not None and self.coding is not None
             coding = self.coding if reduced else sparse.eye_array(len(self.shares))
             table = sparse.csr_array(
                 sparse.vstack([coding, sparse.csr_array((self.shares @ coding)[None])])
@@ -237,7 +237,7 @@ class Factor:
             )
         return self._tables[reduced, dense]
 
-    def dense(self, value: Encoded, rows: Array | slice, reduced: bool) -> Array:
+    def dense(self, value: Encoded, rows: Selection, reduced: bool) -> Array:
         """Columns x rows."""
         if isinstance(value, Expanded):
             return value.rows(rows)
@@ -245,7 +245,7 @@ class Factor:
             return self._table(reduced, True).take(value[rows], axis=1)
         return value[None, rows] if value.ndim == 1 else value[rows].T
 
-    def sparse(self, value: Encoded, rows: Array | slice, reduced: bool) -> Sparse:
+    def sparse(self, value: Encoded, rows: Selection, reduced: bool) -> Sparse:
         """Rows x columns."""
         if self.levels is None or isinstance(value, Expanded):
             return sparse.csr_array(self.dense(value, rows, reduced).T)

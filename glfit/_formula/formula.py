@@ -8,15 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from glfit._data.collector import uncollected
-from glfit._data.families import Family
 from glfit._data.frames import Frame, aligned, open_table
 from glfit._data.kinds import Level, check_finite
-from glfit._data.layout import Layout
 from glfit._data.rows import Matrix, Table
 from glfit._data.schema import Schema
-from glfit._data.types import Array
+from glfit._data.types import Array, Floats, Index, Mask
 from glfit._errors import InputError, listing
+from glfit._families import Family
 from glfit._formula import screening
 from glfit._formula.columns import Columns
 from glfit._formula.expression import Expanded, Expression, Stage
@@ -24,13 +22,15 @@ from glfit._formula.factors import Census, Encoded, Factor
 from glfit._formula.parser import ParsedTerm
 from glfit._formula.rowwise import is_rowwise
 from glfit._formula.screening import Tally
+from glfit._runtime.collector import uncollected
+from glfit._terms import Layout
 
 
 class NewRows(NamedTuple):
     """Rows that were given to `predict`."""
 
     table: Table  # of the rows that can be predicted
-    places: Array  # their positions
+    places: Index  # their positions
     labels: pd.Index  # of all rows
 
 
@@ -58,9 +58,9 @@ class Screened(NamedTuple):
     """The usable rows of some training data."""
 
     frame: Frame
-    weights: Array
-    offset: Array  # as given by offset=, without the formula's own
-    kept: Array  # positions among the rows given
+    weights: Floats
+    offset: Floats  # as given by offset=, without the formula's own
+    kept: Index  # positions among the rows given
     tally: Tally
 
 
@@ -146,7 +146,7 @@ class Formula:
 
     def learn_levels(self, k: int, census: Census, family: Family) -> None:
         if k == 0:
-            screening.check_classes(census.present, self.response, family)
+            family.check_classes(census.present, self.response)
         if k in self.offsets:
             raise InputError(
                 f"The offset {self.factors[k].name} must be numbers, not {listing(census.present)}."
@@ -165,15 +165,6 @@ class Formula:
 
     def lay_out(self) -> None:
         """Place the columns, once every factor has learnt."""
-        smooth = {k for k, factor in enumerate(self.factors) if factor.smooth}
-        for term in self.terms if smooth else ():
-            used = [k for part in term.parts for k in part]
-            if len(used) > 1 and smooth.intersection(used):
-                raise InputError(
-                    f"{term.name} puts s() inside an interaction or a group, where it would have "
-                    "no roughness penalty. Keep s(x) as a term of its own, and use a small basis "
-                    "such as ns(x, df=3) there."
-                )
         for k in self.offsets:
             if self.factors[k].suffixes != [""]:
                 raise InputError(
@@ -242,7 +233,7 @@ class Formula:
 
     # Both
 
-    def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Array]:
+    def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Mask]:
         names = dict.fromkeys(name for k in factors for name in self.factors[k].code.required)
         return {name: frame.columns[name].gaps() for name in names}
 
@@ -260,9 +251,9 @@ class Formula:
             values[k] = factor.encode(factor.code.evaluate(frame, stage), frame.index, unseen)
         return values
 
-    def _whole_offset(self, values: dict[int, Encoded], offset: Array, frame: Frame) -> Array:
+    def _whole_offset(self, values: dict[int, Encoded], offset: Floats, frame: Frame) -> Array:
         for k in self.offsets:
-            offset = offset + values[k]
+            offset = offset + np.asarray(values[k])
         return check_finite(offset, "offset", frame.index)
 
 

@@ -10,8 +10,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, TypeAlias
 
-from glfit._data import limits
 from glfit._errors import InputError
+from glfit._runtime import limits
 
 _TOKEN = re.compile(r"(?P<word>[\w.]+|(?=\{))|%in%|\*\*|\S")
 _SEQUEL = re.compile(r"\s*(?P<bracket>[(\[])|\.[\w.]+")  # what may go on after a name or a call

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glfit._data import limits
 from glfit._data.conversion import undeclared
 from glfit._data.kinds import (
     EXACT_FLOATS,
@@ -17,6 +16,7 @@ from glfit._data.kinds import (
 )
 from glfit._errors import listing, show
 from glfit._formula.operators import Function, Operand, column_of, snapped
+from glfit._runtime import limits
 
 
 def flag(name: str, value: Operand) -> bool:

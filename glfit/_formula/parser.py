@@ -6,12 +6,12 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
-from glfit._data import limits
-from glfit._data.collector import uncollected
 from glfit._errors import InputError, listing, suggest
 from glfit._formula.expression import Expression, Variable
 from glfit._formula.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
 from glfit._formula.syntax import STRING, Source
+from glfit._runtime import limits
+from glfit._runtime.collector import uncollected
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
 _SPECIAL = re.compile(r"(free|group|offset)\s*(?=\()")

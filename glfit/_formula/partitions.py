@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from glfit._data import lazy
-from glfit._data.families import Family
 from glfit._data.frames import Frame, open_table
 from glfit._data.lazy import sum_over as _sum_over
 from glfit._data.rows import Chunk, Sums, Table
 from glfit._data.types import Array
 from glfit._errors import InputError
+from glfit._families import Family
 from glfit._formula.expression import Expression, Sketched, Survey, Variable
 from glfit._formula.factors import DATE_LIKE, Census
 from glfit._formula.formula import Formula, Screened

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glfit._data.families import Family
-from glfit._data.kinds import Level, check_finite
-from glfit._data.types import Array
-from glfit._errors import InputError, listing, show, warn
+from glfit._data.kinds import check_finite
+from glfit._data.types import Floats, Index, Mask
+from glfit._errors import InputError, show, warn
+from glfit._families import Family
 
 
 class Tally(NamedTuple):
@@ -44,8 +44,8 @@ class Tally(NamedTuple):
 
 
 def screen(
-    index: pd.Index, gaps: dict[str, Array], weights: Array, missing: str
-) -> tuple[Array, Tally]:
+    index: pd.Index, gaps: dict[str, Mask], weights: Floats, missing: str
+) -> tuple[Index, Tally]:
     """The positions of the usable rows. `gaps` marks the missing values of each column."""
     dropped, by_column = np.zeros(len(index), bool), Counter[str]()
     for name, gap in gaps.items():
@@ -66,37 +66,9 @@ def screen(
     return kept, Tally(len(kept), lost, len(index) - len(kept) - lost, by_column)
 
 
-def check_classes(levels: list[Level], name: str, family: Family) -> None:
-    """A response made of labels must be a binomial one with two of them."""
-    if family.name != "binomial":
-        raise InputError(
-            f"The response {name} holds labels ({listing(levels)}), but the {family.name} family "
-            "needs numbers. Convert it, or pass family='binomial' for two classes."
-        )
-    if len(levels) != 2:
-        raise InputError(
-            f"The binomial family needs two classes, but the response {name} has "
-            f"{len(levels):,}: {listing(levels)}. Merge or drop classes to leave two."
-        )
-
-
 def response(
-    y: Array, weights: Array, name: str, family: Family, index: pd.Index
-) -> tuple[Array, Array]:
-    """The checked response and weights. Two columns are successes and failures."""
+    y: Floats, weights: Floats, name: str, family: Family, index: pd.Index
+) -> tuple[Floats, Floats]:
+    """The checked response and weights."""
     check_finite(y, f"The response {name}", index)
-    if y.ndim == 2:
-        if family.name != "binomial" or y.shape[1] != 2:
-            raise InputError(
-                f"The response {name} has {y.shape[1]} columns. Fit one at a time, or pass "
-                "family='binomial' for successes and failures."
-            )
-        if (bad := (y < 0).any(axis=1) | (y.sum(axis=1) == 0)).any():
-            raise InputError(
-                f"The response {name} is {y[bad.argmax()].tolist()} in row "
-                f"{show(index[bad.argmax()])}, but needs counts of successes and failures from at "
-                "least one trial."
-            )
-        y, weights = y[:, 0] / y.sum(axis=1), weights * y.sum(axis=1)
-    family.check(y, name, index)
-    return y, weights
+    return family.response(y, weights, name, index)

@@ -23,12 +23,13 @@ from glfit._data.kinds import Column, Labels, Numbers, Times, plain_level, sort_
 from glfit._data.schema import changed_kind, holding
 from glfit._data.types import Array
 from glfit._errors import listing
-from glfit._formula import bases, vocabulary
+from glfit._formula import vocabulary
 from glfit._formula.expression import Expression
 from glfit._formula.formula import Formula
 from glfit._formula.operators import ARITHMETIC, COMPARISONS, Function, Operand, column_of
 from glfit._formula.precedence import Piece
 from glfit._formula.syntax import Source
+from glfit._transforms import bases
 
 
 def _numbers(x: Operand) -> Operand:

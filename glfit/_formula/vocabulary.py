@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glfit._data import limits
 from glfit._data.conversion import undeclared
 from glfit._data.kinds import Labels, Numbers, Times, reads_as_number
 from glfit._data.schema import holding, parse_times
 from glfit._data.types import Array
 from glfit._errors import show
-from glfit._formula import bases, transforms
 from glfit._formula.levels import FACTORS, as_character, cut, flag
 from glfit._formula.operators import Function, Operand, column_of, numbers_of, shaped, truths
+from glfit._runtime import limits
+from glfit._terms import term_functions
+from glfit._transforms import base, bases, splines
 
 SEQ_FUZZ = 1e-10  # of a step, as in R, so that seq(0, 0.3, 0.1) reaches its end
 DIGITS = 15  # that a float holds for sure; rounding to more changes nothing
@@ -31,14 +32,12 @@ class Pending(NamedTuple):
     """A call to a transform, before its state is known."""
 
     x: Operand
-    transform: transforms.Transform
+    transform: base.Transform
 
 
 def _transform(name: str, /, x: Operand, *args: Operand, **options: Operand) -> Pending:
     if "by" in options or any(isinstance(arg, pd.Series) for arg in args):
         raise ValueError("it takes one variable; for an interaction write ns(x, df=3) * z")
-    if name == "s" and options.keys() - {"k"}:
-        raise ValueError("s(x) has nothing to tune but k; for a fixed basis use ns, bs, cr or cc")
     keys = _R_ORDER.get(name, ())
     if len(args) <= len(keys) and options.keys().isdisjoint(keys[: len(args)]):
         args, options = (), dict(zip(keys, args, strict=False)) | options
@@ -234,17 +233,17 @@ def _keeping_integers(function: Function) -> Function:
     return lambda x: function(x if np.asarray(x).dtype.kind in "ium" else numbers_of(x))
 
 
-STATEFUL: dict[str, Callable[..., transforms.Transform]] = {
-    "bs": transforms.BSpline,
-    "ns": transforms.NaturalSpline,
-    "cr": transforms.CubicSpline,
-    "cs": transforms.CubicSpline,
-    "cc": transforms.CyclicSpline,
-    "s": transforms.Smooth,
-    "poly": transforms.Poly,
-    "scale": transforms.Scale,
-    "center": partial(transforms.Scale, scale=False),
-    "standardize": partial(transforms.Scale, ddof=0),
+STATEFUL: dict[str, Callable[..., base.Transform]] = {
+    "bs": splines.BSpline,
+    "ns": splines.NaturalSpline,
+    "cr": splines.CubicSpline,
+    "cs": splines.CubicSpline,
+    "cc": splines.CyclicSpline,
+    **term_functions(),
+    "poly": base.Poly,
+    "scale": base.Scale,
+    "center": partial(base.Scale, scale=False),
+    "standardize": partial(base.Scale, ddof=0),
 }
 _R_ORDER = {
     "bs": ("df", "knots", "degree", "intercept", "Boundary_knots"),

@@ -5,34 +5,35 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from glfit._data.rows import Chunk
-from glfit._data.types import Array
+from glfit._data.types import Floats
+from glfit._fit.fit import Fit
+from glfit._path.sensitivity import FULL_LEVERAGE
 from glfit._report import style
-from glfit._results.evidence import require
-from glfit._results.fitted import Fitted
 
 
-def plot_diagnostics(fit: Fitted) -> Figure:
-    evidence, family = require(fit._evidence, "plot_diagnostics"), fit._record.family
-    raw, predictor = evidence.rows.local(), fit._predictor()
+def plot_diagnostics(fit: Fit) -> Figure:
+    data, family = fit.training("plot_diagnostics"), fit.path.family
+    raw, predictor = data.rows.local(), fit.predictor()
 
-    def measure(chunk: Chunk) -> Array:
+    def measure(chunk: Chunk) -> Floats:
         eta = predictor.linear(chunk)
         size = np.sqrt(
-            np.maximum(chunk.weights * family.deviance(chunk.y, eta), 0) / (fit.dispersion or 1)
+            np.maximum(chunk.weights * family.deviance(chunk.y, eta), 0)
+            / (fit.path.dispersion.value or 1)
         )
         return np.column_stack([eta, np.sign(chunk.y - family.mean(eta)) * size])
 
     eta, resid = np.vstack(list(raw.each(measure))).T
-    rows, remark = style.sample(evidence, raw)
+    rows, remark = style.sample(data, raw)
     order = np.argsort(resid)
     if len(rows) < raw.n:  # a sample must not hide the outliers
         rows, remark = (
             np.unique([*rows, *order[:25], *order[-25:]]),
             remark + ", and the largest residuals",
         )
-    with evidence.working():
-        working = evidence.problem.design.rows.local().take(rows)
-        leverage = working.series(evidence.sensitivity(fit._fit.trace).leverage).to_numpy()
+    with data.computing():
+        conditioned = data.conditioned_rows.local().take(rows)
+        leverage = conditioned.series(data.sensitivity(fit.point).leverage).to_numpy()
     figure = style.new_figure(10.8, 3.6)
     against_fit, normal, influence = (style.tidy(ax) for ax in figure.subplots(1, 3, sharey=True))
     style.dots(against_fit, eta[rows], resid[rows])
@@ -41,10 +42,10 @@ def plot_diagnostics(fit: Fitted) -> Figure:
         [eta[b].mean() for b in bins], [resid[b].mean() for b in bins], color=style.PALETTE[1]
     )
     against_fit.set(
-        xlabel="fitted value" if family.gaussian else "linear predictor",
+        xlabel="fitted value" if family.least_squares else "linear predictor",
         title="Residuals, with binned means",
     )
-    against_fit.set_ylabel("residual / σ" if family.gaussian else "deviance residual")
+    against_fit.set_ylabel("residual / σ" if family.least_squares else "deviance residual")
     ranks = np.flatnonzero(np.isin(order, rows))
     quantiles = special.ndtri((ranks + 0.5) / raw.n)
     style.dots(normal, quantiles, resid[order[ranks]])
@@ -56,10 +57,10 @@ def plot_diagnostics(fit: Fitted) -> Figure:
     )
     normal.set(xlabel="normal quantile", title="Normal quantiles")
     style.dots(influence, leverage, resid[rows])
-    influence.axvline(fit.dof / fit.nobs, color=style.GREY, linestyle=":")
+    influence.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")
     influence.set(xlabel="leverage  (dotted: mean)", title="Leverage")
     influence.locator_params(axis="x", nbins=4)
-    pull = resid[rows] ** 2 * leverage / np.maximum(1 - leverage, 1e-6) ** 2
+    pull = resid[rows] ** 2 * leverage / np.maximum(1 - leverage, FULL_LEVERAGE) ** 2
     k = pull.argmax()
     name = "row " + style.literal(raw.index[rows[k]], 16)
     influence.annotate(

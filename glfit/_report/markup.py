@@ -4,7 +4,6 @@ import csv
 import html
 import io
 import unicodedata
-from typing import Any
 
 import pandas as pd
 
@@ -105,7 +104,7 @@ def as_latex(tables: list[pd.DataFrame], notes: list[str]) -> str:
     return "\n".join([*out, r"\end{enumerate}", r"\endgroup", ""])
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
     if not isinstance(value, str):
         return "" if pd.isna(value) else value
@@ -114,12 +113,13 @@ def _inert(value: Any) -> Any:
 
 
 def as_csv(tables: list[pd.DataFrame], notes: list[str]) -> str:
-    rows: list[list[Any]] = []
+    rows: list[list[object]] = []
     for table in tables:
         flat = table.reset_index().astype(object)
         rows += [[table.attrs["title"]], list(flat.columns), *flat.to_numpy().tolist()]
         rows += [[table.attrs["cut"]], []] if table.attrs["cut"] else [[]]
+    rows += [[line] for line in ["Notes", *notes]]
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows(map(_inert, row) for row in [*rows, ["Notes"], *([note] for note in notes)])
+    writer.writerows(map(_inert, row) for row in rows)
     return out.getvalue()

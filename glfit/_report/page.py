@@ -5,10 +5,10 @@ import html
 import io
 from functools import partial
 
+from glfit._fit.fit import Fit
 from glfit._report import diagnostics, path_plots, style, term_plots
 from glfit._report.summary import Summary
 from glfit._report.text import visible
-from glfit._results.fitted import Fitted
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -31,16 +31,16 @@ img { max-width: 100%; height: auto; }
 """
 
 
-def render(fit: Fitted, summary: Summary) -> str:
+def render(fit: Fit, summary: Summary) -> str:
     plots = {
         "Terms along the path": partial(path_plots.plot_path, fit, "effect", None),
         "Criteria": partial(path_plots.plot_criteria, fit, None, None),
         "Degrees of freedom": partial(path_plots.plot_dof, fit, None),
     }
-    if fit._evidence is not None:
+    if fit.data is not None:
         plots["Contributions"] = partial(term_plots.plot_terms, fit, None, False)
         plots["Diagnostics"] = partial(diagnostics.plot_diagnostics, fit)
-    title = "Group lasso of " + html.escape(visible(fit._record.encoder.response))
+    title = "Group lasso of " + html.escape(visible(fit.path.encoder.response))
     body = [f"<h1>{title}</h1>", summary.as_html()]
     token = style.detached.set(True)
     try:
@@ -54,7 +54,7 @@ def render(fit: Fitted, summary: Summary) -> str:
             body.append(f'<h2>{heading}</h2><img alt="{heading}" width="{width}" src="{source}">')
     finally:
         style.detached.reset(token)
-    if fit._evidence is None:
+    if fit.data is None:
         body.append(
             "<p>Contributions and diagnostics need the training data, which a loaded model does "
             "not hold.</p>"

@@ -8,38 +8,37 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from glfit._data.types import Array
+from glfit._data.types import Floats
 from glfit._errors import InputError, choose
+from glfit._fit.fit import Fit
 from glfit._report import style
 from glfit._report.tables import label
-from glfit._results.evidence import check_criterion, criterion
-from glfit._results.fit import Fit
-from glfit._risk.criteria import lowest
+from glfit._selection.criteria import check_criterion, lowest
 
 LABEL_POINTS = 8.5
 
 
 def _marker(fit: Fit) -> str:
-    return "o" if len(fit._record.path.trace) < 8 else ""
+    return "o" if len(fit.path.fits) < 8 else ""
 
 
 def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
     which = choose("which", which, ("effect", "coefficients"))
-    record = fit._record
-    lam, theta = record.path.trace.lam, record.path.trace.theta
+    fitted = fit.path
+    lam, theta = fitted.fits.lam, fitted.fits.theta
     figure, ax = style.canvas(ax)
-    values = record.effects(theta) if which == "effect" else record.coefficients(theta)
+    values = fitted.effects(theta) if which == "effect" else fitted.coefficients(theta)
     leading, colours = style.leading_terms(fit)
     ends, faint, n_faint = [], [], 0
-    for k in np.flatnonzero(record.active_path.any(axis=0)):
-        lines = values[:, [k] if which == "effect" else record.encoder.layout.terms[k].columns]
+    for k in np.flatnonzero(fitted.active_path.any(axis=0)):
+        lines = values[:, [k] if which == "effect" else fitted.layout.terms[k].columns]
         if k not in leading:
             faint += [np.column_stack([lam, line]) for line in lines.T]
             n_faint += 1
         elif lines.any():
             ax.plot(lam, lines, color=colours[k], linewidth=1.6, marker=_marker(fit), markersize=4)
             ends.append(
-                (lines[-1, np.abs(lines[-1]).argmax()], style.literal(record.names[k]), colours[k])
+                (lines[-1, np.abs(lines[-1]).argmax()], style.literal(fitted.names[k]), colours[k])
             )
     if faint:
         ax.add_collection(
@@ -57,15 +56,15 @@ def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
 
 
 def _dof_axis(ax: Axes, fit: Fit) -> None:
-    trace = fit._record.path.trace
+    fits = fit.path.fits
     place = ax.transLimits.transform(
-        ax.transScale.transform(np.column_stack([trace.lam, 0 * trace.lam]))
+        ax.transScale.transform(np.column_stack([fits.lam, 0 * fits.lam]))
     )[:, 0]
     rows = np.unique([np.abs(place - x).argmin() for x in np.linspace(0, 1, 7)])
     rows = rows[np.append(True, np.diff(place[rows]) > 0.08)]
     top = ax.secondary_xaxis("top")
     top.set_xticks(
-        trace.lam[rows], [f"{dof:.1f}" if dof < 100 else f"{dof:.0f}" for dof in trace.dof[rows]]
+        fits.lam[rows], [f"{dof:.1f}" if dof < 100 else f"{dof:.0f}" for dof in fits.dof[rows]]
     )
     top.set_xticks([], minor=True)
     top.set_xlabel("degrees of freedom")
@@ -106,25 +105,25 @@ def _label_ends(ax: Axes, ends: list[tuple[float, str, str]]) -> None:
 
 
 def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) -> Figure:
-    record = fit._record
+    fitted = fit.path
     if names is None:
-        usual = ["sure", "aic", "bic", "gcv"] if record.family.gaussian else ["aic", "bic"]
-        names = list(dict.fromkeys([*usual, (fit._how or "aic").removesuffix("_1se")]))
+        usual = ["sure", "aic", "bic", "gcv"] if fitted.family.least_squares else ["aic", "bic"]
+        names = list(dict.fromkeys([*usual, (fit.chosen_by or "aic").removesuffix("_1se")]))
     names = [
-        check_criterion(name, record.family.name)
+        check_criterion(name, fitted.family)
         for name in ([names] if isinstance(names, str) else names)
     ]
     if not names:
         raise InputError("criteria is empty. Name at least one, such as 'aic'.")
-    curves = [criterion(record, fit._evidence, name) for name in names]
+    curves = [fit.criterion(name) for name in names]
     figure, ax = style.canvas(ax)
-    lam, dashes = record.path.trace.lam, ["-", "-", "--", ":", "-."]
+    lam, dashes = fitted.fits.lam, ["-", "-", "--", ":", "-."]
     for k, (name, values) in enumerate(zip(names, curves, strict=True)):
         best, values = lowest(values), np.where(np.isfinite(values), values, np.nan)
         if len(names) > 1:
             values = _excess(fit, name, values, best)
         elif name == "cv":
-            error = record.computed["cv_se"]
+            error = fit.estimates["cv_se"]
             ax.fill_between(
                 lam, values - error, values + error, color=style.GREY, alpha=0.4, linewidth=0
             )
@@ -152,24 +151,24 @@ def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) 
     return figure
 
 
-def _excess(fit: Fit, name: str, values: Array, best: int) -> Array:
+def _excess(fit: Fit, name: str, values: Floats, best: int) -> Floats:
     """On the scale where one more degree of freedom costs about 2."""
     with np.errstate(all="ignore"):
-        rise, scale = values - values[best], fit._record.path.scale[best]
+        rise, scale = values - values[best], fit.path.fits.scale[best]
         if name in ("gcv", "loo", "cv"):
-            return fit.nobs * rise / (values[best] if fit._record.family.gaussian else scale)
+            return fit.path.nobs * rise / (values[best] if fit.path.family.least_squares else scale)
         if name in ("projection", "estimation"):
-            return rise / np.nanmax(rise) * np.ptp(fit._record.criteria["cp"])
+            return rise / np.nanmax(rise) * np.ptp(fit.path.criteria["cp"])
         return rise / scale if name == "sure" else rise
 
 
 def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
-    record = fit._record
-    trace = record.path.trace
+    fitted = fit.path
+    fits = fitted.fits
     figure, ax = style.canvas(ax)
-    count = np.count_nonzero(record.coefficients(trace.theta), axis=1)
+    count = np.count_nonzero(fitted.coefficients(fits.theta), axis=1)
     ax.step(
-        trace.lam,
+        fits.lam,
         count,
         where="post",
         color="#999999",
@@ -177,15 +176,15 @@ def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
         label="non-zero coefficients",
     )
     ax.plot(
-        trace.lam,
-        trace.dof,
+        fits.lam,
+        fits.dof,
         color="#111111",
         linewidth=1.8,
         marker=_marker(fit),
         label="exact degrees of freedom",
     )
-    if count.max() > 0.8 * fit.nobs:
-        ax.axhline(fit.nobs, color=style.GREY, linestyle=":", label="rows")
+    if count.max() > 0.8 * fit.path.nobs:
+        ax.axhline(fit.path.nobs, color=style.GREY, linestyle=":", label="rows")
     style.lambda_axis(ax, fit)
     ax.set_ylim(bottom=0)
     ax.set_ylabel("model size")

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glfit._data.rows import Table
-from glfit._data.types import Array
+from glfit._data.types import Array, Floats, Index
 from glfit._errors import InputError
+from glfit._fit.fit import Fit
+from glfit._fit.training import TrainingData
 from glfit._report.tables import label
 from glfit._report.text import visible
-from glfit._results.evidence import Evidence
-from glfit._results.fit import Fit
 
 _COLOURS = "0072b2 d55e00 009e73 cc79a7 e69f00 56b4e9 6a3d9a 8c564b a6a61c c1272d 17becf 1b3a6b"
 PALETTE = ["#" + colour for colour in _COLOURS.split()]
@@ -45,7 +45,7 @@ def tidy(ax: Axes) -> Axes:
     return ax
 
 
-def literal(text: Any, most: int = 34) -> str:
+def literal(text: object, most: int = 34) -> str:
     """Users' text, shortened in the middle if long, and safe from matplotlib's $...$."""
     text = visible(text)
     if len(text) > most:
@@ -53,13 +53,13 @@ def literal(text: Any, most: int = 34) -> str:
     return text.replace("$", r"\$")
 
 
-def leading_terms(fit: Fit) -> tuple[Array, list[str]]:
+def leading_terms(fit: Fit) -> tuple[Index, list[str]]:
     """The terms that get a colour of their own, and every term's colour.
 
     They are ranked on the whole path, so that all results on it agree.
     """
-    record = fit._record
-    size = record.effects(record.path.trace.theta).mean(axis=0)
+    fitted = fit.path
+    size = fitted.effects(fitted.fits.theta).mean(axis=0)
     leading = np.argsort(-size, kind="stable")[: len(PALETTE)]
     colours = [GREY] * len(size)
     for k, colour in zip(leading, PALETTE, strict=False):
@@ -69,7 +69,7 @@ def leading_terms(fit: Fit) -> tuple[Array, list[str]]:
 
 def lambda_axis(ax: Axes, fit: Fit) -> None:
     """λ falls to the right, so that models grow from left to right. The fit's λ is marked."""
-    lam = np.append(fit._record.path.trace.lam, fit.lam)
+    lam = np.append(fit.path.fits.lam, fit.lam)
     if lam.min() > 0:
         ax.set_xscale("log")
         if 3 < lam.max() / lam.min() < 50:  # matplotlib's own labels would collide here
@@ -82,21 +82,20 @@ def lambda_axis(ax: Axes, fit: Fit) -> None:
         ax.set_xlim(lam.max() * 1.05, lam.min() / 1.05)
     else:
         ax.invert_xaxis()
-    how = "" if fit._how is None else f", chosen by {label(fit._how)}"
+    how = "" if fit.chosen_by is None else f", chosen by {label(fit.chosen_by)}"
     ax.axvline(fit.lam, color=INK, linestyle="--", linewidth=1)
     ax.set_xlabel(f"λ  (dashed: {fit.lam:.3g}{how})")
 
 
-def sample(evidence: Evidence, table: Table) -> tuple[Array, str]:
+def sample(data: TrainingData, table: Table) -> tuple[Index, str]:
     """Positions of the rows to draw, and a remark if they are not all."""
     rows = np.arange(table.n)
     if table.n > MOST_POINTS:
         rows = np.sort(np.random.default_rng(0).choice(table.n, MOST_POINTS, replace=False))
-    return rows, "" if len(
-        rows
-    ) == evidence.rows.n else f"a sample of {len(rows):,} of {evidence.rows.n:,} rows"
+    remark = f"a sample of {len(rows):,} of {data.rows.n:,} rows"
+    return rows, remark if len(rows) < data.rows.n else ""
 
 
-def dots(ax: Axes, x: Any, y: Any, colour: str = INK) -> None:
+def dots(ax: Axes, x: Array, y: Floats, colour: str = INK) -> None:
     alpha = float(np.clip(12 / np.sqrt(len(x) + 1), 0.15, 0.7))
     ax.scatter(x, y, s=9, color=colour, alpha=alpha, linewidths=0, rasterized=True, zorder=1)

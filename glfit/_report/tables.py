@@ -5,8 +5,9 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from glfit._results.fit import Fit
-from glfit._risk.criteria import lowest
+from glfit._fit.fit import Fit
+from glfit._selection.criteria import lowest
+from glfit._terms import Metric
 
 PATH_ROWS = 12
 LABELS = {
@@ -35,51 +36,49 @@ def _some(names: list[str], most: int) -> str:
 
 
 def header(fit: Fit) -> pd.DataFrame:
-    record = fit._record
-    family, encoder = record.family, record.encoder
+    fitted = fit.path
+    family, encoder = fitted.family, fitted.encoder
     text = (
         encoder.text
         if len(encoder.text) <= 260
-        else f"{encoder.text[:220]} ... ({len(record.names):,} terms)"
+        else f"{encoder.text[:220]} ... ({len(fitted.names):,} terms)"
     )
     rows: dict[str, tuple] = {"Formula": (text, "")}
-    if not family.gaussian:
-        shape = {
-            "negativebinomial": f", alpha {family.shape:g}",
-            "tweedie": f", power {family.shape:g}",
-        }
-        event = ""
-        if family.name == "binomial" and not encoder.response.startswith("cbind("):
-            event = f"; the event is {encoder.response} = {(encoder.classes or [0, 1])[1]}"
-        rows["Family"] = (family.title, f"{family.link} link{shape.get(family.name, '')}{event}")
-    dropped = [(record.n_missing, "for missing values"), (record.n_weightless, "for weight 0")]
+    if not family.least_squares:
+        rows["Family"] = (family.name, family.describe(encoder.response, encoder.classes))
+    dropped = [(fitted.n_missing, "for missing values"), (fitted.n_weightless, "for weight 0")]
     lost = ", ".join(f"{count:,} dropped {why}" for count, why in dropped if count) or "0 dropped"
-    rows["Rows"] = (record.nobs, f"used, {lost}")
-    options = [("adaptive weights", record.adaptive), (f"ridge={record.ridge:g}", record.ridge)]
-    options.append((f"standardize={record.standardize}", record.standardize != "group"))
-    if penalty := ", ".join(text for text, used in options if used):
+    rows["Rows"] = (fitted.nobs, f"used, {lost}")
+    options = ["adaptive weights" * fitted.adaptive, fitted.penalty.description]
+    options += [f"standardize={fitted.metric.value}"] * (fitted.metric is not Metric.ORTHONORMAL)
+    if penalty := ", ".join(filter(None, options)):
         rows["Penalty"] = (penalty, "")
     how = (
         "as given"
-        if fit._how is None
-        else f"chosen by {label(fit._how)} among {len(record.path.trace)} values"
+        if fit.chosen_by is None
+        else f"chosen by {label(fit.chosen_by)} among {len(fitted.fits)} values"
     )
-    rows["Lambda"] = (fit.lam, how if fit.lam or fit._how else "no penalty")
-    if record.noise.source != "family":
-        scale = fit.dispersion if _overdispersed(fit) else fit.scale
-        name, value = ("Sigma", np.sqrt(scale)) if family.gaussian else ("Scale", scale)
+    rows["Lambda"] = (fit.lam, how if fit.lam or fit.chosen_by else "no penalty")
+    if fitted.dispersion.source != "family":
+        scale = fitted.dispersion.value if _overdispersed(fit) else float(fit.point.scale[0])
+        name, value = ("Sigma", np.sqrt(scale)) if family.least_squares else ("Scale", scale)
         rows[name] = (value, _source_of_scale(fit))
     rows["DOF"] = (fit.dof, "")
-    if family.gaussian:
-        figures = {"R-squared": fit.rsquared, "Cp": fit.cp, "AIC": fit.aic, "SURE": fit.sure}
+    if family.least_squares:
+        figures = {
+            "R-squared": fit.rsquared,
+            "Cp": fit.value("cp"),
+            "AIC": fit.value("aic"),
+            "SURE": fit.value("sure"),
+        }
     else:
         figures = {
-            "Deviance": fit.deviance,
+            "Deviance": float(fit.point.deviance[0]),
             "Explained": fit.rsquared,
-            "AIC": fit.aic,
-            "BIC": fit.bic,
+            "AIC": fit.value("aic"),
+            "BIC": fit.value("bic"),
         }
-        figures |= {"QAIC": fit.qaic} if _leading(fit) == "qaic" else {}
+        figures |= {"QAIC": fit.value("qaic")} if _leading(fit) == "qaic" else {}
     rows |= {name: (value, "") for name, value in figures.items()}
     table = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="item"), ["value", "detail"], dtype=object
@@ -89,30 +88,30 @@ def header(fit: Fit) -> pd.DataFrame:
 
 def _overdispersed(fit: Fit) -> bool:
     """Whether the dispersion was estimated for a family that has none of its own."""
-    return not fit._record.family.dispersed and fit._record.noise.source in ("full model", "path")
+    return not fit.path.family.dispersed and fit.path.dispersion.source in ("full model", "path")
 
 
 def _source_of_scale(fit: Fit) -> str:
-    family, noise = fit._record.family, fit._record.noise
-    squares = "RSS" if family.gaussian else "Pearson's chi-squared"
+    family, dispersion = fit.path.family, fit.path.dispersion
+    squares = "RSS" if family.least_squares else "Pearson's chi-squared"
     text = {
         "given": "as given",
-        "least squares": f"from least squares on all terms ({noise.df:,.0f} residual dof)",
-        "full model": f"from {squares} with all terms ({noise.df:,.0f} residual dof)",
-        "path": f"from the path, as {squares} / (n - dof) with {noise.df:,.1f} residual dof",
+        "least squares": f"from least squares on all terms ({dispersion.df:,.0f} residual dof)",
+        "full model": f"from {squares} with all terms ({dispersion.df:,.0f} residual dof)",
+        "path": f"from the path, as {squares} / (n - dof) with {dispersion.df:,.1f} residual dof",
         "pearson": f"from {squares} / (n - dof)",
         "checked": "as the counts show no clear overdispersion",
-    }[noise.source]
+    }[dispersion.source]
     return text + ("; QAIC allows for this overdispersion" if _overdispersed(fit) else "")
 
 
 def _leading(fit: Fit) -> str:
     """The one of AIC and QAIC that a summary outside the Gaussian family shows."""
-    return "qaic" if fit._how == "qaic" or fit._record.family.quasi else "aic"
+    return "qaic" if fit.chosen_by == "qaic" or fit.path.family.quasi else "aic"
 
 
 def terms(fit: Fit, most: int) -> pd.DataFrame:
-    table = fit.terms
+    table = fit.terms()
     dropped = (table["status"] == "dropped").to_numpy()
     if "shape" in table:
         shape = table.pop("shape")
@@ -135,36 +134,36 @@ def coefficients(fit: Fit) -> pd.DataFrame:
 
 
 def path(fit: Fit, whole: bool) -> pd.DataFrame:
-    record = fit._record
-    trace, active, values = record.path.trace, record.active_path, record.criteria
+    fitted = fit.path
+    fits, active, values = fitted.fits, fitted.active_path, fitted.criteria
     picks = defaultdict(list)
-    for name in values if len(trace) > 1 else ():
+    for name in values if len(fits) > 1 else ():
         if name == "qaic" and _leading(fit) != name:
             continue
         picks[lowest(values[name])].append(label(name))
-    if fit._how is not None and fit._how not in values:
-        picks[int(np.flatnonzero(trace.lam == fit.lam)[0])].append(label(fit._how))
-    before = np.vstack([record.free, active[:-1]])
+    if fit.chosen_by is not None and fit.chosen_by not in values:
+        picks[int(np.flatnonzero(fits.lam == fit.lam)[0])].append(label(fit.chosen_by))
+    before = np.vstack([fitted.free, active[:-1]])
     changes = np.flatnonzero((active != before).any(axis=1)).tolist()
     others = [row for row in dict.fromkeys([0, *changes]) if row not in picks]
     room = max(PATH_ROWS - len(picks), 4)
-    rows = list(range(len(trace))) if whole else sorted([*picks, *others[:room]])
+    rows = list(range(len(fits))) if whole else sorted([*picks, *others[:room]])
     events = []
     for row in rows:
         words = [f"best {', '.join(picks[row])}"] if row in picks else []
         for word, mask in (("in", active[row] & ~before[row]), ("out", before[row] & ~active[row])):
-            names = record.names[mask].tolist()
+            names = fitted.names[mask].tolist()
             if names:
                 words.append(
                     f"{word}: {', '.join(names) if len(names) <= 2 else f'{len(names):,} terms'}"
                 )
         events.append("; ".join(words))
-    shown = ["cp", "aic", "sure"] if record.family.gaussian else ["aic", "bic"]
+    shown = ["cp", "aic", "sure"] if fitted.family.least_squares else ["aic", "bic"]
     shown += ["qaic"] if _leading(fit) == "qaic" else []
-    columns = {"active": active.sum(axis=1), "DOF": trace.dof}
-    columns |= {} if record.family.gaussian else {"deviance": trace.deviance}
+    columns = {"active": active.sum(axis=1), "DOF": fits.dof}
+    columns |= {} if fitted.family.least_squares else {"deviance": fits.deviance}
     table = pd.DataFrame(
-        columns | {label(name): values[name] for name in shown}, pd.Index(trace.lam, name="lambda")
+        columns | {label(name): values[name] for name in shown}, pd.Index(fits.lam, name="lambda")
     )
     left = 0 if whole else len(others) - room
     cut = f"... and {left:,} more changes of the active set" if left > 0 else ""
@@ -172,55 +171,54 @@ def path(fit: Fit, whole: bool) -> pd.DataFrame:
 
 
 def notes(fit: Fit) -> list[str]:
-    record = fit._record
-    trace, names, layout = record.path.trace, record.names, record.encoder.layout
-    out = list(record.remarks)
-    worst = max(trace.gap.max(), fit._fit.trace.gap[0])
-    measure = "duality gap" if record.family.gaussian else "optimality residual"
-    if not worst <= record.tol:
-        out.append(f"NOT CONVERGED: the largest {measure} is {worst:.1e}, over tol={record.tol:g}.")
-    if caution := fit._caution():
+    fitted = fit.path
+    fits, names, layout = fitted.fits, fitted.names, fitted.layout
+    out = list(fitted.notes)
+    worst = max(fits.gap.max(), fit.point.gap[0])
+    has_gap = fitted.family.least_squares and fitted.penalty.convex
+    article, measure = ("a", "duality gap") if has_gap else ("an", "optimality residual")
+    if not worst <= fitted.tol:
+        out.append(f"NOT CONVERGED: the largest {measure} is {worst:.1e}, over tol={fitted.tol:g}.")
+    if caution := fit.caution():
         out.append(caution)
-    elif fit._at_end:
+    elif fit.at_end:
         out.append(
             "The chosen lambda is the smallest on the path; at(0) gives the unpenalised fit."
         )
-    if _overdispersed(fit) and fit._how in ("aic", "aicc", "bic", "ebic"):
-        quasi = "quasi" + record.family.name
+    if _overdispersed(fit) and fit.chosen_by in ("aic", "aicc", "bic", "ebic"):
         out.append(
-            f"{label(fit._how)} takes the dispersion as 1, and so keeps too many terms here. Use "
-            + ("select='qaic'." if quasi.endswith("negativebinomial") else f"family={quasi!r}.")
+            f"{label(fit.chosen_by)} takes the dispersion as 1, and so keeps too many terms here. "
+            f"Use {fitted.family.overdispersion_advice}."
         )
     widths = np.array([term.width for term in layout.terms], int)
-    if empty := names[record.ranks == 0].tolist():
+    if empty := names[fitted.ranks == 0].tolist():
         out.append(
             "Constant, or within the span of its margins (rank 0), so never selected: "
             f"{_some(empty, 6)}."
         )
     short = [
         k
-        for k in np.flatnonzero((record.ranks < widths) & (record.ranks > 0))
-        if not layout.terms[k].smooth
+        for k in np.flatnonzero((fitted.ranks < widths) & (fitted.ranks > 0))
+        if not layout.terms[k].own_metric
     ]
     if short:
-        ranks = [f"{names[k]} (rank {record.ranks[k]} of {widths[k]})" for k in short]
+        ranks = [f"{names[k]} (rank {fitted.ranks[k]} of {widths[k]})" for k in short]
         out.append(f"Fitted on its true rank, as some columns are redundant: {_some(ranks, 6)}.")
     copies: dict[int, dict[str, None]] = defaultdict(dict)
-    for group in np.flatnonzero(record.first != np.arange(len(record.first))):
-        copies[record.group_term[record.first[group]]][names[record.group_term[group]]] = None
-    active = set(fit._active)
+    for group in np.flatnonzero(fitted.duplicate_of != np.arange(len(fitted.duplicate_of))):
+        copies[fitted.group_term[fitted.duplicate_of[group]]][names[fitted.group_term[group]]] = (
+            None
+        )
+    active = set(fit.active)
     for k in sorted(copies, key=lambda k: (k not in active, k))[:8]:
         out.append(
             f"{names[k]} stands for {_some(list(copies[k]), 8)}, tied with it; the first is kept."
         )
     if len(copies) > 8:
         out.append(f"{len(copies) - 8:,} more terms stand for later copies of themselves.")
-    if (record.active(fit._fit.trace.theta) != record.selected(fit._fit.trace.theta)).any():
+    if (fitted.active(fit.point.theta) != fitted.selected(fit.point.theta)).any():
         out.append("An implied term has coefficients only as a margin of an active interaction.")
     out.append("Effect is the root mean square of a term's contribution to the linear predictor.")
-    if worst <= record.tol:
-        out.append(
-            f"Every fit on the path has {'a' if record.family.gaussian else 'an'} {measure} below "
-            f"{record.tol:g}."
-        )
+    if worst <= fitted.tol:
+        out.append(f"Every fit on the path has {article} {measure} below {fitted.tol:g}.")
     return out

@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 
 from glfit._data.conversion import to_column
 from glfit._data.frames import Frame
-from glfit._data.kinds import Column, Labels, Times, rounded_level
-from glfit._data.rows import as_dense
-from glfit._data.types import Array
+from glfit._data.kinds import Column, Labels, Level, Times, rounded_level
+from glfit._data.rows import Chunk, as_dense
+from glfit._data.types import Array, Floats
 from glfit._errors import InputError, listing, suggest
+from glfit._fit.fit import Fit
+from glfit._formula.factors import Factor
 from glfit._formula.formula import Formula
 from glfit._report import style
-from glfit._results.evidence import require
-from glfit._results.fitted import Fitted
 
 MOST_PANELS, MOST_LEVELS, MOST_LINES = 12, 30, 8
 
@@ -28,31 +28,33 @@ class _Variable(NamedTuple):
 
     name: str
     grid: Any  # the values to draw at
-    labels: list[Any] | None  # of the levels, if it has them
+    labels: list[Level] | None  # of the levels, if it has them
     seen: Array  # each sampled row's value, or its place among the levels
 
 
 class _Painter:
-    def __init__(self, fit: Fitted, residuals: bool) -> None:
-        evidence, self.fit = require(fit._evidence, "plot_terms"), fit
-        self.record, self.frame = fit._record, evidence.frame
-        self.rows, self.remark = style.sample(evidence, evidence.rows.local())
-        self.table = evidence.rows.local().take(self.rows)
-        self.coefs = self.record.contributions(fit._fit.trace.theta[0])
-        self.noise = self.table.series(self._working_residual).to_numpy() if residuals else None
+    """Draws the terms of one fit, from a sample of its rows."""
 
-    def _working_residual(self, chunk: Any) -> Array:
-        family, eta = self.record.family, self.fit._predictor().linear(chunk)
+    def __init__(self, fit: Fit, residuals: bool) -> None:
+        data, self.fit = fit.training("plot_terms"), fit
+        self.fitted, self.frame = fit.path, data.frame
+        self.rows, self.remark = style.sample(data, data.rows.local())
+        self.table = data.rows.local().take(self.rows)
+        self.coefs = self.fitted.contributions(fit.point.theta[0])
+        self.residuals = self.table.series(self._working_residual).to_numpy() if residuals else None
+
+    def _working_residual(self, chunk: Chunk) -> Floats:
+        family, eta = self.fitted.family, self.fit.predictor().linear(chunk)
         return (chunk.y - family.mean(eta)) / (family.gain(eta) * family.variance(eta))
 
-    def observed(self, k: int) -> Array:
+    def observed(self, k: int) -> Floats:
         return self.table.series(
             lambda chunk: as_dense(chunk.X.times(self.coefs[:, [k]]))[:, 0]
         ).to_numpy()
 
-    def on_grid(self, k: int, variables: list[_Variable]) -> Array:
+    def on_grid(self, k: int, variables: list[_Variable]) -> Floats:
         """The contribution at every combination of the variables' grids."""
-        formula, shape = self.record.encoder, [len(variable.grid) for variable in variables]
+        formula, shape = self.fitted.encoder, [len(variable.grid) for variable in variables]
         assert isinstance(formula, Formula)
         places = np.indices(shape).reshape(len(shape), -1)
         columns = {v.name: v.grid.take(at) for v, at in zip(variables, places, strict=True)}
@@ -61,7 +63,7 @@ class _Painter:
         return as_dense(matrix.times(self.coefs[:, [k]])).reshape(shape)
 
     def variables(self, k: int) -> list[_Variable]:
-        formula = self.record.encoder
+        formula = self.fitted.encoder
         if not isinstance(formula, Formula):
             return []
         factors = [formula.factors[f] for f in formula.factors_of([k])]
@@ -73,7 +75,8 @@ class _Painter:
             for name in names
         ]
 
-    def _variable(self, name: str, factors: list[Any], count: int) -> _Variable:
+    def _variable(self, name: str, factors: list[Factor], count: int) -> _Variable:
+        assert self.frame is not None
         column = self.frame.columns[name]
         levels = max(2, *(len(f.levels or ()) for f in factors))
         head = column.take(np.arange(min(len(column), 1000)))
@@ -108,14 +111,14 @@ class _Painter:
             lines = variables[1].labels is not None and len(variables[1].grid) <= MOST_LINES
             return (_lines if lines else _heat_map)(ax, x, variables[1], values)
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-        if self.noise is not None:
+        if self.residuals is not None:
             jitter = (
                 0 if x.labels is None else np.random.default_rng(0).uniform(-0.2, 0.2, len(x.seen))
             )
             style.dots(
                 ax,
                 x.seen if x.labels is None else x.seen + jitter,
-                self.observed(k) + self.noise,
+                self.observed(k) + self.residuals,
                 "#888888",
             )
         if x.labels is None:
@@ -126,7 +129,7 @@ class _Painter:
 
     def _unshaped(self, ax: Axes, k: int, colour: str) -> None:
         """For a term with no axis of its own: against its only column, or its coefficients."""
-        layout = self.record.encoder.layout
+        layout = self.fitted.layout
         columns = layout.terms[k].columns
         names = dict(zip(layout.shown.tolist(), layout.names, strict=True))
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
@@ -135,15 +138,15 @@ class _Painter:
                 lambda chunk: as_dense(chunk.X.joined()[:, columns])[:, 0]
             ).to_numpy()
             values, ends = self.observed(k), [x.argmin(), x.argmax()]
-            if self.noise is not None:
-                style.dots(ax, x, values + self.noise, "#888888")
+            if self.residuals is not None:
+                style.dots(ax, x, values + self.residuals, "#888888")
             if any(len(part.margins) for part in layout.terms[k].parts):
                 style.dots(ax, x, values, colour)
             else:
                 ax.plot(x[ends], values[ends], color=colour, linewidth=2)
             return _axis(ax, _Variable(names[columns[0]], x, None, x))
         ax.plot(
-            self.fit._predictor().coef[columns],
+            self.fit.predictor().coef[columns],
             "o",
             color=colour,
             markersize=6 if len(columns) <= MOST_LEVELS else 2,
@@ -152,7 +155,7 @@ class _Painter:
         ax.set_ylabel("coefficient")
 
 
-def _plain(column: Column) -> Array:
+def _plain(column: Column) -> Floats:
     """Values for an axis: dates as their zone's clock shows them, and anything else as numbers."""
     if isinstance(column, Times) and not column.durations:
         return column.series().dt.tz_localize(None).to_numpy()
@@ -198,7 +201,7 @@ def _axis(ax: Axes, x: _Variable, vertical: bool = False, rug: bool = True) -> N
         axis.set_label_text(f"{style.literal(x.name)} ({len(x.labels):,} levels)")
 
 
-def _lines(ax: Axes, x: _Variable, by: _Variable, values: Array) -> None:
+def _lines(ax: Axes, x: _Variable, by: _Variable, values: Floats) -> None:
     assert by.labels is not None
     lines, shades = [], colormaps["viridis"](np.linspace(0, 0.85, len(by.labels)))
     for j, shade in enumerate(shades):
@@ -228,7 +231,7 @@ def _lines(ax: Axes, x: _Variable, by: _Variable, values: Array) -> None:
     _axis(ax, x)
 
 
-def _heat_map(ax: Axes, x: _Variable, y: _Variable, values: Array) -> None:
+def _heat_map(ax: Axes, x: _Variable, y: _Variable, values: Floats) -> None:
     places = [_plain(v.grid) if v.labels is None else np.arange(len(v.grid)) for v in (x, y)]
     top = np.abs(values).max() or 1
     mesh = ax.pcolormesh(
@@ -241,8 +244,8 @@ def _heat_map(ax: Axes, x: _Variable, y: _Variable, values: Array) -> None:
     _axis(ax, y, vertical=True, rug=False)
 
 
-def plot_terms(fit: Fitted, names: str | Sequence[str] | None, residuals: bool) -> Figure:
-    table, painter = fit.terms, _Painter(fit, residuals)
+def plot_terms(fit: Fit, names: str | Sequence[str] | None, residuals: bool) -> Figure:
+    table, painter = fit.terms(), _Painter(fit, residuals)
     remarks = [f"Rugs and points show {painter.remark}."] if painter.remark else []
     if names is None:
         live = np.flatnonzero(table["effect"] > 0)
@@ -266,7 +269,7 @@ def plot_terms(fit: Fitted, names: str | Sequence[str] | None, residuals: bool) 
         style.new_figure(max(3.6 * across, 4.8), 3.1 * down + 0.3),
         style.leading_terms(fit)[1],
     )
-    scale = "" if fit._record.family.gaussian else f" ({fit._record.family.link} scale)"
+    scale = "" if fit.path.family.least_squares else f" ({fit.path.family.link.name} scale)"
     comparable = []
     for place, k in enumerate(chosen):
         ax = style.tidy(figure.add_subplot(down, across, place + 1))

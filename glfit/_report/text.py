@@ -3,7 +3,6 @@
 import math
 import numbers
 import unicodedata
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 WIDTH = 79
 
 
-def visible(text: Any) -> str:
+def visible(text: object) -> str:
     """Users' text with control characters spelt out."""
     return "".join(
         repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c
@@ -19,7 +18,7 @@ def visible(text: Any) -> str:
     )
 
 
-def figure(value: Any, name: str = "") -> str:
+def figure(value: object, name: str = "") -> str:
     """One number, or text."""
     if isinstance(value, numbers.Integral):
         return f"{value:,}"

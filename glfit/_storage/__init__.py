@@ -12,20 +12,20 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from glfit._errors import GlfitError, InputError
+from glfit._fit.fit import Fit
 from glfit._storage import archive, files, version1, version2
 from glfit._storage.archive import Damaged, Field
-from glfit._storage.version2 import Stored
 
 FORMAT, VERSION = "glfit", 2
 UPGRADES: dict[int, Callable[[Any], Any]] = {1: version1.upgraded}  # each gives the next version
 
 
-def save(file: Any, stored: Stored) -> None:
-    document = {"format": FORMAT, "version": VERSION} | version2.write(stored)
+def save(file: Any, fit: Fit) -> None:
+    document = {"format": FORMAT, "version": VERSION} | version2.write(fit)
     files.write_bytes(file, archive.packed(document))
 
 
-def load(file: Any, context: Mapping[str, Any], trusted: bool) -> Stored:
+def load(file: Any, context: Mapping[str, Any], trusted: bool) -> Fit:
     label, content = files.label(file), files.read_bytes(file)
     try:
         opened = archive.Archive(content, label, trusted)

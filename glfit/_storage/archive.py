@@ -16,17 +16,17 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from glfit._data import limits
 from glfit._data.kinds import Level
 from glfit._data.types import Array, Sparse
 from glfit._errors import listing
+from glfit._runtime import limits
 
 Document: TypeAlias = dict[str, Any]
 Shape: TypeAlias = tuple[int | None, ...]  # None for any length
 
 DOCUMENT = "model.json"
 MOST_HEADER = 10_000  # bytes before the numbers of a .npy member; NumPy's own limit
-_KINDS = {float: "fiu", int: "iu", bool: "b"}
+_KINDS = {float: "fiu", int: "iub", bool: "b"}
 
 
 class Damaged(Exception):

@@ -4,7 +4,7 @@ This is where an untrusted file is kept from running anything but the vocabulary
 """
 
 import importlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -13,13 +13,14 @@ import numpy as np
 from glfit._errors import InputError, listing
 from glfit._formula.expression import Expression
 from glfit._formula.syntax import Source
-from glfit._formula.transforms import State
 from glfit._formula.version1 import Version1Expression, Version1Source
 from glfit._formula.vocabulary import STATEFUL
 from glfit._storage.archive import Document, Field
+from glfit._terms import term_functions
+from glfit._transforms.base import State
 
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
-# For each part of a state, its key in the file.
+# For each part of a state, its key in the file. A kind of term names its own.
 _STATE_KEYS = {
     "value": "summary",
     "center": "center",
@@ -29,7 +30,6 @@ _STATE_KEYS = {
     "norms2": "squared_norms",
     "knots": "knots",
     "constraints": "constraints",
-    "values": "curves",
 }
 
 
@@ -39,7 +39,7 @@ def write_code(code: Expression) -> Document:
         "columns": code.columns,
         "captured": [{"name": name} | _write_value(value) for name, value in code.captured.items()],
         "states": [
-            {"call": call} | {_STATE_KEYS[key]: value for key, value in state.items()}
+            {"call": call} | {_STATE_KEYS.get(key, key): value for key, value in state.items()}
             for call, state in code.states.items()
         ],
     }
@@ -132,6 +132,11 @@ def _read_state(field: Field, function: str | None) -> State:
         field["summary"].require(np.array(field["summary"].value).dtype.kind in "fiu", "numbers")
         return {"value": field["summary"].value}
     field.require(function is None or function in STATEFUL, "a summary")
+    own = term_functions()
+    if function in own or (
+        function is None and field.value.keys() - {"call", *_STATE_KEYS.values()}
+    ):
+        return _read_term_state(field, own[function].accepts if function else lambda _: True)
     if function in ("scale", "center", "standardize") or not field.get("center").null:
         field["scale"].require(field["scale"].number(), "other than 0")
         return {"center": field["center"].number(), "scale": field["scale"].number()}
@@ -142,14 +147,20 @@ def _read_state(field: Field, function: str | None) -> State:
     knots = field["knots"].numbers()
     field["knots"].require(len(knots) > 1 and knots == sorted(knots), "two or more, in order")
     state: State = {"knots": knots}
-    if function == "s" or not field.get("curves").null:
-        state["values"] = [row.numbers() for row in field["curves"]]
-        shape = [len(knots)] * (len(knots) - 2)
-        field["curves"].require(list(map(len, state["values"])) == shape, "inner knots x knots")
     if not field.get("constraints").null:
         state["constraints"] = [row.numbers() for row in field["constraints"]]
         shape = [len(knots) - (function == "cc")]
         field["constraints"].require(
             list(map(len, state["constraints"])) == shape or not function, "one row"
         )
+    return state
+
+
+def _read_term_state(field: Field, accepts: Callable[[State], bool]) -> State:
+    """The state of a transform that a kind of term brings: lists of numbers, or of such lists."""
+    state: State = {}
+    for key in sorted(field.value.keys() - {"call"}):
+        rows = [row for row in field[key] if isinstance(row.value, list)]
+        state[key] = [row.numbers() for row in field[key]] if rows else field[key].numbers()
+    field.require(accepts(state), "the state of its transform")
     return state

@@ -17,6 +17,7 @@ from glfit._formula.parser import ParsedTerm
 from glfit._formula.version1 import Version1Formula
 from glfit._storage.archive import Document, Field
 from glfit._storage.code import read_code, write_code
+from glfit._terms import KINDS
 
 DIALECTS = {1: Version1Formula, 2: Formula}
 SHARES_ROUNDING = 1e-6  # by which the levels' shares may miss a sum of 1
@@ -82,7 +83,11 @@ def _write_factor(factor: Factor) -> Document:
             "shares": factor.shares,
             "coding": factor.coding,
         }
-    return entry | {"suffixes": factor.suffixes, "smooth": factor.smooth, "rowwise": factor.rowwise}
+    return entry | {
+        "suffixes": factor.suffixes,
+        "term_kind": factor.kind,
+        "rowwise": factor.rowwise,
+    }
 
 
 def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted: bool) -> Factor:
@@ -92,7 +97,7 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
         if is_column
         else read_code(field["expression"], dialect, context, trusted),
         suffixes=suffixes,
-        smooth=field["smooth"].flag(),
+        kind=None if field["term_kind"].null else field["term_kind"].choice(KINDS),
         rowwise=field["rowwise"].flag(),
         rounds=dialect > 1,
     )
@@ -107,7 +112,7 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
             np.isclose(factor.shares.sum(), 1, 0, SHARES_ROUNDING), "shares of 1"
         )
         factor.coding = levels["coding"].sparse(len(factor.levels), len(suffixes))
-    field["smooth"].require(not factor.smooth or (levels.null and len(suffixes) > 1), "of s() only")
+    field["term_kind"].require(not factor.kind or (levels.null and len(suffixes) > 1), "of a basis")
     return factor
 
 

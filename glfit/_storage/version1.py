@@ -21,8 +21,9 @@ def upgraded(old: Document) -> Document:
         "formula": None if old["formula"] is None else _formula(old["formula"]),
         "arrays": None if old["arrays"] is None else _arrays(old["arrays"]),
         "names": old["names"],
-        "family": {"name": name, "link": link, "shape": shape},
-        "options": {key: old[key] for key in ("standardize", "ridge", "adaptive", "tol")},
+        "family": {"name": name, "link": link, "parameter": shape},
+        "options": {key: old[key] for key in ("standardize", "adaptive", "tol")},
+        "penalty": {"name": "group_lasso", "parameters": {"ridge": old["ridge"]}},
         "rows": {
             "used": old["nobs"],
             "missing": old["n_missing"],
@@ -35,7 +36,7 @@ def upgraded(old: Document) -> Document:
         "groups": {
             "size": old["sizes"],
             "term": old["group_term"],
-            "curved": old["curved"],
+            "role": old["curved"],
             "duplicate_of": old["first"],
         },
         "basis": {
@@ -87,7 +88,8 @@ def _formula(old: Document) -> Document:
 
 
 def _factor(old: Document) -> Document:
-    entry = {key: old[key] for key in ("suffixes", "smooth", "rowwise")}
+    entry = {key: old[key] for key in ("suffixes", "rowwise")}
+    entry["term_kind"] = {True: "smooth", False: None}[old["smooth"]]
     if old["levels"] is not None:
         coding = _sparse(old["coding"])
         entry["levels"] = {"values": old["levels"], "shares": old["shares"], "coding": coding}

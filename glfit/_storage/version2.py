@@ -1,71 +1,70 @@
 """Format version 2: the path and what goes with it. `formulas` has the formula's part."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from glfit._data.families import make_family
+from glfit._data.types import Floats
+from glfit._families import make_family
+from glfit._fit.fit import Fit
+from glfit._fit.fitted_path import FittedPath
 from glfit._formula.arrays import Arrays
 from glfit._formula.formula import Formula
-from glfit._results.record import Record
-from glfit._risk import criteria
-from glfit._risk.criteria import Scored
-from glfit._risk.dispersion import Noise
-from glfit._risk.trace import Trace
+from glfit._penalties import Penalty, make_penalty
+from glfit._selection import criteria
+from glfit._selection.criteria import ScoredPath
+from glfit._selection.dispersion import Dispersion
 from glfit._storage.archive import Document, Field
 from glfit._storage.formulas import read_formula, write_formula
+from glfit._terms import Metric
 
-NOISE_SOURCES = ("given", "least squares", "path", "pearson", "family", "full model", "checked")
+SOURCES = ("given", "least squares", "full model", "path", "family", "checked", "pearson")
 COMPUTED_TOGETHER = (("cv", "cv_se"), ("sure_rmse", "u_norm"))
 
 
-class Stored(NamedTuple):
-    """What a model file holds."""
-
-    record: Record
-    fit: Scored  # one row, which may lie off the path
-    how: str | None  # the criterion that chose it
-
-
-def write(stored: Stored) -> Document:
-    record, encoder = stored.record, stored.record.encoder
-    family, noise = record.family, record.noise
+def write(fit: Fit) -> Document:
+    fitted, encoder = fit.path, fit.path.encoder
+    family, penalty, dispersion = fitted.family, fitted.penalty, fitted.dispersion
     return {
         "formula": write_formula(encoder) if isinstance(encoder, Formula) else None,
         "arrays": _write_arrays(encoder) if isinstance(encoder, Arrays) else None,
         "names": encoder.layout.names,
-        "family": {"name": family.title, "link": family.link, "shape": family.shape},
+        "family": {"name": family.name, "link": family.link.name, "parameter": family.parameter},
+        "penalty": {"name": penalty.name, "parameters": penalty.parameters},
         "options": {
-            "standardize": record.standardize,
-            "ridge": record.ridge,
-            "adaptive": record.adaptive,
-            "tol": record.tol,
+            "standardize": fitted.metric.value,
+            "adaptive": fitted.adaptive,
+            "tol": fitted.tol,
         },
         "rows": {
-            "used": record.nobs,
-            "missing": record.n_missing,
-            "weightless": record.n_weightless,
+            "used": fitted.nobs,
+            "missing": fitted.n_missing,
+            "weightless": fitted.n_weightless,
         },
-        "null_model": {"has_constant": record.has_constant, "deviance": record.null_deviance},
-        "dispersion": {"value": noise.scale, "source": noise.source, "df": noise.df},
-        "notes": record.remarks,
-        "terms": {"free": record.free, "rank": record.ranks, "left_out": record.n_left_out},
+        "null_model": {"has_constant": fitted.has_constant, "deviance": fitted.null_deviance},
+        "dispersion": {"value": dispersion.value, "source": dispersion.source, "df": dispersion.df},
+        "notes": fitted.notes,
+        "terms": {"free": fitted.free, "rank": fitted.ranks, "left_out": fitted.n_left_out},
         "groups": {
-            "size": record.sizes,
-            "term": record.group_term,
-            "curved": record.curved,
-            "duplicate_of": record.first,
+            "size": fitted.sizes,
+            "term": fitted.group_term,
+            "role": fitted.group_role,
+            "duplicate_of": fitted.duplicate_of,
         },
-        "basis": {"to_columns": record.to_raw, "shift": record.y_shift, "gram_blocks": record.own},
-        "path": _write_path(record.path),
-        "criteria": [{"name": name, "values": values} for name, values in record.computed.items()],
-        "fit": _write_path(stored.fit),
-        "chosen_by": stored.how,
+        "basis": {
+            "to_columns": fitted.to_raw,
+            "shift": fitted.y_shift,
+            "gram_blocks": fitted.gram_blocks,
+        },
+        "path": _write_path(fitted.fits),
+        "criteria": [{"name": name, "values": values} for name, values in fit.estimates.items()],
+        "fit": _write_path(fit.point),
+        "chosen_by": fit.chosen_by,
     }
 
 
-def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Stored:
+def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
     encoder = _read_encoder(document, context, trusted)
     n_terms, width = len(encoder.layout.terms), encoder.layout.width
     family, options, rows = document["family"], document["options"], document["rows"]
@@ -73,11 +72,13 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Stored:
     sizes = groups["size"].array(int, (None,), 0, width + 1)
     n_groups, n_theta = len(sizes), int(sizes.sum())
     path = _read_path(document["path"], None, n_groups, n_theta)
-    record = Record(
+    fitted = FittedPath(
         encoder=encoder,
-        family=make_family(family["name"].text(), family["link"].text(), family["shape"].number()),
-        standardize=options["standardize"].choice(("group", "column", "none")),
-        ridge=options["ridge"].number(0, 1),
+        family=make_family(
+            family["name"].text(), family["link"].text(), family["parameter"].number()
+        ),
+        metric=Metric(options["standardize"].choice(("group", "column", "none"))),
+        penalty=_read_penalty(document["penalty"]),
         adaptive=options["adaptive"].flag(),
         tol=options["tol"].number(0, 1),
         nobs=rows["used"].whole(2),
@@ -85,25 +86,25 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Stored:
         n_weightless=rows["weightless"].whole(),
         has_constant=document["null_model"]["has_constant"].flag(),
         null_deviance=document["null_model"]["deviance"].number(finite=False),
-        noise=_read_noise(document["dispersion"]),
-        remarks=document["notes"].texts(),
+        dispersion=_read_dispersion(document["dispersion"], path),
+        notes=document["notes"].texts(),
         free=terms["free"].array(bool, (n_terms,)),
         ranks=terms["rank"].array(int, (n_terms,), 0, width + 1),
         n_left_out=terms["left_out"].whole(0, n_terms + 1),
         sizes=sizes,
         group_term=groups["term"].array(int, (n_groups,), -1, n_terms),
-        curved=groups["curved"].array(bool, (n_groups,)),
-        first=groups["duplicate_of"].array(int, (n_groups,), 0, n_groups),
+        group_role=groups["role"].array(int, (n_groups,), 0),
+        duplicate_of=groups["duplicate_of"].array(int, (n_groups,), 0, n_groups),
         to_raw=basis["to_columns"].sparse(width, n_theta),
         y_shift=basis["shift"].number(),
-        own=basis["gram_blocks"].sparse(n_theta, n_theta),
-        path=path,
-        computed=_read_criteria(document["criteria"], len(path.trace)),
+        gram_blocks=basis["gram_blocks"].sparse(n_theta, n_theta),
+        fits=path,
     )
+    estimates = _read_criteria(document["criteria"], len(path))
     fit = _read_path(document["fit"], 1, n_groups, n_theta)
-    on_path = document["chosen_by"].null or fit.trace.lam[0] in path.trace.lam
+    on_path = document["chosen_by"].null or fit.lam[0] in path.lam
     document["fit"].require(on_path, "on the path, if a criterion chose it")
-    return Stored(record, fit, _read_choice(document["chosen_by"], record))
+    return Fit(fitted, fit, _read_choice(document["chosen_by"], fitted, estimates), None, estimates)
 
 
 def _read_encoder(document: Field, context: Mapping[str, Any], trusted: bool) -> Formula | Arrays:
@@ -117,15 +118,20 @@ def _read_encoder(document: Field, context: Mapping[str, Any], trusted: bool) ->
     return encoder
 
 
-def _read_noise(field: Field) -> Noise:
-    return Noise(
-        scale=field["value"].number(finite=False),
-        source=field["source"].choice(NOISE_SOURCES),
-        df=field["df"].number(),
-    )
+def _read_penalty(field: Field) -> Penalty:
+    own = field["parameters"]
+    own.require(isinstance(own.value, dict), "an object")
+    return make_penalty(field["name"].text(), **{key: own[key].number() for key in own.value})
 
 
-def _read_criteria(field: Field, count: int) -> dict[str, Any]:
+def _read_dispersion(field: Field, path: ScoredPath) -> Dispersion:
+    """A path of release 0.1 may have another φ at each λ. Then its largest fit's stands for all."""
+    source, value = field["source"].choice(SOURCES), field["value"].number(finite=False)
+    value = float(path.scale[-1]) if source == "pearson" else value
+    return Dispersion(value, source, field["df"].number())
+
+
+def _read_criteria(field: Field, count: int) -> dict[str, Floats]:
     found = {
         own["name"].text(): own["values"].array(float, (count,), finite=False) for own in field
     }
@@ -136,47 +142,43 @@ def _read_criteria(field: Field, count: int) -> dict[str, Any]:
     return found
 
 
-def _read_choice(field: Field, record: Record) -> str | None:
+def _read_choice(field: Field, fitted: FittedPath, estimates: dict[str, Floats]) -> str | None:
     if field.null:
         return None
     # A path of one λ may name a criterion that it never had to compute.
-    lone = criteria.ON_DEMAND if len(record.path.trace) == 1 else ()
-    known = {*record.criteria, *record.computed, *lone, "ebic"} - {"cv_se", "sure_rmse", "u_norm"}
+    lone = criteria.ON_DEMAND if len(fitted.fits) == 1 else ()
+    known = {*fitted.criteria, *estimates, *lone, "ebic"} - {"cv_se", "sure_rmse", "u_norm"}
     return field.choice(known | ({"cv_1se"} if "cv" in known else set()))
 
 
-def _write_path(path: Scored) -> Document:
-    trace = path.trace
+def _write_path(path: ScoredPath) -> Document:
     return {
-        "lambda": trace.lam,
-        "theta": trace.theta,
-        "group_dof": trace.shares,
-        "deviance": trace.deviance,
-        "pearson": trace.pearson,
-        "gap": trace.gap,
-        "separates": trace.separates,
-        "diverged": trace.diverged,
+        "lambda": path.lam,
+        "theta": path.theta,
+        "group_dof": path.group_dof,
+        "deviance": path.deviance,
+        "pearson": path.pearson,
+        "gap": path.gap,
+        "separates": path.separates,
+        "diverged": path.diverged,
         "dispersion": path.scale,
         "log_likelihood": path.llf,
     }
 
 
-def _read_path(field: Field, count: int | None, n_groups: int, n_theta: int) -> Scored:
+def _read_path(field: Field, count: int | None, n_groups: int, n_theta: int) -> ScoredPath:
     lam = field["lambda"].array(float, (count,), 0)
     field["lambda"].require(len(lam) and (np.diff(lam) <= 0).all(), "falling, and not empty")
     each = (len(lam),)
-    trace = Trace(
+    return ScoredPath(
         lam=lam,
         theta=field["theta"].array(float, (len(lam), n_theta)),
-        shares=field["group_dof"].array(float, (len(lam), n_groups), finite=False),
+        group_dof=field["group_dof"].array(float, (len(lam), n_groups), finite=False),
         deviance=field["deviance"].array(float, each, finite=False),
         pearson=field["pearson"].array(float, each, finite=False),
         gap=field["gap"].array(float, each, finite=False),
         separates=field["separates"].array(bool, each),
         diverged=field["diverged"].array(bool, each),
-    )
-    return Scored(
-        trace=trace,
         scale=field["dispersion"].array(float, each, finite=False),
         llf=field["log_likelihood"].array(float, each, finite=False),
     )

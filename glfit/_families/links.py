@@ -1,0 +1,148 @@
+"""Links between the mean μ and the linear predictor η."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from glfit._data.types import Floats
+
+LARGEST_EXPONENT = 300  # exp of twice this is still finite
+
+
+class Link(ABC):
+    """A monotone map from the mean to η."""
+
+    statsmodels: ClassVar[str]  # the name of its class there
+    widest_offset: ClassVar[float] = np.inf  # a wider range of offsets was not meant on this scale
+
+    @property
+    def name(self) -> str:
+        return self.statsmodels.lower()
+
+    @abstractmethod
+    def predictor(self, mean: float) -> float: ...
+
+    @abstractmethod
+    def mean(self, eta: Floats) -> Floats:
+        """NaN where η has no mean."""
+
+
+class Identity(Link):
+    """η = μ."""
+
+    statsmodels = "Identity"
+
+    def predictor(self, mean: float) -> float:
+        return mean
+
+    def mean(self, eta: Floats) -> Floats:
+        return eta
+
+
+class Log(Link):
+    """η = log μ."""
+
+    statsmodels, widest_offset = "Log", 100
+
+    def predictor(self, mean: float) -> float:
+        return float(np.log(mean))
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+
+class Inverse(Link):
+    """η = 1/μ."""
+
+    statsmodels = "InversePower"
+
+    def predictor(self, mean: float) -> float:
+        return 1 / mean
+
+    def mean(self, eta: Floats) -> Floats:
+        return 1 / np.where(eta > 0, eta, np.nan)
+
+
+class LogChance(NamedTuple):
+    """The log of an outcome's probability, the size of its slope in η, and minus its curvature."""
+
+    value: Floats
+    slope: Floats
+    curvature: Floats
+
+
+class ProbabilityLink(Link):
+    """A link for probabilities. It works in logs, where neither tail rounds to 0 or 1."""
+
+    @abstractmethod
+    def event(self, eta: Floats) -> LogChance: ...
+
+    def non_event(self, eta: Floats) -> LogChance:
+        return self.event(-eta)
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(self.event(eta).value)
+
+
+class Logit(ProbabilityLink):
+    """η = log(μ / (1 - μ))."""
+
+    statsmodels = "Logit"
+
+    def predictor(self, mean: float) -> float:
+        return float(special.logit(mean))
+
+    def mean(self, eta: Floats) -> Floats:
+        return special.expit(eta)
+
+    def event(self, eta: Floats) -> LogChance:
+        rest = special.expit(-eta)
+        return LogChance(special.log_expit(eta), rest, rest * special.expit(eta))
+
+
+class Probit(ProbabilityLink):
+    """η is the normal quantile of μ."""
+
+    statsmodels = "Probit"
+
+    def predictor(self, mean: float) -> float:
+        return float(special.ndtri(mean))
+
+    def event(self, eta: Floats) -> LogChance:
+        mills = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
+        return LogChance(special.log_ndtr(eta), mills, mills * (mills + eta))
+
+
+class CLogLog(ProbabilityLink):
+    """η = log(-log(1 - μ))."""
+
+    statsmodels = "CLogLog"
+
+    def predictor(self, mean: float) -> float:
+        return float(np.log(-np.log1p(-mean)))
+
+    def event(self, eta: Floats) -> LogChance:
+        rate = self.non_event(eta).slope
+        slope = 1 / special.exprel(rate)
+        return LogChance(np.log(-np.expm1(-rate)), slope, slope * np.maximum(slope + rate - 1, 0))
+
+    def non_event(self, eta: Floats) -> LogChance:
+        rate = np.exp(np.clip(eta, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        return LogChance(-rate, rate, rate)
+
+
+class LogLog(ProbabilityLink):
+    """The mirror image of `CLogLog`."""
+
+    statsmodels = "LogLog"
+
+    def predictor(self, mean: float) -> float:
+        return float(-np.log(-np.log(mean)))
+
+    def event(self, eta: Floats) -> LogChance:
+        return CLogLog().non_event(-eta)
+
+    def non_event(self, eta: Floats) -> LogChance:
+        return CLogLog().event(-eta)

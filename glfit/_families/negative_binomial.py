@@ -1,0 +1,45 @@
+"""Counts, with variance μ + α μ². The family's parameter is α."""
+
+import numpy as np
+from scipy import special
+
+from glfit._data.types import Floats
+from glfit._errors import InputError
+from glfit._families.base import Family, Slopes
+from glfit._families.links import Link, Log
+
+
+class NegativeBinomial(Family):
+    """A Poisson count whose mean has gamma noise."""
+
+    name, statsmodels_name, parameter_name = "negativebinomial", "NegativeBinomial", "alpha"
+    links, expects = (Log,), "counts of 0 or more"
+
+    @classmethod
+    def make(cls, link: Link, parameter: float) -> Family:
+        if not parameter > 0:
+            raise InputError(f"The negative binomial's alpha must be positive, not {parameter:g}.")
+        return cls(link, parameter)
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        mean, a = np.exp(eta), self.parameter
+        spread = (y + 1 / a) * (np.log1p(a * y) - np.log1p(a * mean))
+        return 2 * (special.rel_entr(y, mean) - spread)
+
+    def slopes(self, y: Floats, eta: Floats) -> Slopes:
+        mean, gain = np.exp(eta), self.gain(eta)
+        return Slopes((y - mean) * gain, (1 + self.parameter * y) * mean * gain**2)
+
+    def variance(self, eta: Floats) -> Floats:
+        return np.exp(eta) / self.gain(eta)
+
+    def gain(self, eta: Floats) -> Floats:
+        return 1 / (1 + self.parameter * np.exp(eta))
+
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
+        a = self.parameter
+        ways = -np.log(y + 1 / a) - special.betaln(y + 1, 1 / a)
+        return float(weights @ (ways + special.xlogy(y, a * y) - (y + 1 / a) * np.log1p(a * y)))
+
+    def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
+        return 1 + 2 * self.parameter * np.exp(eta), 2 * self.parameter

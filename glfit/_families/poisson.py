@@ -1,0 +1,46 @@
+"""Counts, with variance μ."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from glfit._data.types import Floats
+from glfit._families.base import Family, Slopes, note_on_fractions
+from glfit._families.links import Log
+
+
+class Poisson(Family):
+    """A row's weight is its exposure, if the response is a rate."""
+
+    name, statsmodels_name = "poisson", "Poisson"
+    links, canonical_link = (Log,), Log
+    overdispersion_advice = "family='quasipoisson'"
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        return 2 * special.kl_div(y, np.exp(eta))
+
+    def slopes(self, y: Floats, eta: Floats) -> Slopes:
+        mean = np.exp(eta)
+        return Slopes(y - mean, mean)
+
+    def variance(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def gain(self, eta: Floats) -> Floats:
+        return np.ones_like(eta)
+
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
+        return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))) / dispersion
+
+    def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
+        return np.ones_like(eta), 0.0
+
+    def notes(self, y: Floats, weights: Floats) -> Iterator[str]:
+        return iter(()) if self.quasi else note_on_fractions(y, weights)
+
+
+class QuasiPoisson(Poisson):
+    """The same fit, judged on an estimated dispersion."""
+
+    name, dispersed, quasi = "quasipoisson", True, True

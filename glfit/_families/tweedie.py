@@ -1,0 +1,70 @@
+"""Amounts that may be zero, with variance φ μ^p. The family's parameter is the power p."""
+
+import numpy as np
+
+from glfit._data.types import Floats
+from glfit._errors import InputError
+from glfit._families.base import Family, Slopes
+from glfit._families.gamma import Gamma, log_density_at_mean
+from glfit._families.links import Link, Log
+from glfit._families.poisson import QuasiPoisson
+
+TERMS_EACH_SIDE = 20  # of the series' peak: over 8 standard deviations
+STEPS_PER_DEVIATION = 1.2  # a bell curve summed at such steps is off by under 1e-12
+SADDLEPOINT_FROM = 1e4  # standard deviations of the count, at which that formula is off by 1e-8
+
+
+class Tweedie(Family):
+    """A sum of a Poisson number of gamma amounts."""
+
+    name, statsmodels_name, parameter_name = "tweedie", "Tweedie", "var_power"
+    links, dispersed = (Log,), True
+
+    @classmethod
+    def make(cls, link: Link, parameter: float) -> Family:
+        if not 1 <= parameter <= 2:
+            raise InputError(
+                f"Tweedie with var_power={parameter:g} makes the problem non-convex. Use a power "
+                "from 1 to 2."
+            )
+        return {1.0: QuasiPoisson(link), 2.0: Gamma(link)}.get(parameter, cls(link, parameter))
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        p = self.parameter
+        top = y ** (2 - p) / ((1 - p) * (2 - p))
+        return 2 * (top + self.gain(eta) * (np.exp(eta) / (2 - p) - y / (1 - p)))
+
+    def slopes(self, y: Floats, eta: Floats) -> Slopes:
+        mean, gain, p = np.exp(eta), self.gain(eta), self.parameter
+        return Slopes((y - mean) * gain, ((p - 1) * y + (2 - p) * mean) * gain)
+
+    def variance(self, eta: Floats) -> Floats:
+        return np.exp(self.parameter * eta)
+
+    def gain(self, eta: Floats) -> Floats:
+        return np.exp((1 - self.parameter) * eta)
+
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
+        p, (y, weights) = self.parameter, (y[y > 0], weights[y > 0])  # a mean of 0 gives only 0
+        rate = y ** (2 - p) * weights / (dispersion * (2 - p))
+        return float(np.sum(_log_density_at_mean(rate, (2 - p) / (p - 1)) - np.log(y)))
+
+
+def _log_density_at_mean(rate: Floats, shape: float) -> Floats:
+    """Of a sum of Poisson(`rate`) gamma variables, whose mean is 1.
+
+    The series over the number of summands (Dunn and Smyth, 2005) is bell-shaped about `rate`. It
+    is added in logs, and where the bell is wide only every so many terms are needed.
+    """
+    deviation = np.sqrt(rate / (1 + shape))
+    stride = np.maximum(np.floor(deviation / STEPS_PER_DEVIATION), 1)
+    first = np.maximum(np.round(rate) - TERMS_EACH_SIDE * stride, 1)
+    total = np.full(len(rate), -np.inf)
+    for step in range(2 * TERMS_EACH_SIDE + 1):
+        count = first + step * stride
+        excess = (count - rate) / rate
+        distance = rate * ((1 + excess) * np.log(count / rate) - excess)
+        term = log_density_at_mean(count) - np.log(count) + log_density_at_mean(count * shape)
+        total = np.logaddexp(total, term - (1 + shape) * distance)
+    saddlepoint = np.log(rate * shape / (2 * np.pi * (1 + shape))) / 2
+    return np.where(deviation > SADDLEPOINT_FROM, saddlepoint, total + np.log(stride))

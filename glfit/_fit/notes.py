@@ -1,0 +1,79 @@
+"""What a fit has to tell the user, in warnings and in the summary's notes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from glfit._errors import ConvergenceWarning, warn
+from glfit._path.builder import Path
+from glfit._path.problem import Problem
+from glfit._path.sensitivity import HIGH_LEVERAGE, sensitivities
+from glfit._selection.grid import Grid
+
+CONSTANT = 1e-14  # a variance below this share of the mean square is rounding
+LEVERAGE_BUDGET = 2e9  # operations that a note may cost
+ISOLATED_SHARE = 0.05  # of the dof; less than this on isolated rows hardly moves the best λ
+
+
+def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iterator[str]:
+    """The notes on a path on which `criterion` chooses the row `best`. Separation also warns."""
+    problem, path, design = grid.problem, grid.path, grid.problem.design
+    if problem.null_is_optimal and not design.free.all():
+        size = CONSTANT * (design.conditioning.y_shift**2 + design.moments.yy)
+        eta = np.array([design.family.link.predictor(design.moments.mean)])
+        size /= float(design.family.variance(eta)[0])
+        flat = null_deviance <= design.moments.weight * size and not design.free.any()
+        subject = "The response is constant" if flat else "No penalised term can improve the fit"
+        yield f"{subject}, so every penalised term is dropped."
+    if _separated(grid, best):
+        message = (
+            "The data show separation: some outcomes can be predicted perfectly, so without a "
+            "penalty coefficients would be infinite. The path ends at lambda = "
+            f"{path.lam[-1]:.3g} with finite ones, whose size depends on the penalty or the "
+            "stopping point alone."
+        )
+        warn(message, ConvergenceWarning)
+        yield message
+    sample = design.raw.local()
+    yield from design.family.notes(sample.y, sample.weights)
+    if grid.options.may_grow and criterion in ("sure", "cp", "aic", "qaic"):
+        yield from _on_leverage(problem, path.row(best), criterion)
+
+
+def _separated(grid: Grid, best: int) -> bool:
+    problem, path = grid.problem, grid.path
+    if not problem.loss.traits.separable:
+        return False
+    # With about as many columns as rows any classes can be separated, which is no news.
+    tall = problem.n > 2 * problem.width
+    if grid.builder.ended_by_separation or path.diverged.any() or (tall and path.separates.any()):
+        return True
+    went_far = grid.options.may_grow and best >= min(grid.options.length, len(path)) - 1
+    return went_far and tall and grid.full is not None and grid.full.diverged
+
+
+def _on_leverage(problem: Problem, fit: Path, criterion: str) -> Iterator[str]:
+    """These criteria estimate the error at the training rows, which isolated rows flatter."""
+    rows, dof = problem.design.rows, fit.dof[0]
+    affordable = not rows.lazy and rows.n * np.count_nonzero(fit.theta) ** 2 < LEVERAGE_BUDGET
+    if not affordable or not max(rows.n / 100, 10) < dof < rows.n / 4:
+        return
+    leverage = rows.series(next(sensitivities(problem, fit.lam, fit.theta)).leverage)
+    isolated = leverage[leverage > HIGH_LEVERAGE]
+    if isolated.sum() > ISOLATED_SHARE * dof:
+        yield (
+            f"The fit that {criterion} chooses spends {isolated.sum():.0f} dof on "
+            f"{len(isolated):,} rows with leverage over {HIGH_LEVERAGE}, such as rare levels or "
+            "outlying values. select('loo') allows for that, and may predict new rows better."
+        )
+
+
+def warn_of_misses(path: Path, tol: float) -> None:
+    missed = ~(path.gap <= tol)
+    if missed.any():
+        warn(
+            f"{missed.sum()} of {len(path)} fits did not converge to tol={tol:g}, from lambda = "
+            f"{path.lam[missed][0]:.3g} down; the worst gap is {path.gap.max():.2g}. See the gap "
+            "column of path. Use larger lambdas, or a larger tol.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,50 @@
+"""The training rows behind a result."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+
+from glfit._data.frames import Frame
+from glfit._data.rows import Rows
+from glfit._fit.fitted_path import FittedPath
+from glfit._path.builder import Path, PathBuilder
+from glfit._path.problem import Problem
+from glfit._path.sensitivity import Sensitivity, sensitivities
+from glfit._runtime import computing
+from glfit._selection.criteria import ScoredPath, Scorer
+from glfit._selection.cross_validation import Folds, RandomFolds
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """What a result has beyond its stored form."""
+
+    problem: Problem
+    frame: Frame | None  # the formula's columns on the rows used, or on a sample; None for arrays
+    folds: Folds | RandomFolds
+    progress: bool | None
+
+    @property
+    def rows(self) -> Rows:
+        """In raw columns, for the coefficients that users see."""
+        return self.problem.design.raw
+
+    @property
+    def conditioned_rows(self) -> Rows:
+        """In conditioned columns, for a `Sensitivity`."""
+        return self.problem.design.rows
+
+    def computing(self) -> AbstractContextManager[None]:
+        return computing(self.problem.design.layout.width, self.progress)
+
+    def sensitivity(self, point: Path) -> Sensitivity:
+        return next(sensitivities(self.problem, point.lam, point.theta))
+
+    def solve(self, path: FittedPath, lam: float) -> ScoredPath:
+        """The fit at a λ off the grid, from the nearest above it."""
+        builder, fits = PathBuilder(self.problem, path.tol), path.fits
+        above = np.flatnonzero((fits.lam > lam) & (fits.lam < builder.solver.lam_max))
+        if len(above):
+            builder.solver.restart(fits.lam[above[-1]], self.problem.loss.at(fits.theta[above[-1]]))
+        return Scorer(self.problem, path.dispersion).score(builder.follow(np.array([lam])))

@@ -1,0 +1,1 @@
+"""What a fit says beyond its point predictions: influence, intervals and the refit."""

@@ -1,0 +1,29 @@
+"""How the response moves the coefficients and the fitted values."""
+
+import numpy as np
+import pandas as pd
+
+from glfit._errors import InputError
+from glfit._fit.fit import Fit
+from glfit._runtime import limits
+
+
+def jacobian(fit: Fit) -> pd.DataFrame:
+    """Coefficients x rows."""
+    data, layout = fit.training("jacobian"), fit.path.layout
+    if data.rows.lazy:
+        raise InputError(
+            "jacobian has a column for every row, so it needs data in memory. See leverage."
+        )
+    table = data.conditioned_rows.local()
+    limits.check_matrix(layout.width, table.n, "jacobian", "See leverage for its diagonal effect.")
+    with data.computing():
+        moves = np.hstack(list(table.each(data.sensitivity(fit.point).jacobian)))
+    raw = data.problem.design.conditioning.to_raw(layout.width) @ moves
+    return pd.DataFrame(raw[layout.shown], layout.names, table.index)
+
+
+def leverage(fit: Fit) -> pd.Series:
+    data = fit.training("leverage")
+    with data.computing():
+        return data.conditioned_rows.series(data.sensitivity(fit.point).leverage, "leverage")

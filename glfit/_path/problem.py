@@ -1,0 +1,171 @@
+"""A design with its penalty: everything that is settled before a λ is named."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data.groups import Groups
+from glfit._data.types import Floats, Index, Mask
+from glfit._design.design import Design
+from glfit._engine.hessian import spanning
+from glfit._engine.loss import Iterate, Loss, Solution
+from glfit._engine.separation import pin
+from glfit._engine.solver import Solver
+from glfit._engine.ties import find_duplicates
+from glfit._engine.unpenalised import unpenalised
+from glfit._errors import InputError
+from glfit._penalties import Penalty
+
+if TYPE_CHECKING:
+    from glfit._path.adaptive import Pilot
+
+SCORE_ROUNDING = 1e-13  # of the response's size
+SHIFT_ROUNDING = 1e-2  # of that, for the part of the response that was subtracted before summing
+AT_BOUND = 1e-15  # a mean this near the greatest response is that response
+ALL_SEPARATED = 1e-8  # share of the loss that separating free terms leave if they fit every row
+
+
+class PenaltyOptions(NamedTuple):
+    """What the user asked for."""
+
+    penalty: Penalty  # without groups
+    term_weights: Floats  # by term: 0 if it is free, NaN for the default ω
+    adaptive: bool
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A loss, a penalty and the null model. Made by `fit_null_model`, and then by `adapt`."""
+
+    design: Design
+    options: PenaltyOptions
+    loss: Loss
+    start: Iterate  # the intercept's first guess
+    null: Solution  # the fit of the free coordinates alone
+    null_is_optimal: bool  # no penalised term can improve on it
+    duplicate_of: Index  # by group: the earlier group that it copies, or itself
+    plain: Penalty  # before any adaptive weights
+    penalty: Penalty
+    pilot: "Pilot | None" = None
+
+    @property
+    def groups(self) -> Groups:
+        return self.plain.groups
+
+    @property
+    def n(self) -> int:
+        return self.design.moments.n
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates, without those of the terms that the user left out."""
+        basis = self.design.basis
+        return int(basis.sizes[basis.weights_with(self.options.term_weights) < np.inf].sum())
+
+    @cached_property
+    def reduced_group(self) -> int | None:
+        """The group of a reduced factor that is in the model."""
+        basis = self.design.basis
+        if basis.reduced is None:
+            return None
+        found = np.flatnonzero((basis.term == basis.reduced.term) & self.plain.usable)
+        return int(found[0]) if len(found) else None
+
+    @property
+    def unfitted(self) -> int:
+        """The number of that factor's directions which have no coordinate."""
+        reduced = self.design.basis.reduced
+        return 0 if reduced is None or self.reduced_group is None else reduced.unfitted
+
+    def solver(self) -> Solver:
+        return Solver(self.loss, self.penalty, self.design.basis.column_sizes, self.null)
+
+    def span(self, groups: Mask, residual_dof: float) -> Index | None:
+        """Coordinates that span the marked groups, if their fit leaves that many residual dof."""
+        most = self.n - residual_dof - self.unfitted
+        index = _independent(self.design, self.loss, self.start, groups[self.groups.of], most + 1)
+        return index if len(index) <= most else None
+
+
+def fit_null_model(design: Design, options: PenaltyOptions) -> Problem:
+    """Fit the free terms, and bar the groups that could add nothing to them or to each other."""
+    _check_outcomes(design)
+    groups, loss = Groups(design.basis.sizes), design.family.loss(design.loss_data)
+    weights = design.basis.weights_with(options.term_weights)
+    free, start = weights == 0, _start(design, loss)
+    null = unpenalised(loss, groups, _independent(design, loss, start, free[groups.of]), start)
+    if null.diverged:
+        loss, null = pin(loss, groups, start, null)
+    weights[np.setdiff1d(np.flatnonzero(free), null.active)] = np.inf
+    null_is_optimal = _only_rounding_is_left(design, start, null, ~free & (weights < np.inf))
+    if null_is_optimal:
+        weights[~free] = np.inf
+    penalty, duplicate_of = options.penalty.on(groups, weights, free), np.arange(groups.count)
+    if penalty.rotation_invariant and not penalty.strictly_convex and not null_is_optimal:
+        duplicate_of = find_duplicates(null.point.hessian, penalty, null.point.scores)
+        weights = np.where(duplicate_of == np.arange(groups.count), weights, np.inf)
+        penalty = penalty.on(groups, weights, free)
+    return Problem(
+        design, options, loss, start, null, null_is_optimal, duplicate_of, penalty, penalty
+    )
+
+
+def null_deviance(problem: Problem, constant: bool) -> float:
+    """The deviance of the offset alone, or of the offset and a constant."""
+    design, point = problem.design, problem.null.point
+    if design.free.any() or not design.layout.intercept:
+        ones, first = sparse.eye_array(design.layout.width, 1, format="csc"), np.zeros(1, int)
+        loss = design.family.loss(design.loss_data._replace(basis=ones))
+        point = loss.at(np.array([constant * _intercept(design)]))
+        if constant:
+            point = unpenalised(loss, Groups(first + 1), first, point).point
+    return float(2 * design.moments.weight * point.loss)
+
+
+def _independent(
+    design: Design, loss: Loss, start: Iterate, marked: Mask, most: float = np.inf
+) -> Index:
+    sizes = design.basis.column_sizes * np.sqrt(loss.traits.curvature)
+    return spanning(start.hessian, np.flatnonzero(marked), sizes, most)
+
+
+def _check_outcomes(design: Design) -> None:
+    """Refuse a response whose mean has no linear predictor."""
+    family, mean = design.family, design.moments.mean
+    if not family.bounds[0] < mean < family.bounds[1] - AT_BOUND:
+        raise InputError(
+            f"The response has the same outcome in every row, so a {family.name} model has no "
+            "finite fit. Check the response."
+        )
+
+
+def _intercept(design: Design) -> float:
+    return design.family.link.predictor(design.moments.mean) - design.moments.offset
+
+
+def _start(design: Design, loss: Loss) -> Iterate:
+    theta = np.zeros(design.basis.matrix.shape[1])
+    if design.layout.intercept:
+        theta[0] = _intercept(design)
+    start, offsets = loss.at(theta), np.ptp(design.raw.local().offset)
+    if not np.isfinite(start.loss) or offsets > design.family.link.widest_offset:
+        raise InputError(
+            f"The {design.family.name} fit has no valid starting point. Add an intercept, and "
+            "check that the offset is on the scale of the link (log(t), not t)."
+        )
+    return start
+
+
+def _only_rounding_is_left(design: Design, start: Iterate, null: Solution, live: Mask) -> bool:
+    """Whether the free terms leave nothing for the `live` groups to explain."""
+    if null.diverged and null.point.loss < ALL_SEPARATED * start.loss:
+        return True
+    groups, family, moments = Groups(design.basis.sizes), design.family, design.moments
+    spread = np.sqrt(groups.sums(design.basis.gram_blocks.diagonal()))
+    size = np.hypot(np.sqrt(moments.yy), SHIFT_ROUNDING * design.conditioning.y_shift)
+    gain = abs(family.gain(np.array([family.link.predictor(moments.mean)]))[0])
+    strongest = (groups.norms(null.point.scores) / spread)[live].max(initial=0)
+    return bool(strongest <= SCORE_ROUNDING * size * gain)

@@ -1,0 +1,178 @@
+"""How a fit moves with the response: Theorem 1 of Vaiter et al., and the dof that follow from it.
+
+A change dy in row i changes the scores by d = z_i w_i gain_i dy / Σw, where z_i is the row in the
+coordinates θ. The active groups stay optimal if θ moves by H⁻¹ d. Summed over the rows, the change
+in each row's own mean is tr(H⁻¹G), the dof. Adaptive weights and a reduced factor each add a term.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from glfit._data.rows import Chunk, as_dense
+from glfit._data.types import Floats
+from glfit._engine.loss import Solution
+from glfit._path.problem import Problem
+
+HIGH_LEVERAGE = 0.5  # above this, leaving a row out may take a group out of the model
+MOST_EXITS = 10  # groups that one row may take out
+FULL_LEVERAGE = 1e-9  # a leverage this near 1 is 1
+LEAST_REST = 1e-12  # of 1 - leverage in a denominator
+PAST_ZERO = 1 + 1e-6  # a group held at zero is not carried past it by rounding
+
+
+def group_dof(problem: Problem, fit: Solution) -> Floats:
+    """Each group's share of the divergence of the fitted means."""
+    groups, loss, curvature = problem.groups, problem.loss, fit.curvature
+    dof, owner = np.zeros(groups.count), groups.of[fit.index]
+    # Without a penalty the dof is the rank, as in any GLM, whatever the link.
+    if curvature is not None and (loss.traits.canonical or fit.lam == 0):
+        dof += np.bincount(fit.active, curvature.dof, groups.count)
+    elif curvature is not None:
+        fisher = loss.information(fit.point.theta, fit.point.theta).block(fit.index, fit.index)
+        dof += np.bincount(owner, curvature.inverse.solve(fisher).diagonal(), groups.count)
+    if curvature is not None and problem.pilot is not None and fit.lam > 0:
+        dof += np.bincount(owner, problem.pilot.extra_dof(loss, fit), groups.count)
+    if problem.reduced_group is not None:
+        dof[problem.reduced_group] += problem.unfitted * _unfitted_dof(problem, fit)
+    return dof
+
+
+def _unfitted_dof(problem: Problem, fit: Solution) -> float:
+    """The dof of one unfitted direction of a reduced factor, where G is 1."""
+    group, penalty = problem.reduced_group, problem.penalty
+    if group is None or not penalty.usable[group]:
+        return 0.0
+    tau, rho = (level[group] for level in penalty.curvature(fit.lam, fit.point.theta))
+    norm = problem.groups.norms(fit.point.theta)[group]
+    return 0.0 if tau > 0 and norm == 0 else float(1 / (1 + (tau / norm if tau else 0) + rho))
+
+
+def sensitivities(problem: Problem, lambdas: Floats, thetas: Floats) -> Iterator["Sensitivity"]:
+    """The derivatives of solutions found earlier, one for each row of `thetas`."""
+    solver = problem.solver()
+    for lam, theta in zip(lambdas, thetas, strict=True):
+        yield Sensitivity(problem, solver.revisit(lam, theta))
+
+
+class Sensitivity:
+    """The derivative of one fit, ready to apply to rows wherever they are.
+
+    It works on the coordinates `index`: the `count` active ones, followed by the pilot's.
+    """
+
+    def __init__(self, problem: Problem, fit: Solution) -> None:
+        design, penalty, theta = problem.design, problem.penalty, fit.point.theta
+        basis, pilot = design.basis.matrix, problem.pilot
+        self.family, self.weight, self.coef = design.family, design.moments.weight, basis @ theta
+        self.index, self.count = fit.index, len(fit.index)
+        self.inverse = None if fit.curvature is None else fit.curvature.inverse
+        self._sources: list[tuple[Floats, Floats]] = []  # the coefficients of each, and its R
+        if pilot is not None and self.inverse is not None and fit.lam > 0:
+            self.index, self._follow = np.append(fit.index, pilot.index), pilot.follow(fit)
+            self._sources = [(basis @ source.theta, source.growth) for source in pilot.sources]
+        self.basis = basis[:, self.index]  # conditioned columns x those coordinates
+        self._reduced = None if problem.reduced_group is None else design.basis.reduced
+        self.unfitted_dof = _unfitted_dof(problem, fit)
+        can_leave = penalty.majorant(fit.lam, theta).tau > 0
+        self._norms = np.where(can_leave, penalty.groups.norms(theta), np.inf)[fit.active]
+
+    def move(self, scores: Floats, gains: list[Floats] | None = None) -> Floats:
+        """The change in the active coordinates for each column of `scores`."""
+        own, other = scores[: self.count], scores[self.count :]
+        if self.inverse is None:
+            return own
+        first, *rest = gains or [np.ones(1)] * (1 + len(self._sources))
+        move = self.inverse.solve(own * first)
+        for (_, growth), gain in zip(self._sources, rest, strict=True):
+            move += self._follow @ (growth.T @ other * gain)
+        return move
+
+    def coef_move(self, scores: Floats, gains: list[Floats] | None = None) -> Floats:
+        """The same on the conditioned columns, with the unfitted directions."""
+        move = self.basis[:, : self.count] @ self.move(self.basis.T @ scores, gains)
+        if self._reduced is not None:
+            move = move + self.unfitted_dof * self._reduced.project(scores)
+        return move
+
+    def _gains(self, chunk: Chunk, eta: Floats) -> list[Floats]:
+        """By row, at this fit and at each source."""
+        etas = [eta, *(chunk.linear(coef) for coef, _ in self._sources)]
+        return [self.family.gain(own) for own in etas]
+
+    def jacobian(self, chunk: Chunk) -> Floats:
+        """∂coef/∂y: conditioned columns x the chunk's rows."""
+        scores = as_dense(chunk.X.joined()).T * (chunk.weights / self.weight)
+        return self.coef_move(scores, self._gains(chunk, chunk.linear(self.coef)))
+
+    def _self_influence(self, chunk: Chunk, eta: Floats) -> tuple[Floats, Floats]:
+        """∂η_i/∂y_i, and ∂θ/∂y_i times Σw/w_i (active coordinates x rows)."""
+        Z = chunk.X.times(self.basis).T
+        moves = self.move(Z, self._gains(chunk, eta))
+        influence = np.einsum("ji,ji->i", Z[: self.count], moves)
+        if self._reduced is not None:
+            influence += self.unfitted_dof * self._reduced.squares(chunk.X)
+        return influence * chunk.weights / self.weight, moves
+
+    def leverage(self, chunk: Chunk) -> Floats:
+        """∂μ_i/∂y_i."""
+        eta = chunk.linear(self.coef)
+        influence, _ = self._self_influence(chunk, eta)
+        return influence * self.family.gain(eta) * self.family.variance(eta)
+
+    def left_out(self, chunk: Chunk) -> Floats:
+        """Each row's η from a fit without it, by one Newton step. NaN if it alone fits itself."""
+        eta = chunk.linear(self.coef)
+        influence, moves = self._self_influence(chunk, eta)
+        with np.errstate(all="ignore"):
+            (score, curvature), gain = self.family.slopes(chunk.y, eta), self.family.gain(eta)
+            reach, shift = influence / gain, np.zeros(len(eta))
+            rows = np.flatnonzero(curvature * reach > HIGH_LEVERAGE)
+            if len(rows) and np.isfinite(self._norms).any():
+                share = chunk.weights[rows] / self.weight
+                reach[rows], shift[rows] = self._with_exits(
+                    moves[:, rows] / gain[rows], reach[rows], share, score[rows], curvature[rows]
+                )
+            rest = 1 - curvature * reach
+            return eta + (shift - score * reach) / np.where(abs(rest) > FULL_LEVERAGE, rest, np.nan)
+
+    @cached_property
+    def _radial(self) -> Floats:
+        """U'H⁻¹U, where column b of U is the direction of active group b."""
+        assert self.inverse is not None
+        groups, u = self.inverse.penalty.groups, self.inverse.penalty.u
+        U = u[:, None] * (groups.of[:, None] == np.arange(groups.count))
+        return U.T @ self.inverse.solve(U)
+
+    def _with_exits(
+        self, moves: Floats, reach: Floats, share: Floats, score: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats]:
+        """The step's two terms for some rows, if groups that they alone support may drop out.
+
+        The penalty has no curvature along a group's own direction. So the plain step sends such a
+        group far beyond zero, where in truth it stops. Holding its norm at zero shifts the row's η
+        by a known amount, and takes that direction out of the row's leverage.
+        """
+        assert self.inverse is not None
+        bent, R, norms = self.inverse.penalty, self._radial, self._norms
+        pulls = bent.groups.sums(bent.u[:, None] * moves)  # groups x rows
+        rest = np.maximum(1 - curvature * reach, LEAST_REST)
+        freed = curvature * share * pulls**2 / R.diagonal()[:, None]
+        exits = (pulls * score * share / rest > norms[:, None]) & (freed > rest)
+        reach, shift = reach.copy(), np.zeros(len(reach))
+        for i in np.flatnonzero(exits.any(axis=0)):
+            gone: list[int] = []
+            pull, whole = pulls[:, i], reach[i]
+            growth = -pull * score[i] * share[i] / rest[i]
+            while (growth < -norms * PAST_ZERO).any() and len(gone) < MOST_EXITS:
+                gone.append(int((growth / norms).argmin()))
+                inverse = np.linalg.pinv(R[np.ix_(gone, gone)], hermitian=True)
+                held = inverse @ pull[gone]
+                reach[i], shift[i] = whole - share[i] * held @ pull[gone], -held @ norms[gone]
+                left = max(1 - curvature[i] * reach[i], LEAST_REST)
+                force = share[i] * (curvature[i] * shift[i] - score[i]) / left
+                growth = (pull - held @ R[gone]) * force - norms[gone] @ inverse @ R[gone]
+                if left > 1 - HIGH_LEVERAGE:
+                    break
+        return reach, shift

@@ -1,1 +1,0 @@
-"""What a path is worth: degrees of freedom, the noise level, and the criteria that choose λ."""

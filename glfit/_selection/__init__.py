@@ -1,0 +1,1 @@
+"""Choosing λ: the length of the grid, the dispersion, and the criteria."""

@@ -1,0 +1,87 @@
+"""The criteria that need only the deviance, the dof and the dispersion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from glfit._data.types import Floats, Index
+from glfit._errors import InputError, choose
+from glfit._families import Family
+from glfit._path.builder import Path
+from glfit._path.problem import Problem
+from glfit._selection.dispersion import Dispersion
+
+CLOSED_FORM = ("sure", "cp", "aic", "aicc", "bic", "gcv", "qaic")
+ON_DEMAND = ("ebic", "loo", "cv", "projection", "estimation")
+INTERPOLATES = 1e-6  # residual dof below which GCV is 0 over 0
+
+
+@dataclass(frozen=True)
+class ScoredPath(Path):
+    """A path with the log-likelihood at each λ, and the dispersion in that."""
+
+    scale: Floats
+    llf: Floats
+
+
+def check_criterion(name: object, family: Family, extra: tuple[str, ...] = ()) -> str:
+    """The name of a criterion that the family has, or one of `extra`."""
+    name = name.lower() if isinstance(name, str) else name
+    name = choose("The criterion", name, CLOSED_FORM + ON_DEMAND + extra)
+    if name not in family.criteria + extra:
+        raise InputError(
+            f"{name} rests on Stein's lemma, which holds for Gaussian noise only, not for the "
+            f"{family.name} family. Use aic, bic, loo or cv."
+        )
+    return name
+
+
+def closed_form(
+    deviance: Floats, dof: Floats, llf: Floats, dispersion: float, n: int
+) -> dict[str, Floats]:
+    aic = -2 * llf + 2 * dof
+    with np.errstate(all="ignore"):
+        misfit = np.where(deviance > 0, deviance / dispersion, 0)
+        return {
+            "sure": deviance - n * dispersion + 2 * dispersion * dof,
+            "cp": misfit - n + 2 * dof,
+            "aic": aic,
+            "aicc": np.where(n - dof > 1, aic + 2 * dof * (dof + 1) / (n - dof - 1), np.inf),
+            "bic": -2 * llf + dof * np.log(n),
+            "gcv": np.where(n - dof > INTERPOLATES, n * deviance / (n - dof) ** 2, np.inf),
+            "qaic": misfit + 2 * dof,
+        }
+
+
+class Scorer:
+    """Turns deviances into log-likelihoods and criteria, all on one dispersion."""
+
+    def __init__(self, problem: Problem, dispersion: Dispersion) -> None:
+        family, self.dispersion, self._n = problem.design.family, dispersion.value, problem.n
+        # The likelihood of counts has no dispersion, even where QAIC allows for one.
+        self._scale = dispersion.value if family.dispersed else 1.0
+        # Anywhere else a profiled likelihood would run to interpolation.
+        profile = dispersion.source == "least squares"
+        self._llf = family.likelihood(problem.design.loss_data, self._scale, profile)
+
+    def criteria(self, deviance: Floats, dof: Floats) -> dict[str, Floats]:
+        return closed_form(deviance, dof, self._llf(deviance), self.dispersion, self._n)
+
+    def score(self, path: Path) -> ScoredPath:
+        scale = np.full(len(path), self._scale)
+        return ScoredPath(**vars(path), scale=scale, llf=self._llf(path.deviance))
+
+
+def extended_bic(bic: Floats, chosen: Index, candidates: int) -> Floats:
+    """BIC plus twice the log of the number of models of each size (Chen and Chen's γ = 1).
+
+    That number falls again past half the candidates, which must not reward a larger model.
+    """
+    size = np.minimum(chosen, candidates // 2)
+    return bic - 2 * (np.log1p(candidates) + special.betaln(size + 1, candidates - size + 1))
+
+
+def lowest(values: Floats) -> int:
+    """The position of the minimum; of equal ones the first, which is the simplest model."""
+    return int(np.where(np.isnan(values), np.inf, values).argmin())

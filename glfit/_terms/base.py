@@ -1,0 +1,120 @@
+"""What a kind of term must answer, and which columns of the model matrix belong to which term.
+
+Columns are numbered in *matrix order*: a column of ones (there even without an intercept), the
+dense columns, then the sparse ones.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar, NamedTuple, Self
+
+from glfit._data.types import Index
+from glfit._transforms.base import Transform
+
+KINDS: dict[str, type["Term"]] = {}
+
+
+class Metric(Enum):
+    """The norm that a group is penalised in, which also fixes its default weight ω."""
+
+    ORTHONORMAL = "group"  # its contribution's root mean square; ω is the root of the rank
+    UNIT_VARIANCE = "column"  # of the coefficients of standardised columns; ω is √columns
+    RAW = "none"  # of the coefficients as they are; ω is √columns
+    OWN = "own"  # the same, scaled to a largest variance of 1; ω is the root of the total variance
+
+
+class Part(NamedTuple):
+    """Columns of a term that share their margins."""
+
+    columns: Sequence[int]
+    margins: Sequence[int] = ()  # the columns that they are made orthogonal to
+    indicators: bool = False  # each column marks one level or cell
+    own_metric: bool = False  # the coefficients' norm has a meaning, so columns must not be mixed
+
+
+class Block(NamedTuple):
+    """One penalised group of a term. Its place among the term's blocks is its *role*."""
+
+    parts: tuple[Part, ...]
+    metric: Metric
+
+
+class RefitColumns(NamedTuple):
+    """What stands for a term in an unpenalised fit."""
+
+    columns: list[int]
+    directions: int = 0  # how many leading coordinates of its later blocks, where they are active
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """A term of the model. A subclass with `functions` is the kind of any term that calls one."""
+
+    name: str
+    parts: tuple[Part, ...]
+    free: bool = False
+
+    kind: ClassVar[str]
+    functions: ClassVar[Mapping[str, type[Transform]]] = {}
+    has_shape: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.kind] = cls
+
+    @classmethod
+    def make(cls, name: str, parts: tuple[Part, ...], free: bool, n_factors: int) -> Self:
+        """The term from the columns of its products, unless it cannot be written so."""
+        return cls(name, parts, free)
+
+    @abstractmethod
+    def blocks(self, metric: Metric, free: bool) -> list[Block]:
+        """Its groups, given the model's metric. A free term is one orthonormal block."""
+
+    def shape(self, roles: Collection[int], free: bool, rank: int) -> str:
+        """With `has_shape`: the status of the term, when the blocks `roles` are active."""
+        return ""
+
+    def refit_columns(self, free: bool, rank: int, dof: float) -> RefitColumns:
+        return RefitColumns(self.columns)
+
+    @property
+    def columns(self) -> list[int]:
+        return [column for part in self.parts for column in part.columns]
+
+    @property
+    def width(self) -> int:
+        return sum(len(part.columns) for part in self.parts)
+
+    @property
+    def own_metric(self) -> bool:
+        """Whether its penalty, not the data alone, settles some of its directions."""
+        return any(part.own_metric for part in self.parts)
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether it is the indicators of some levels, and has no margins."""
+        return len(self.parts) == 1 and self.parts[0].indicators and not self.parts[0].margins
+
+
+def term_functions() -> dict[str, type[Transform]]:
+    """What the kinds of term add to the vocabulary of formulas."""
+    return {name: own for kind in KINDS.values() for name, own in kind.functions.items()}
+
+
+def kind_of(transform: Transform) -> str | None:
+    """The kind of term that a transform asks for, if any."""
+    return next((k for k, own in KINDS.items() if type(transform) in own.functions.values()), None)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The terms of a model, and the columns of its matrix."""
+
+    terms: list[Term]
+    names: list[str]  # of the coefficients, in the order that users see
+    shown: Index  # the column of each name
+    intercept: bool
+    n_dense: int  # with the column of ones
+    width: int

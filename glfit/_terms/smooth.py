@@ -1,0 +1,95 @@
+"""`s(x)`: a straight line, and a curve that is penalised by its roughness."""
+
+from collections.abc import Collection
+from typing import Self
+
+import numpy as np
+
+from glfit._data.types import Floats
+from glfit._errors import InputError
+from glfit._terms.base import Block, Metric, Part, RefitColumns, Term
+from glfit._transforms import bases
+from glfit._transforms.base import State, whole
+from glfit._transforms.sketch import Sketch
+from glfit._transforms.splines import Spline
+
+LINE, CURVE = 0, 1  # the roles of its two groups
+
+
+class SmoothBasis(Spline):
+    """x itself, then natural cubic splines for which ∫f''² is the sum of squared coefficients."""
+
+    distinct, first = True, 0
+
+    def __init__(self, k: int = 20, **others: object) -> None:
+        if others:
+            raise ValueError(
+                "s(x) has nothing to tune but k; for a fixed basis use ns, bs, cr or cc"
+            )
+        super().__init__(None, None)
+        self.inner = whole("k", k, 3) - 2
+        self.width = 1 + self.inner
+
+    def learn(self, sketch: Sketch) -> State:
+        """The knots, and each curve's values at them."""
+        few = len(sketch.points) <= self.inner + 2
+        knots = sketch.points if few else np.array(super().learn(sketch)["knots"])
+        if len(knots) < 3:
+            return {"knots": [float(knots[0]), float(knots[-1])], "curves": []}
+        # f'' is piecewise linear, so its square integrates to γ'Bγ, with γ its values at the knots.
+        h = np.diff(knots) / np.ptp(knots)
+        B = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
+        # The slopes between the knots jump by Bγ. Start flat, then take out the chord.
+        slopes = np.vstack([np.zeros(len(B)), np.linalg.cholesky(B).cumsum(axis=0)])
+        values = np.vstack([np.zeros(len(B)), (h[:, None] * slopes).cumsum(axis=0)])
+        values -= np.outer(np.append(0, h.cumsum()), values[-1])
+        return {"knots": knots.tolist(), "curves": values.T.tolist()}
+
+    @staticmethod
+    def accepts(state: State) -> bool:
+        knots, shape = state["knots"], list(map(len, state["curves"]))
+        return (
+            len(knots) > 1 and knots == sorted(knots) and shape == [len(knots)] * (len(knots) - 2)
+        )
+
+    def apply(self, x: Floats, state: State) -> Floats:
+        out = np.zeros((self.width, len(x)))
+        out[0] = x
+        if state["curves"] and len(x):
+            curves = np.array(state["curves"]) @ np.array(bases.cubic_splines(x, state["knots"]))
+            out[1 : 1 + len(curves)] = curves
+        return out
+
+
+class Smooth(Term):
+    """Two groups, so that the term can come out dropped, linear or nonlinear."""
+
+    kind, functions, has_shape = "smooth", {"s": SmoothBasis}, True
+
+    @classmethod
+    def make(cls, name: str, parts: tuple[Part, ...], free: bool, n_factors: int) -> Self:
+        if n_factors > 1:
+            raise InputError(
+                f"{name} puts s() inside an interaction or a group, where it would have no "
+                "roughness penalty. Keep s(x) as a term of its own, and use a small basis such as "
+                "ns(x, df=3) there."
+            )
+        line, curve = parts[0].columns[:1], parts[0].columns[1:]
+        return cls(name, (Part(line), Part(curve, line, own_metric=True)), free)
+
+    def blocks(self, metric: Metric, free: bool) -> list[Block]:
+        if free:
+            return [Block(tuple(Part(part.columns) for part in self.parts), Metric.ORTHONORMAL)]
+        line, curve = self.parts
+        return [Block((line,), Metric.ORTHONORMAL), Block((curve,), Metric.OWN)]
+
+    def shape(self, roles: Collection[int], free: bool, rank: int) -> str:
+        if CURVE in roles or (free and rank > 1):
+            return "nonlinear"
+        return "linear" if LINE in roles or free else "dropped"
+
+    def refit_columns(self, free: bool, rank: int, dof: float) -> RefitColumns:
+        """The line and the smoothest directions, as many in all as the term has dof."""
+        if free:
+            return RefitColumns(self.columns[:rank])
+        return RefitColumns(self.columns[:1], max(round(dof) - 1, 1))
