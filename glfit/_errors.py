@@ -50,6 +50,11 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
 
 
+def some(names: list[str], most: int) -> str:
+    """The first few names as they are, with a count of the rest."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def suggest(name: Any, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or nothing."""
     folded = {word.casefold(): word for word in known}

@@ -6,14 +6,11 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Self
 
-import pandas as pd
-
 from glfit import _options as check
 from glfit import _storage
 from glfit._data import frames
 from glfit._data.frames import Frame
 from glfit._data.rows import Rows
-from glfit._data.types import Array
 from glfit._errors import InputError, choose, number, suggest
 from glfit._families import as_family
 from glfit._fit.steps import Request, Specification, fit_model
@@ -22,6 +19,8 @@ from glfit._formula.factors import Factor
 from glfit._formula.formula import Encoder, Formula
 from glfit._formula.parser import parse
 from glfit._formula.screening import Tally
+from glfit._inference.findings import Findings
+from glfit._inference.robust import Source
 from glfit._path.problem import PenaltyOptions
 from glfit._penalties import make_penalty
 from glfit._results import GroupLassoResults
@@ -82,9 +81,6 @@ class GroupLasso:
     ['a']
     """
 
-    _index: pd.Index | None  # the labels of all rows given; None on a Dask frame
-    _kept: Array | None  # the positions of those used
-
     def __init__(
         self,
         y: Any,
@@ -103,10 +99,15 @@ class GroupLasso:
     ) -> None:
         self._configure(family, standardize, ridge, adaptive, missing)
         intercept = check.flag("intercept", intercept)
-        encoder, table, self._index, self._kept, tally = from_arrays(
+        encoder, table, labels, kept, tally = from_arrays(
             y, X, groups, intercept, weights, offset, self._family, missing
         )
+        self._source = Source(None, labels, kept)
         self._specify(encoder, table, None, tally, group_weights)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds the columns used, and not the whole frame that they came from."""
+        return vars(self) | {"_source": self._source._replace(data=None)}
 
     def _configure(
         self, family: Any, standardize: str, ridge: float, adaptive: bool, missing: str
@@ -174,7 +175,7 @@ class GroupLasso:
             encoder = model._parse(formula, frames.open_table(empty(data)), scope, weights, offset)
             with bars.showing(None):
                 rows, frame, tally = from_dask(Reader(encoder, model._family, missing), data)
-            model._index = model._kept = None
+            model._source = Source(data, None, None)
         else:
             table = frames.open_table(data)
             encoder = model._parse(formula, table, scope, weights, offset)
@@ -182,7 +183,7 @@ class GroupLasso:
             screened = encoder.screen(given, weights, offset, missing)
             screened.tally.check()
             rows, frame = encoder.learn(screened, model._family), screened.frame
-            model._index, model._kept, tally = given.index, screened.kept, screened.tally
+            model._source, tally = Source(data, given.index, screened.kept), screened.tally
         model._specify(encoder, rows, frame, tally, group_weights)
         return model
 
@@ -289,11 +290,11 @@ class GroupLasso:
             ),
             sigma=None if sigma is None else number("sigma", sigma, 0, LARGEST_SIGMA, "()"),
             tol=number("tol", tol, 0, 1, "()"),
-            folds=check.folds(cv, random_state, model.rows, self._index, self._kept),
+            folds=check.folds(cv, random_state, model.rows, self._source.labels, self._source.kept),
             progress=None if progress is None else check.flag("progress", progress),
         )
         with computing(model.encoder.layout.width, request.progress):
-            return GroupLassoResults(fit_model(model, request), self)
+            return GroupLassoResults(fit_model(model, request), self, Findings())
 
 
 def _callers_variables() -> Mapping[str, Any]:
@@ -369,5 +370,7 @@ def load(
     -------
     GroupLassoResults
     """
-    fit = _storage.load(file, check.context(context) or {}, check.flag("trusted", trusted))
-    return GroupLassoResults(fit, None)
+    fit, findings = _storage.load(
+        file, check.context(context) or {}, check.flag("trusted", trusted)
+    )
+    return GroupLassoResults(fit, None, findings)

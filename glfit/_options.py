@@ -35,6 +35,19 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def seed(random_state: Any) -> int:
+    try:
+        if isinstance(random_state, np.random.RandomState):
+            random_state = random_state.randint(2**31)
+        if type(random_state) is int and random_state >= 0:
+            return random_state
+        return int(np.random.default_rng(random_state).integers(2**62))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"random_state must be a seed, a Generator or None, not {show(random_state)}."
+        ) from None
+
+
 def context(value: Any) -> Any:
     if not isinstance(value, Mapping | None):
         raise InputError(f"context must be a dict from names to values, not {show(value)}.")
@@ -95,20 +108,8 @@ def folds(
 ) -> Folds | RandomFolds:
     """`index` labels all the rows given, and `kept` are the positions of those used."""
     if not hasattr(cv, "split") and not pd.api.types.is_list_like(cv) or isinstance(cv, str):
-        try:
-            if isinstance(random_state, np.random.RandomState):
-                random_state = random_state.randint(2**31)
-            seed = (
-                random_state
-                if type(random_state) is int and random_state >= 0
-                else int(np.random.default_rng(random_state).integers(2**62))
-            )
-        except (TypeError, ValueError):
-            raise InputError(
-                f"random_state must be a seed, a Generator or None, not {show(random_state)}."
-            ) from None
         return RandomFolds(
-            count("cv (if it is not fold labels or a splitter)", cv, 2, 10_000), seed
+            count("cv (if it is not fold labels or a splitter)", cv, 2, 10_000), seed(random_state)
         )
     if kept is None or index is None:
         raise InputError("On a Dask frame, cv must be a number of folds.")

@@ -3,19 +3,25 @@
 import numbers
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
+from glfit import _options as check
 from glfit import _storage
 from glfit._data.types import Floats
-from glfit._errors import InputError, choose, show
+from glfit._errors import InputError, choose, number, show
 from glfit._fit.fit import Fit
 from glfit._inference import influence
+from glfit._inference.effects import effects_table
+from glfit._inference.findings import Findings
+from glfit._inference.full_model import Estimates
 from glfit._inference.prediction import Prediction, left_out_errors, make_prediction
 from glfit._inference.refit import refit
+from glfit._inference.robust import Source
 from glfit._report import tables
+from glfit._report.inference import Inference
 from glfit._report.summary import Summary
 from glfit._selection.criteria import check_criterion
 from glfit._storage.files import write_text
@@ -33,11 +39,13 @@ class GroupLassoResults:
     Made by `glfit`, `GroupLasso.fit` and `load`, not directly.
     """
 
-    def __init__(self, fit: Fit, model: "GroupLasso | None") -> None:
-        self._fit, self._model = fit, model
+    def __init__(self, fit: Fit, model: "GroupLasso | None", findings: Findings) -> None:
+        self._fit, self._model, self._findings = fit, model, findings
 
     def __getstate__(self) -> dict[str, object]:
-        return {"_fit": self._fit, "_model": self._model}  # no caches
+        return {
+            name: vars(self)[name] for name in ("_fit", "_model", "_findings")
+        }  # no rows of results
 
     @property
     def lam(self) -> float:
@@ -205,7 +213,7 @@ class GroupLassoResults:
             Another result on the same path.
         """
         name = check_criterion(name, self._fit.path.family, ("cv_1se",))
-        return type(self)(self._fit.select(name), self._model)
+        return type(self)(self._fit.select(name), self._model, self._findings)
 
     def at(self, lam: float) -> Self:
         """Move to any λ. One that is not on the path is solved for exactly.
@@ -224,7 +232,7 @@ class GroupLassoResults:
             raise InputError(
                 f"lambda must be a finite number that is not negative, not {show(lam)}."
             )
-        return type(self)(self._fit.at(float(lam)), self._model)
+        return type(self)(self._fit.at(float(lam)), self._model, self._findings)
 
     def jacobian(self) -> pd.DataFrame:
         """Differentiate the coefficients with respect to the response (Theorem 1).
@@ -296,21 +304,20 @@ class GroupLassoResults:
             On the data's index, with NaN where a needed value is missing. Lazy for a Dask frame.
         """
         which = choose("which", which, ("mean", "linear", "terms"))
-        unseen = choose("unseen", unseen, ("error", "nan", "average"))
+        unseen = _check_new_rows(data, unseen, offset)
         predictor = self._fit.predictor(which == "terms")
         if data is not None:
             return predictor.predict(data, which, unseen, offset)
-        if offset is not None:
-            raise InputError("offset= goes with new data. Pass data too.")
         return predictor.on_training_rows(self._fit.training("predict without data").rows, which)
 
     def get_prediction(
         self, data: Any = None, *, weights: Any = None, unseen: str = "error", offset: Any = None
     ) -> Prediction:
-        """Predict, with intervals for new observations from the leave-one-out errors.
+        """Predict, with intervals for the mean and for new observations.
 
-        The intervals assume no law for the errors, only that new rows are like the training rows.
-        Beyond 100,000 rows, and for a Dask fit, the errors are those of a sample.
+        The mean's interval allows for this fit's shrinkage. Those for observations come from the
+        leave-one-out errors: of a sample beyond 100,000 rows, and for a Dask fit. Both cover on
+        average over rows like the training rows, not at each one.
 
         Parameters
         ----------
@@ -325,12 +332,124 @@ class GroupLassoResults:
         Prediction
             With ``summary_frame(alpha=0.05)``.
         """
-        linear = partial(self.predict, data, "linear", unseen=unseen, offset=offset)
-        return make_prediction(self._fit, data, weights, linear, lambda: self._errors)
+        unseen = _check_new_rows(data, unseen, offset)
+        covariance = self._findings.mean_covariance(self._fit)
+        return make_prediction(
+            self._fit, covariance, lambda: self._errors, data, weights, unseen, offset
+        )
 
     @cached_property
     def _errors(self) -> Floats:
         return left_out_errors(self._fit)
+
+    def inference(
+        self,
+        method: str = "auto",
+        cov_type: str = "nonrobust",
+        groups: Any = None,
+        n_splits: int = 50,
+        random_state: Any = 0,
+    ) -> Inference:
+        """Test every term against the model without it.
+
+        No p-value depends on λ, on the criterion or on the penalty, so the selection cannot bias
+        them. They are not conditional on it: among the terms that were kept, read ``pvalue_adj``.
+
+        Parameters
+        ----------
+        method : {"auto", "full", "split"}
+            ``"full"`` tests within the model of all terms. ``"split"`` selects on half of the
+            rows and tests on the rest, many times. ``"auto"`` splits only if the rows or the
+            events are too few for the full model.
+        cov_type : {"nonrobust", "HC3", "cluster"}
+            The last two give statsmodels' Wald tests, for noise whose spread varies or that is
+            shared within clusters. They need the full model.
+        groups : str or array_like, optional
+            For ``"cluster"``: a column of the data, or a label for each row.
+        n_splits : int
+        random_state : int, numpy.random.Generator or None
+            The number of splits and their seed, if the rows are split.
+
+        Returns
+        -------
+        Inference
+
+        Examples
+        --------
+        >>> from glfit import datasets, glfit
+        >>> res = glfit("selfLR ~ C(PID) + C(educ) + TVnews", datasets.load("anes96"))
+        >>> res.inference().terms.query("pvalue_adj < 0.05").index.tolist()
+        ['C(PID)', 'C(educ)']
+        """
+        method = choose("method", method, ("auto", "full", "split"))
+        cov_type = choose("cov_type", cov_type, ("nonrobust", "HC3", "cluster"))
+        if (cov_type == "cluster") != (groups is not None):
+            raise InputError("cov_type='cluster' and groups= go together. Give both, or neither.")
+        source = Source(None, None, None) if self._model is None else self._model._source
+        splits = check.count("n_splits", n_splits, 1), check.seed(random_state)
+        found = self._findings.test(self._fit, source, method, cov_type, groups, *splits)
+        return Inference(found, self._fit.path)
+
+    def effects(
+        self,
+        term: str | Sequence[str] | None = None,
+        *,
+        exponentiate: bool = False,
+        relative_to: str = "mean",
+        alpha: float = 0.05,
+        inference: Inference | None = None,
+    ) -> pd.DataFrame:
+        """Tabulate each term's contribution to the linear predictor, as `plot_terms` draws it.
+
+        Parameters
+        ----------
+        term : str or sequence of str, optional
+            By default every term.
+        exponentiate : bool
+            Give ratios: of odds under the logit link, and of means or rates under the log link.
+        relative_to : {"mean", "reference"}
+            Compare with the term's mean over the training rows; or with a factor's reference
+            level, and with the value nearest a number's median.
+        alpha : float
+            The chance that each interval misses.
+        inference : Inference, optional
+            A robust one, for its intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term``; ``value``, a level or a number, or a pair for two variables; ``effect``, of
+            this fit; and ``full``, ``lower`` and ``upper``, of the model of all terms. Those are
+            NaN if there is none. A term of more variables lists its coefficients.
+        """
+        from_reference = choose("relative_to", relative_to, ("mean", "reference")) == "reference"
+        alpha, exponentiate = (
+            number("alpha", alpha, 0, 1, "()"),
+            check.flag("exponentiate", exponentiate),
+        )
+        if not isinstance(inference, Inference | None):
+            raise InputError(f"inference must come from inference(), not be {show(inference)}.")
+        grid, full = partial(self._findings.grid, self._fit), self._estimates(inference or True)
+        table = effects_table(self._fit, term, grid, full, alpha, from_reference)
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                table[table.columns[2:]] = np.exp(table.iloc[:, 2:])
+        return table
+
+    def _estimates(self, wish: bool | Inference) -> Estimates | None:
+        if isinstance(wish, Inference):
+            return wish._tests_for(self._fit.path).estimates
+        return self._findings.full_estimates(self._fit) if wish else None
+
+    @property
+    def _no_such_thing(self) -> NoReturn:
+        """Not offered: see `inference`."""
+        raise AttributeError(
+            "A selected and shrunken fit has no valid standard errors, p-values or intervals of "
+            "its own. Use res.inference(), which has terms, params, bse and conf_int()."
+        )
+
+    bse = pvalues = conf_int = _no_such_thing
 
     def refit(self) -> Any:
         """Fit the active terms without a penalty, in statsmodels.
@@ -347,9 +466,14 @@ class GroupLassoResults:
             return refit(self._fit)
 
     def summary(
-        self, *, full_path: bool = False, coefficients: bool = False, max_terms: int | None = 30
+        self,
+        *,
+        full_path: bool = False,
+        coefficients: bool = False,
+        max_terms: int | None = 30,
+        tests: bool | Inference = False,
     ) -> Summary:
-        """Summarise the fit. There are no p-values: they would be invalid after selection.
+        """Summarise the fit.
 
         Parameters
         ----------
@@ -359,26 +483,25 @@ class GroupLassoResults:
             Add a table of all coefficients.
         max_terms : int or None
             Beyond this many terms, list those with the largest effects and count the rest.
+        tests : bool or Inference
+            Add each term's p-values, from `inference` with its defaults or from the one given.
 
         Returns
         -------
         Summary
             With ``tables``, ``notes``, ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        if max_terms is not None and not (isinstance(max_terms, int) and max_terms > 0):
-            raise InputError(
-                f"max_terms must be a positive whole number or None, not {show(max_terms)}."
-            )
-        most = len(self._fit.path.names) if max_terms is None else max_terms
+        fit, wish, found = self._fit, _wish("tests", tests), None
+        most = tables.most_terms(max_terms, fit.path)
+        if wish:
+            found = (wish if isinstance(wish, Inference) else self.inference())._tests_for(fit.path)
         parts = [
-            tables.header(self._fit),
-            tables.terms(self._fit, most),
-            tables.path(self._fit, full_path),
+            tables.header(fit, found),
+            tables.terms(fit, most, found),
+            tables.path(fit, full_path),
         ]
-        return Summary(
-            parts + ([tables.coefficients(self._fit)] if coefficients else []),
-            tables.notes(self._fit),
-        )
+        parts += [tables.coefficients(fit)] if coefficients else []
+        return Summary(parts, (tables.test_notes(found) if found else []) + tables.notes(fit))
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -435,7 +558,11 @@ class GroupLassoResults:
         return path_plots.plot_dof(self._fit, ax)
 
     def plot_terms(
-        self, terms: str | Sequence[str] | None = None, *, residuals: bool = False
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        residuals: bool = False,
+        bands: bool | Inference = True,
     ) -> "Figure":
         """Plot the contribution of terms to the linear predictor, against their own variables.
 
@@ -445,6 +572,9 @@ class GroupLassoResults:
             By default the selected and free terms; at most the 12 with the largest effects.
         residuals : bool
             Add the partial residuals.
+        bands : bool or Inference
+            Draw 95% bands and bars from the model of all terms, where there is one. Pass a robust
+            `inference` for its own.
 
         Returns
         -------
@@ -452,7 +582,8 @@ class GroupLassoResults:
         """
         from glfit._report import term_plots
 
-        return term_plots.plot_terms(self._fit, terms, residuals)
+        full = self._estimates(_wish("bands", bands))
+        return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals)
 
     def plot_diagnostics(self) -> "Figure":
         """Plot residuals against fitted values, normal quantiles, and leverage.
@@ -466,7 +597,7 @@ class GroupLassoResults:
         return diagnostics.plot_diagnostics(self._fit)
 
     def report(self, file: Any) -> None:
-        """Write the summary and the plots as one self-contained HTML page.
+        """Write the summary, the tests and the plots as one self-contained HTML page.
 
         Parameters
         ----------
@@ -474,18 +605,35 @@ class GroupLassoResults:
         """
         from glfit._report import page
 
-        write_text(file, page.render(self._fit, self.summary(max_terms=100)))
+        try:
+            summary = self.summary(max_terms=100, tests=True)
+        except InputError as error:
+            summary = self.summary(max_terms=100)
+            summary.notes.append(f"There are no tests. {error}")
+        write_text(file, page.render(self._fit, summary, self._findings))
 
     def save(self, file: Any) -> None:
         """Store the path and the formula's state, without the training rows. See `glfit.load`.
+
+        Tests and bands are stored too, if they have been computed.
 
         Parameters
         ----------
         file : path or binary file
             A regular file is replaced atomically.
         """
-        _storage.save(file, self._fit)
+        _storage.save(file, self._fit, self._findings)
 
     def __repr__(self) -> str:
         terms = f"{len(self._fit.active)} of {len(self._fit.path.names)} terms active"
         return f"<{type(self).__name__}: lambda {self.lam:.4g}, {terms}, dof {self.dof:.2f}>"
+
+
+def _wish(name: str, value: object) -> bool | Inference:
+    return value if isinstance(value, Inference) else check.flag(name, value)
+
+
+def _check_new_rows(data: object, unseen: str, offset: object) -> str:
+    if data is None and offset is not None:
+        raise InputError("offset= goes with new data. Pass data too.")
+    return choose("unseen", unseen, ("error", "nan", "average"))

@@ -1,20 +1,22 @@
-"""Intervals for new observations, from the leave-one-out errors."""
+"""Intervals for the mean, and for new observations from the leave-one-out errors."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glfit._data import frames
-from glfit._data.rows import Chunk
+from glfit._data.rows import Chunk, Table
 from glfit._data.types import Floats
 from glfit._errors import InputError, show, warn
 from glfit._families import Family
 from glfit._fit.fit import Fit
 from glfit._fit.predictor import checked_mean
 from glfit._formula.formula import Formula
+from glfit._inference.covariance import Covariance
+from glfit._inference.effects import quantile
 from glfit._path.sensitivity import Sensitivity
 
 SAMPLED_ERRORS = 100_000  # training rows behind a prediction interval, at most
@@ -39,46 +41,91 @@ def _errors(sensitivity: Sensitivity, chunk: Chunk) -> Floats:
 
 
 def make_prediction(
-    fit: Fit, data: Any, weights: Any, linear: Callable[[], pd.Series], errors: Callable[[], Floats]
+    fit: Fit,
+    covariance: Covariance,
+    errors: Callable[[], Floats],
+    data: Any,
+    weights: Any,
+    unseen: str,
+    offset: Any,
 ) -> "Prediction":
-    """`linear` and `errors` give the rows' η and `left_out_errors`, once they are needed."""
-    family, encoder, rows = fit.path.family, fit.path.encoder, fit.training("get_prediction").rows
-    if family.takes_classes:
-        raise InputError(
-            "A yes/no outcome has no useful prediction interval. predict gives its probability."
-        )
-    if frames.is_lazy(data) or (data is None and rows.lazy):
+    """`errors` gives `left_out_errors`, if they are needed. The rest is as the user gave it."""
+    family, measure = (
+        fit.path.family,
+        partial(_linear_and_variance, fit.predictor().coef, covariance),
+    )
+    training = None if fit.data is None else fit.data.rows
+    if frames.is_lazy(data) or (data is None and training is not None and training.lazy):
         raise InputError(
             "get_prediction needs its rows in memory. Pass data.head() or data.compute()."
         )
-    eta = linear()
-    if weights is None and data is None:
-        weights = rows.local().weights
-    elif weights is None:
-        name = encoder.weights if isinstance(encoder, Formula) else None
+    if data is None:
+        table = fit.training("get_prediction without data").rows.local()
+        places, index = np.arange(table.n), table.index
+        weights = table.weights if weights is None else weights
+    else:
+        table, places, index = fit.path.encoder.new_rows(data, fit.active, unseen, offset)
+    values = np.full((len(index), 2), np.nan)
+    if table.n:
+        values[places] = np.vstack(list(table.each(measure)))
+    dispersion, noise = fit.path.dispersion, None
+    df = dispersion.df if family.least_squares and dispersion.df else np.inf
+    yes_no = family.takes_classes and dispersion.source == "family"
+    if training is not None:
+        weights = _weights(fit, training.local(), data, weights, index)
+        counts = family.separable and not (training.local().y % 1).any()
+        noise = None if yes_no else _Noise(errors(), weights, counts)
+    elif weights is not None:
+        fit.training("An interval for new observations, which weights= is for,")
+    return Prediction(pd.Series(values[:, 0], index), values[:, 1], df, family, noise, yes_no)
+
+
+def _linear_and_variance(coef: Floats, covariance: Covariance, chunk: Chunk) -> Floats:
+    return np.column_stack([chunk.linear(coef), covariance.variance(chunk.X.joined())])
+
+
+def _weights(fit: Fit, training: Table, data: Any, weights: Any, index: pd.Index) -> Floats:
+    """Of the new rows: as given, or their column of that name, or the median of the fit's."""
+    if weights is None:
+        name = fit.path.encoder.weights if isinstance(fit.path.encoder, Formula) else None
         known = isinstance(name, str) and name in frames.open_table(data).names
-        weights = name if known else np.median(rows.local().weights)
+        weights = name if known else np.median(training.weights)
     if isinstance(weights, str):
         weights = frames.open_table(data).read([weights]).columns[weights]
-    weights = frames.aligned(weights, eta.index, "weights").numbers("weights")
+    weights = frames.aligned(weights, index, "weights").numbers("weights")
     if (weights < 0).any():
         raise InputError(f"weights must not be negative, but include {np.nanmin(weights):g}.")
-    with np.errstate(divide="ignore"):
-        return Prediction(eta, family, weights, errors())
+    return weights
+
+
+class _Noise(NamedTuple):
+    """What intervals for new observations are made from."""
+
+    errors: Floats  # of the training rows
+    weights: Floats  # of the new rows
+    counts: bool  # the response is whole numbers
 
 
 class Prediction:
-    """Predicted means, with intervals for new observations. Made by `get_prediction`.
+    """Predicted means, with intervals for them and for new observations. Made by `get_prediction`.
 
     Attributes
     ----------
     predicted_mean : pandas.Series
     """
 
-    def __init__(self, linear: pd.Series, family: Family, weights: Floats, errors: Floats) -> None:
-        self.predicted_mean = pd.Series(checked_mean(family, linear.to_numpy()), linear.index)
-        self._spread = np.sqrt(family.variance(linear.to_numpy()) / weights)
-        self._errors, self._least = errors, family.bounds[0]
+    def __init__(
+        self,
+        linear: pd.Series,
+        variance: Floats,
+        df: float,
+        family: Family,
+        noise: _Noise | None,
+        yes_no: bool,
+    ) -> None:
+        self._eta, self._error, self._df = linear.to_numpy(), np.sqrt(variance), df
+        self._family, self._noise, self._yes_no = family, noise, yes_no
+        self.predicted_mean = pd.Series(checked_mean(family, self._eta), linear.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the predictions.
@@ -86,16 +133,36 @@ class Prediction:
         Parameters
         ----------
         alpha : float
-            The share of new observations that the intervals should miss.
+            The share of new observations, or of true means, that the intervals should miss.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``mean``, ``obs_ci_lower`` and ``obs_ci_upper``.
+            ``mean``; ``obs_ci_lower`` and ``obs_ci_upper`` for a new observation, which are NaN
+            for a loaded model; and ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
         if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
             raise InputError(f"alpha must lie between 0 and 1, not {show(alpha)}.")
-        count, mean = len(self._errors), self.predicted_mean
+        family, eta, spread = self._family, self._eta, quantile(alpha, self._df) * self._error
+        with np.errstate(all="ignore"):
+            slope = np.abs(family.gain(eta) * family.variance(eta))
+            ends = family.mean(np.array([eta - spread, eta + spread]))
+        mean = self.predicted_mean.to_numpy()
+        # Past the end of the link's domain the mean is unbounded.
+        lower, upper = np.sort(np.where(np.isnan(ends) & ~np.isnan(mean), np.inf, ends), axis=0)
+        low, high = self._observations(alpha)
+        columns = {"mean": mean, "obs_ci_lower": low, "obs_ci_upper": high}
+        columns |= {"mean_se": slope * self._error, "mean_ci_lower": lower, "mean_ci_upper": upper}
+        return pd.DataFrame(columns, self.predicted_mean.index)
+
+    def _observations(self, alpha: float) -> Floats:
+        """2 x rows: the bounds for a new observation."""
+        mean = self.predicted_mean.to_numpy()
+        if self._yes_no:  # an outcome is left out only if it is rarer than its tail
+            return np.array([mean > 1 - alpha / 2, mean >= alpha / 2]) + 0 * mean
+        if self._noise is None:
+            return np.full((2, len(mean)), np.nan)
+        errors, count = self._noise.errors, len(self._noise.errors)
         if round(alpha * (count + 1), 9) < 1:
             if not count:
                 raise InputError(
@@ -109,15 +176,11 @@ class Prediction:
             )
         # These ranks make a new error fall inside with the nominal chance, whatever their law.
         if alpha * (count + 1) >= 4:
-            low, high = np.quantile(self._errors, [alpha / 2, 1 - alpha / 2], method="weibull")
+            low, high = np.quantile(errors, [alpha / 2, 1 - alpha / 2], method="weibull")
         else:  # too few to place each tail by itself
-            high = np.quantile(np.abs(self._errors), 1 - alpha, method="weibull")
+            high = np.quantile(np.abs(errors), 1 - alpha, method="weibull")
             low = -high
-        lower, upper = (
-            np.maximum(mean + low * self._spread, self._least),
-            mean + high * self._spread,
-        )
-        columns = {"mean": mean, "obs_ci_lower": lower, "obs_ci_upper": upper}
-        return pd.DataFrame(
-            {name: values.to_numpy() for name, values in columns.items()}, mean.index
-        )
+        with np.errstate(divide="ignore"):
+            spread = np.sqrt(self._family.variance(self._eta) / self._noise.weights)
+        bounds = np.clip(mean + np.outer([low, high], spread), *self._family.bounds)
+        return bounds.round() if self._noise.counts else bounds

@@ -95,10 +95,13 @@ def as_latex(tables: list[pd.DataFrame], notes: list[str]) -> str:
             for n, w in zip(numeric, long, strict=True)
         )
         body = [
-            [t.replace("-", "$-$") if n else _latex(t) for t, n in zip(row, numeric, strict=True)]
+            [
+                t.replace("-", "$-$").replace("<", "$<$") if n else _latex(t)
+                for t, n in zip(row, numeric, strict=True)
+            ]
             for row in rows
         ]
-        out += tabular(table.attrs["title"], spec, heads, body)
+        out += tabular(table.attrs["title"], spec, [*map(_latex, heads)], body)
         out += [rf"\par\noindent {table.attrs['cut']}"] if table.attrs["cut"] else []
     out += [r"\begin{enumerate}", *(rf"\item {_latex(visible(note))}" for note in notes)]
     return "\n".join([*out, r"\end{enumerate}", r"\endgroup", ""])

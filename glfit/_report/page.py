@@ -6,6 +6,7 @@ import io
 from functools import partial
 
 from glfit._fit.fit import Fit
+from glfit._inference.findings import Findings
 from glfit._report import diagnostics, path_plots, style, term_plots
 from glfit._report.summary import Summary
 from glfit._report.text import visible
@@ -31,14 +32,17 @@ img { max-width: 100%; height: auto; }
 """
 
 
-def render(fit: Fit, summary: Summary) -> str:
+def render(fit: Fit, summary: Summary, findings: Findings) -> str:
+    """Whatever a loaded model lacks the data for is left out."""
     plots = {
         "Terms along the path": partial(path_plots.plot_path, fit, "effect", None),
         "Criteria": partial(path_plots.plot_criteria, fit, None, None),
         "Degrees of freedom": partial(path_plots.plot_dof, fit, None),
     }
+    if fit.data is not None or len(findings.grids) == len(fit.path.names):
+        bands = findings.full_estimates(fit) if fit.data or findings.has_bands else None
+        plots["Contributions"] = partial(term_plots.plot_terms, fit, findings, bands, None, False)
     if fit.data is not None:
-        plots["Contributions"] = partial(term_plots.plot_terms, fit, None, False)
         plots["Diagnostics"] = partial(diagnostics.plot_diagnostics, fit)
     title = "Group lasso of " + html.escape(visible(fit.path.encoder.response))
     body = [f"<h1>{title}</h1>", summary.as_html()]
@@ -55,8 +59,5 @@ def render(fit: Fit, summary: Summary) -> str:
     finally:
         style.detached.reset(token)
     if fit.data is None:
-        body.append(
-            "<p>Contributions and diagnostics need the training data, which a loaded model does "
-            "not hold.</p>"
-        )
+        body.append("<p>Some plots need the training data, which a loaded model does not hold.</p>")
     return _PAGE.format(title=title, style=_STYLE, body="\n".join(body))

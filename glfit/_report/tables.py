@@ -5,7 +5,10 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from glfit._errors import InputError, show, some
 from glfit._fit.fit import Fit
+from glfit._fit.fitted_path import FittedPath
+from glfit._inference.term_tests import Tests
 from glfit._selection.criteria import lowest
 from glfit._terms import Metric
 
@@ -29,21 +32,54 @@ def titled(table: pd.DataFrame, title: str, cut: str = "") -> pd.DataFrame:
     return table
 
 
-def _some(names: list[str], most: int) -> str:
-    return ", ".join(names[:most]) + (
-        f" and {len(names) - most:,} more" if len(names) > most else ""
+def most_terms(max_terms: object, fitted: FittedPath) -> int:
+    if max_terms is None:
+        return len(fitted.names)
+    if not (isinstance(max_terms, int) and max_terms > 0):
+        raise InputError(
+            f"max_terms must be a positive whole number or None, not {show(max_terms)}."
+        )
+    return max_terms
+
+
+def _formula(fitted: FittedPath) -> str:
+    text = fitted.encoder.text
+    return text if len(text) <= 260 else f"{text[:220]} ... ({len(fitted.names):,} terms)"
+
+
+def _header(rows: dict[str, tuple], title: str) -> pd.DataFrame:
+    index = pd.Index(list(rows), name="item")
+    return titled(
+        pd.DataFrame(list(rows.values()), index, ["value", "detail"], dtype=object), title
     )
 
 
-def header(fit: Fit) -> pd.DataFrame:
+def tests_header(found: Tests, fitted: FittedPath) -> pd.DataFrame:
+    rows = {"Formula": (_formula(fitted), ""), "Rows": (fitted.nobs, "used")}
+    return _header(rows | {"Method": (found.method, found.description)}, "Tests of terms")
+
+
+def tests(found: Tests, most: int) -> pd.DataFrame:
+    table, cut = found.table.copy(), ""
+    if len(table) > most:
+        order = np.lexsort((-table.get("frequency", 0 * table["df"]), table["pvalue"]))
+        cut = f"... and {len(table) - most:,} more terms, whose p-values are no smaller"
+        table = table.iloc[np.sort(order[:most])]
+    return titled(table, "Tests", cut)
+
+
+def test_notes(found: Tests) -> list[str]:
+    meaning = (
+        "A p-value tests whether the term adds to all the others, and holds whatever was selected. "
+        "To pick terms out of the table, read pvalue_adj."
+    )
+    return [meaning, *found.notes]
+
+
+def header(fit: Fit, found: Tests | None) -> pd.DataFrame:
     fitted = fit.path
     family, encoder = fitted.family, fitted.encoder
-    text = (
-        encoder.text
-        if len(encoder.text) <= 260
-        else f"{encoder.text[:220]} ... ({len(fitted.names):,} terms)"
-    )
-    rows: dict[str, tuple] = {"Formula": (text, "")}
+    rows: dict[str, tuple] = {"Formula": (_formula(fitted), "")}
     if not family.least_squares:
         rows["Family"] = (family.name, family.describe(encoder.response, encoder.classes))
     dropped = [(fitted.n_missing, "for missing values"), (fitted.n_weightless, "for weight 0")]
@@ -63,6 +99,8 @@ def header(fit: Fit) -> pd.DataFrame:
         scale = fitted.dispersion.value if _overdispersed(fit) else float(fit.point.scale[0])
         name, value = ("Sigma", np.sqrt(scale)) if family.least_squares else ("Scale", scale)
         rows[name] = (value, _source_of_scale(fit))
+    if found is not None:
+        rows["Tests"] = (found.description, "")
     rows["DOF"] = (fit.dof, "")
     if family.least_squares:
         figures = {
@@ -80,10 +118,7 @@ def header(fit: Fit) -> pd.DataFrame:
         }
         figures |= {"QAIC": fit.value("qaic")} if _leading(fit) == "qaic" else {}
     rows |= {name: (value, "") for name, value in figures.items()}
-    table = pd.DataFrame(
-        list(rows.values()), pd.Index(list(rows), name="item"), ["value", "detail"], dtype=object
-    )
-    return titled(table, "Group lasso")
+    return _header(rows, "Group lasso")
 
 
 def _overdispersed(fit: Fit) -> bool:
@@ -110,7 +145,7 @@ def _leading(fit: Fit) -> str:
     return "qaic" if fit.chosen_by == "qaic" or fit.path.family.quasi else "aic"
 
 
-def terms(fit: Fit, most: int) -> pd.DataFrame:
+def terms(fit: Fit, most: int, found: Tests | None) -> pd.DataFrame:
     table = fit.terms()
     dropped = (table["status"] == "dropped").to_numpy()
     if "shape" in table:
@@ -118,6 +153,8 @@ def terms(fit: Fit, most: int) -> pd.DataFrame:
         table["status"] = shape.where(
             (shape != "") & (table["status"] == "selected"), table["status"]
         )
+    if found is not None:
+        table = table.join(found.table[["pvalue", "pvalue_adj"]])
     cut = ""
     if len(table) > most:
         order = np.lexsort((-table["entry_lam"].fillna(0), -table["effect"], dropped))
@@ -126,6 +163,8 @@ def terms(fit: Fit, most: int) -> pd.DataFrame:
         kinds = f"{(~hidden).sum():,} active, {hidden.sum():,} dropped"
         cut = f"... and {len(hidden):,} more terms ({kinds})"
         table = table.iloc[shown]
+    if found is not None:  # there is no room for both, and the path has the entries too
+        table = table.drop(columns="entry_lam")
     return titled(table.rename(columns={"entry_lam": "enters at"}), "Terms", cut)
 
 
@@ -194,7 +233,7 @@ def notes(fit: Fit) -> list[str]:
     if empty := names[fitted.ranks == 0].tolist():
         out.append(
             "Constant, or within the span of its margins (rank 0), so never selected: "
-            f"{_some(empty, 6)}."
+            f"{some(empty, 6)}."
         )
     short = [
         k
@@ -203,7 +242,7 @@ def notes(fit: Fit) -> list[str]:
     ]
     if short:
         ranks = [f"{names[k]} (rank {fitted.ranks[k]} of {widths[k]})" for k in short]
-        out.append(f"Fitted on its true rank, as some columns are redundant: {_some(ranks, 6)}.")
+        out.append(f"Fitted on its true rank, as some columns are redundant: {some(ranks, 6)}.")
     copies: dict[int, dict[str, None]] = defaultdict(dict)
     for group in np.flatnonzero(fitted.duplicate_of != np.arange(len(fitted.duplicate_of))):
         copies[fitted.group_term[fitted.duplicate_of[group]]][names[fitted.group_term[group]]] = (
@@ -212,7 +251,7 @@ def notes(fit: Fit) -> list[str]:
     active = set(fit.active)
     for k in sorted(copies, key=lambda k: (k not in active, k))[:8]:
         out.append(
-            f"{names[k]} stands for {_some(list(copies[k]), 8)}, tied with it; the first is kept."
+            f"{names[k]} stands for {some(list(copies[k]), 8)}, tied with it; the first is kept."
         )
     if len(copies) > 8:
         out.append(f"{len(copies) - 8:,} more terms stand for later copies of themselves.")

@@ -26,7 +26,9 @@ def figure(value: object, name: str = "") -> str:
         return visible(value)
     if math.isnan(value):
         return "-"
-    if name in ("DOF", "dof"):
+    if name.startswith("pvalue"):
+        return "<1e-16" if value < 1e-16 else f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
+    if name in ("DOF", "dof", "frequency"):
         return f"{abs(value) if abs(value) < 0.005 else value:.2f}"
     if name in ("R-squared", "Explained"):
         return f"{abs(value) if abs(value) < 0.0005 else value:.3f}"
@@ -110,17 +112,16 @@ def _grid(table: pd.DataFrame) -> list[str]:
 
 def as_text(tables: list[pd.DataFrame], notes: list[str]) -> str:
     header = header_lines(tables[0])
-    first_figure = [name for name, _ in header].index("DOF")
+    first_figure = [*(name for name, _ in header), "DOF"].index("DOF")
     lines = [tables[0].attrs["title"], "=" * WIDTH]
     for name, text in header[:first_figure]:
         lines += _hanging(f"{name}:".ljust(9), text)
     figures = [f"{name}: {text}" for name, text in header[first_figure:]]
     one_line = "   ".join(figures)
-    lines += (
-        ["", one_line]
-        if len(one_line) <= WIDTH
-        else ["", "   ".join(figures[:3]), "   ".join(figures[3:])]
-    )
+    if len(one_line) > WIDTH:
+        lines += ["", "   ".join(figures[:3]), "   ".join(figures[3:])]
+    elif figures:
+        lines += ["", one_line]
     for table in tables[1:]:
         lines += [
             "",

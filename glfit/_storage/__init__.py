@@ -1,8 +1,8 @@
 """The stored model: a ZIP archive of one JSON document and .npy arrays. No pickle, and no rows.
 
-`archive` packs a document and reads its fields with checks. `version2` and `formulas` name every
-key of the present format, so a rename inside the package cannot change it. `version1` turns the
-older document into the present one.
+`archive` packs a document and reads its fields with checks. `version2`, `formulas` and `findings`
+name every key of the present format, so a rename inside the package cannot change it. `version1`
+turns the older document into the present one.
 
 To add a field, write it in `version2.write` and read it there with a default for older files. To
 change a field's meaning, raise VERSION and add an upgrade from the version before.
@@ -13,19 +13,22 @@ from typing import Any
 
 from glfit._errors import GlfitError, InputError
 from glfit._fit.fit import Fit
+from glfit._inference.findings import Findings
 from glfit._storage import archive, files, version1, version2
 from glfit._storage.archive import Damaged, Field
+from glfit._storage.findings import read_findings, write_findings
 
 FORMAT, VERSION = "glfit", 2
 UPGRADES: dict[int, Callable[[Any], Any]] = {1: version1.upgraded}  # each gives the next version
 
 
-def save(file: Any, fit: Fit) -> None:
+def save(file: Any, fit: Fit, findings: Findings) -> None:
     document = {"format": FORMAT, "version": VERSION} | version2.write(fit)
+    document["findings"] = write_findings(fit, findings)
     files.write_bytes(file, archive.packed(document))
 
 
-def load(file: Any, context: Mapping[str, Any], trusted: bool) -> Fit:
+def load(file: Any, context: Mapping[str, Any], trusted: bool) -> tuple[Fit, Findings]:
     label, content = files.label(file), files.read_bytes(file)
     try:
         opened = archive.Archive(content, label, trusted)
@@ -38,7 +41,8 @@ def load(file: Any, context: Mapping[str, Any], trusted: bool) -> Fit:
             )
         for older in range(version, VERSION):
             document = UPGRADES[older](document)
-        return version2.read(Field(document, opened), context, trusted)
+        fit = version2.read(Field(document, opened), context, trusted)
+        return fit, read_findings(Field(document, opened).get("findings"), fit)
     except GlfitError:
         raise
     except Exception as error:  # zipfile, zlib, json and NumPy each have several of their own

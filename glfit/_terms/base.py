@@ -59,6 +59,7 @@ class Term(ABC):
     kind: ClassVar[str]
     functions: ClassVar[Mapping[str, type[Transform]]] = {}
     has_shape: ClassVar[bool] = False
+    subtests: ClassVar[Mapping[str, tuple[int, ...]]] = {}  # blocks that get a p-value of their own
 
     def __init_subclass__(cls) -> None:
         KINDS[cls.kind] = cls

@@ -65,6 +65,7 @@ class Smooth(Term):
     """Two groups, so that the term can come out dropped, linear or nonlinear."""
 
     kind, functions, has_shape = "smooth", {"s": SmoothBasis}, True
+    subtests = {"nonlinear": (CURVE,)}
 
     @classmethod
     def make(cls, name: str, parts: tuple[Part, ...], free: bool, n_factors: int) -> Self:

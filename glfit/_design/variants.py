@@ -1,0 +1,42 @@
+"""Designs made from another, which keep what it has already worked out."""
+
+from dataclasses import replace
+from functools import partial
+
+from glfit._data.rows import Chunk, Rows
+from glfit._data.types import Mask
+from glfit._design.basis import Basis
+from glfit._design.design import Design
+from glfit._terms import Metric
+
+_OF_THE_ROWS = ("rows", "held", "moments")
+
+
+def _keeping(new: Design, old: Design, names: tuple[str, ...]) -> Design:
+    vars(new).update({name: vars(old)[name] for name in names if name in vars(old)})
+    return new
+
+
+def regrouped(design: Design, metric: Metric, free: Mask, reduced: int | None) -> Design:
+    """The same rows and sums, with other groups."""
+    new = replace(design, metric=metric, free=free, reduced=reduced)
+    return _keeping(new, design, _OF_THE_ROWS)
+
+
+def with_basis(design: Design, basis: Basis) -> Design:
+    """The same rows and sums, in other coordinates."""
+    new = _keeping(replace(design), design, _OF_THE_ROWS)
+    vars(new)["basis"] = basis
+    return new
+
+
+def on_fold(design: Design, dealt: Rows, fold: int) -> Design:
+    """The rows of one fold, in the coordinates of all rows."""
+    new = replace(design, raw=dealt.through(partial(_in_fold, fold)), sums=None)
+    vars(new)["basis"] = design.basis
+    return new
+
+
+def _in_fold(fold: int, chunk: Chunk) -> Chunk:
+    assert chunk.fold is not None
+    return chunk.take((chunk.fold == fold).nonzero()[0])

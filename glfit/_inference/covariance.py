@@ -1,0 +1,100 @@
+"""Covariances of coefficients, in a form that stays small beside a large factor."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data.rows import as_dense
+from glfit._data.types import Floats, Index, Sparse
+from glfit._design.design import Design
+from glfit._fit.fit import Fit
+from glfit._runtime import limits
+
+IDENTIFIED = 1e-5  # share of a combination that may lie, by rounding, in unidentified directions
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """basis @ core @ basis' + diag(diagonal), on the raw columns."""
+
+    basis: Sparse  # raw columns x m
+    term: Index  # of each of the m; -1 for the intercept
+    core: Floats  # m x m
+    diagonal: Floats  # by raw column; only a reduced factor has any
+    unidentified: Floats  # m x d, orthonormal: directions that the data do not determine
+
+    def variance(self, X: Floats | Sparse) -> Floats:
+        """Of each row of X times the coefficients; NaN where that is not identified."""
+        Z = as_dense(X @ self.basis)
+        variance = ((Z @ self.core) * Z).sum(axis=1)
+        if self.diagonal.any():
+            variance += (X * X) @ self.diagonal
+        lost = np.linalg.norm(Z @ self.unidentified, axis=1) > IDENTIFIED * np.linalg.norm(
+            Z, axis=1
+        )
+        return np.where(lost, np.nan, np.maximum(variance, 0))
+
+    def of_terms(self, terms: list[int], columns: list[int]) -> "Covariance":
+        """That of the contribution of some terms, whose own raw columns are `columns`."""
+        kept, diagonal = np.flatnonzero(np.isin(self.term, terms)), np.zeros(len(self.diagonal))
+        diagonal[columns] = self.diagonal[columns]
+        core, lost = self.core[np.ix_(kept, kept)], self.unidentified[kept]
+        return Covariance(self.basis[:, kept], self.term[kept], core, diagonal, lost)
+
+    def matrix(self, columns: Index) -> Floats:
+        """Some rows and columns of it, dense."""
+        limits.check_matrix(len(columns), len(columns), "cov_params", "Use bse.")
+        B, rows = self.basis[columns], sparse.eye_array(len(self.diagonal), format="csr")[columns]
+        known = 0 * self.variance(rows)
+        return B @ (B @ self.core).T + np.diag(self.diagonal[columns]) + known + known[:, None]
+
+
+def make_covariance(
+    design: Design, index: Index, core: Floats, unidentified: Floats | None, unfitted: float
+) -> Covariance:
+    """From the covariance `core` of the coordinates `index`.
+
+    `unfitted` is the variance of each unfitted direction of a reduced factor. Together they have
+    the covariance of the whole factor under least squares, less that of its coordinates.
+    """
+    term, reduced = design.basis.term.repeat(design.basis.sizes)[index], design.basis.reduced
+    lost = np.zeros((len(index), 0)) if unidentified is None else unidentified
+    basis, diagonal = sparse.csc_array(design.to_raw)[:, index], np.zeros(design.layout.width)
+    plain = Covariance(basis, term, core, diagonal, lost)
+    if reduced is None or not unfitted:
+        return plain
+    diagonal[reduced.columns] = unfitted / reduced.share
+    # Two more combinations: the sum of the indicators, and the column of ones.
+    more, total, pull = np.zeros((len(diagonal), 2)), reduced.centre.sum(), reduced.pull
+    more[reduced.columns, 0] = more[0, 1] = 1
+    wider = np.pad(core - unfitted * np.diag(term == reduced.term), (0, 2))
+    wider[-2:, -2:] = unfitted * pull * np.array([[1, -1], [-1, total]])
+    return replace(
+        plain,
+        basis=sparse.csc_array(sparse.hstack([basis, sparse.csc_array(more)])),
+        term=np.append(term, [reduced.term] * 2),
+        core=wider,
+        unidentified=np.pad(lost, ((0, 2), (0, 0))),
+    )
+
+
+def mean_covariance(fit: Fit) -> Covariance:
+    """φ H⁻¹/Σw + d d', where d = H⁻¹ × the penalty's gradient is the shrinkage of this fit."""
+    data = fit.training("The interval of the mean")
+    design, theta = data.problem.design, fit.point.theta[0]
+    with data.computing():
+        sensitivity = data.sensitivity(fit.point)
+        index = sensitivity.index[: sensitivity.count]
+        core: Floats = np.zeros((0, 0))
+        unit = fit.path.dispersion.value / design.moments.weight
+        if sensitivity.inverse is not None:
+            limits.check_matrix(len(index), len(index), "The interval", "Use a larger lambda.")
+            penalty, groups = data.problem.penalty, data.problem.groups
+            tau, rho = penalty.majorant(fit.lam, theta)
+            norms = groups.norms(theta)
+            gradient = (tau / np.where(norms > 0, norms, 1) + rho)[groups.of] * theta
+            shrinkage = sensitivity.inverse.solve(gradient[index])
+            core = unit * sensitivity.inverse.solve(np.eye(len(index)))
+            core += np.outer(shrinkage, shrinkage)
+    return make_covariance(design, index, core, None, unit * sensitivity.unfitted_dof)

@@ -1,0 +1,112 @@
+"""What is known of a model's uncertainty, so that it is worked out once and can be stored."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glfit._errors import InputError
+from glfit._fit.fit import Fit
+from glfit._inference import term_tests
+from glfit._inference.covariance import Covariance, mean_covariance
+from glfit._inference.effects import TermGrid, make_grid
+from glfit._inference.full_model import Estimates, FullModel
+from glfit._inference.robust import Source
+from glfit._inference.term_tests import Tests
+
+
+@dataclass
+class Findings:
+    """A cache that all results on one path share. A loaded model has only what was stored."""
+
+    tests: dict[str, Tests] = field(default_factory=dict)  # by the options that gave them
+    bands: Estimates | None = None
+    has_bands: bool | None = None  # None until that is known
+    grids: dict[int, TermGrid] = field(default_factory=dict)  # by term
+    mean: tuple[float, Covariance] | None = None  # of the fit at one λ, the latest asked for
+    _model: FullModel | str | None = None  # or why there is none
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_model": None}
+
+    def _full_model(self, fit: Fit) -> FullModel | str:
+        if self._model is None:
+            self._model = term_tests.full_model(fit, forced=False)
+        return self._model
+
+    def full_estimates(self, fit: Fit) -> Estimates | None:
+        """Those of the full model, if there is one."""
+        if self.has_bands is None:
+            with fit.training("A band").computing():
+                model = self._full_model(fit)
+                self.bands = None if isinstance(model, str) else model.estimates()
+            self.has_bands = self.bands is not None
+        return self.bands
+
+    def grid(self, fit: Fit, term: int) -> TermGrid:
+        if term not in self.grids:
+            self.grids[term] = make_grid(fit, term)
+        return self.grids[term]
+
+    def mean_covariance(self, fit: Fit) -> Covariance:
+        known = self.mean
+        if known is None or known[0] != fit.lam:
+            if fit.data is None:
+                raise InputError(
+                    "The interval of the mean needs the training data. A loaded model has it only "
+                    "for the fit that was saved, if that has at most 2,000 coefficients."
+                )
+            self.mean = known = fit.lam, mean_covariance(fit)
+        return known[1]
+
+    def test(
+        self,
+        fit: Fit,
+        source: Source,
+        method: str,
+        cov_type: str,
+        groups: Any,
+        n_splits: int,
+        seed: int,
+    ) -> Tests:
+        """The tests under these options, which have been checked."""
+        robust = cov_type != "nonrobust"
+        full_key = f"full {cov_type} {_fingerprint(groups)}".strip()
+        split_key = f"split {n_splits} {seed}"
+        if robust and method == "split":
+            raise InputError(f"cov_type={cov_type!r} needs the full model, not method='split'.")
+        if method == "auto" and not robust and self.has_bands is None and fit.data is None:
+            method = "split" if split_key in self.tests else "full"
+        if method == "auto":
+            method = "full" if robust or self.full_estimates(fit) is not None else "split"
+        key = full_key if method == "full" else split_key
+        if key not in self.tests:
+            with fit.training("inference with options that were not stored").computing():
+                if method == "split":
+                    reason = self._model if isinstance(self._model, str) else ""
+                    self.tests[key] = term_tests.by_splitting(fit, reason, n_splits, seed)
+                else:
+                    model = self._required_model(fit, cov_type)
+                    self.tests[key] = term_tests.by_full_model(fit, model, cov_type, groups, source)
+        return self.tests[key]
+
+    def _required_model(self, fit: Fit, cov_type: str) -> FullModel:
+        model, robust = self._full_model(fit), cov_type != "nonrobust"
+        if isinstance(model, str) or (robust and model.setting.design.reduced is not None):
+            model = term_tests.full_model(fit, forced=True, dense=robust)
+        if isinstance(model, str):
+            what = f"cov_type={cov_type!r}" if robust else "method='full'"
+            raise InputError(f"{what} needs the model of all terms, but {model}.")
+        return model
+
+
+def _fingerprint(groups: Any) -> str:
+    """Text that is the same for the same clusters, and reveals no label."""
+    if groups is None or isinstance(groups, str):
+        return groups or ""
+    index = groups.index if isinstance(groups, pd.Series) else None
+    values = groups.to_numpy() if hasattr(groups, "to_numpy") else groups
+    hashes = pd.util.hash_pandas_object(pd.Series(np.ravel(values), index).astype(str))
+    return hashlib.sha256(hashes.to_numpy().tobytes()).hexdigest()

@@ -1,0 +1,204 @@
+"""The model of all terms, from which coefficients and bands are read.
+
+It has no shrinkage, except that a curve keeps a quadratic penalty S_b ‖θ_b‖² / 2. Taken as a prior,
+that makes the covariance φ (G + S)⁻¹ / Σw. REML chooses S_b, by Fellner and Schall's iteration
+S_b ← φ dof_b / (Σw ‖θ_b‖²). Where a curve is nearly straight REML would shrink it to nothing, and
+its band with it, so S_b is capped.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data.types import TINY, Floats, Mask, Sparse
+from glfit._engine import algebra
+from glfit._engine.loss import Iterate
+from glfit._engine.unpenalised import VISIBLE_STEP, backtrack
+from glfit._inference.covariance import Covariance, make_covariance
+from glfit._inference.setting import INVOLVED, Setting, Spectrum
+from glfit._selection.dispersion import CLEAR_DISPERSION
+from glfit._selection.dispersion import _farrington as farrington
+
+MAX_STEPS = 50  # of Newton's method; separation shows well before
+EXACT, SMALL = 1e-20, 1e-10  # gains as shares of the null loss: converged, and nearly so
+FLAT = 1e-6  # share of its first curvature below which a direction counts as separating
+MAX_ROUNDS, MAX_UPDATES, SETTLED = 6, 100, 0.01  # of REML: fits, updates after each, and change
+FIRST_PENALTY, LEAST_PENALTY = 1e-3, 1e-12  # times the curvature of a curve's smoothest direction
+MOST_PENALTY = 3.0  # that direction then keeps a quarter of a dof
+LIKELY_OVERDISPERSED = 2.33  # a test loses its level long before the choice of λ suffers
+
+
+class Maximum(NamedTuple):
+    """A maximum of the penalised likelihood."""
+
+    point: Iterate
+    objective: float  # the loss and the quadratic penalty
+    diverged: bool  # by separation, or for want of steps
+
+
+def maximise(setting: Setting, root: Floats, penalty: Floats, theta: Floats) -> Maximum:
+    """Newton's method from θ, within the span of `root`. All are on the setting's `index`."""
+    problem, index = setting.problem, setting.index
+    loss, reference = problem.loss, max(problem.start.loss, problem.loss.traits.rounding, TINY)
+
+    def at(own: Floats) -> Iterate:
+        whole = np.zeros(len(problem.start.theta))
+        whole[index] = own
+        return loss.at(whole)
+
+    def objective(point: Iterate) -> float:
+        return point.loss + float(penalty @ point.theta[index] ** 2) / 2
+
+    point, length, gain, diverged = at(theta), np.inf, np.inf, True
+    if not objective(point) <= problem.start.loss * (1 + SMALL):
+        point = problem.start
+    for _ in range(MAX_STEPS):
+        gradient = root.T @ (point.scores[index] - penalty * point.theta[index])
+        hessian = root.T @ (point.hessian.block(index, index) + np.diag(penalty)) @ root
+        step = algebra.solve(algebra.cholesky(hessian), gradient) if len(gradient) else gradient
+        last_gain, gain = gain, float(step @ gradient) / 2 / reference
+        last_length, length = length, float(np.linalg.norm(step))
+        # Under separation the gain dies away while the steps stay as long as ever.
+        steady = loss.traits.separable and length > max(last_length / 2, VISIBLE_STEP)
+        if gain < EXACT or (gain < SMALL and (steady or gain > last_gain / 10)):
+            diverged = steady and gain >= EXACT
+            break
+        point = backtrack(loss, point, at(point.theta[index] + root @ step), objective)
+    return Maximum(point, objective(point), diverged)
+
+
+class Estimates(NamedTuple):
+    """What bands need of the full model. This much of it is stored."""
+
+    parts: Sparse  # raw columns x (terms + 1): each term's coefficients, then the constant's
+    covariance: Covariance
+    df: float  # of the t quantile; inf for the normal
+
+
+@dataclass(frozen=True)
+class FullModel:
+    """Made by `fit_full_model`. Arrays are on the setting's `index`."""
+
+    setting: Setting
+    fit: Maximum
+    penalty: Floats  # the diagonal of S
+    spectrum: Spectrum  # of G + S at the first guess
+    dispersion: float
+    estimated: bool  # whether the dispersion was
+    residual_dof: float
+
+    @property
+    def theta(self) -> Floats:
+        return self.fit.point.theta[self.setting.index]
+
+    @cached_property
+    def root(self) -> Floats:
+        """R with R R' the inverse of Fisher's information plus S."""
+        return self.inverse_root(self.fisher(self.fit.point))
+
+    def fisher(self, point: Iterate) -> Floats:
+        loss, index = self.setting.problem.loss, self.setting.index
+        own = point.hessian if loss.traits.canonical else loss.information(point.theta, point.theta)
+        return own.block(index, index)
+
+    def inverse_root(self, gram: Floats) -> Floats:
+        return _inverse_root(self.spectrum.root, gram + np.diag(self.penalty))
+
+    @cached_property
+    def separating(self) -> Floats:
+        """Orthonormal directions along which the likelihood rises for ever."""
+        root, index = self.spectrum.root, self.setting.index
+        if not self.fit.diverged:
+            return root[:, :0]
+        gram = self.fit.point.hessian.block(index, index) + np.diag(self.penalty)
+        reference = self.setting.gram + np.diag(self.penalty)
+        root = _inverse_root(root, reference)
+        values, vectors = np.linalg.eigh(root.T @ gram @ root)
+        # If Newton's method failed for another reason, nothing of the fit can be trusted.
+        flat = values < FLAT if (values < FLAT).any() else values < np.inf
+        return np.linalg.qr(root @ vectors[:, flat])[0]
+
+    def is_separated(self, own: Mask) -> bool:
+        return bool(np.linalg.norm(self.separating[own]) > 100 * INVOLVED)
+
+    def estimates(self, robust: Floats | None = None) -> Estimates:
+        """With the model's own covariance, or a robust one."""
+        setting, design = self.setting, self.setting.design
+        unit = self.dispersion / design.moments.weight
+        core = unit * self.root @ self.root.T if robust is None else robust
+        lost = np.hstack([self.spectrum.null / self.spectrum.sizes[:, None], self.separating])
+        lost = np.linalg.qr(lost)[0] if lost.size else lost
+        known = np.eye(len(core)) - lost @ lost.T  # so that huge variances cannot leak
+        core = known @ core @ known if lost.size else core
+        covariance = make_covariance(
+            design, setting.index, core, lost, unit * bool(setting.unfitted)
+        )
+        count = len(design.layout.terms) + 1
+        shares = (self.theta, (np.arange(len(self.theta)), setting.term % count))
+        parts = sparse.csc_array(design.to_raw)[:, setting.index] @ sparse.csc_array(
+            shares, shape=(len(self.theta), count)
+        )
+        shift = sparse.csc_array(([design.conditioning.y_shift], ([0], [count - 1])), parts.shape)
+        exact = robust is None and design.family.least_squares
+        return Estimates(parts + shift, covariance, self.residual_dof if exact else np.inf)
+
+
+def _inverse_root(root: Floats, matrix: Floats) -> Floats:
+    """R with R R' the inverse of the matrix within the span of `root`."""
+    if not root.size:
+        return root
+    return algebra.forward(algebra.cholesky(root.T @ matrix @ root), root.T).T
+
+
+def fit_full_model(setting: Setting, overdispersed: bool) -> FullModel:
+    """`overdispersed` says that counts are known to need a dispersion."""
+    problem, family, curvature = (
+        setting.problem,
+        setting.design.family,
+        setting.problem.loss.traits.curvature,
+    )
+    moments, index = setting.design.moments, setting.index
+    penalty = FIRST_PENALTY * curvature * setting.shrunk
+    spectrum = Spectrum.of(setting.gram + np.diag(penalty)) if penalty.any() else setting.spectrum
+    theta, estimated = problem.start.theta[index], family.dispersed or overdispersed
+    for turn in range(MAX_ROUNDS):
+        fit = maximise(setting, spectrum.root, penalty, theta)
+        theta, gram = fit.point.theta[index], fit.point.hessian.block(index, index)
+        root = _inverse_root(spectrum.root, gram + np.diag(penalty))
+        df = problem.n - setting.unfitted - spectrum.rank + penalty @ (root**2).sum(axis=1)
+        dispersion = moments.weight * fit.point.pearson / df if df > 0 else np.nan
+        if not estimated and dispersion > CLEAR_DISPERSION:
+            possible = family.may_be_overdispersed(moments.mean, moments.yy)
+            estimated = possible and farrington(problem, fit.point.theta, df) > LIKELY_OVERDISPERSED
+        dispersion = dispersion if estimated else 1.0
+        if not penalty.any() or turn == MAX_ROUNDS - 1 or not dispersion > 0:
+            break
+        better = _reml(setting, root, penalty, theta, dispersion)
+        if np.allclose(better, penalty, 2 * SETTLED, 0):
+            break
+        penalty = better
+    return FullModel(setting, fit, penalty, spectrum, dispersion, estimated, float(df))
+
+
+def _reml(
+    setting: Setting, root: Floats, penalty: Floats, theta: Floats, dispersion: float
+) -> Floats:
+    """S for the likelihood's quadratic model about θ, with the other coordinates profiled out."""
+    shrunk, curvature = setting.shrunk, setting.problem.loss.traits.curvature
+    _, group = np.unique(setting.group[shrunk], return_inverse=True)
+    own, unit = penalty[shrunk], dispersion / setting.design.moments.weight
+    precision = np.linalg.inv(root[shrunk] @ root[shrunk].T)
+    gram, target = precision - np.diag(own), precision @ theta[shrunk]
+    for _ in range(MAX_UPDATES):
+        inverse = np.linalg.inv(gram + np.diag(own))
+        dof = np.maximum(np.bincount(group, 1 - own * inverse.diagonal()), 0)
+        level = unit * dof / np.maximum(np.bincount(group, (inverse @ target) ** 2), TINY)
+        last, own = own, curvature * np.clip(level / curvature, LEAST_PENALTY, MOST_PENALTY)[group]
+        if np.allclose(own, last, SETTLED / 4, 0):
+            break
+    better = np.zeros(len(penalty))
+    better[shrunk] = own
+    return better

@@ -1,0 +1,182 @@
+"""The standard form of a model in which its terms are tested.
+
+Whatever penalty the user chose, every term here is an orthonormal group of default weight, made
+orthogonal to its margins. So no test depends on the penalty or on the coding.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data.types import TINY, Floats, Index, Mask
+from glfit._design.basis import Basis
+from glfit._design.design import Design, make_design
+from glfit._design.variants import regrouped, with_basis
+from glfit._path.problem import PenaltyOptions, Problem, fit_null_model
+from glfit._penalties import make_penalty
+from glfit._terms import Metric
+
+DEPENDENT = 1e-11  # eigenvalues of a correlation matrix below this are rounding
+INVOLVED = 1e-5  # a coordinate's share in a dependent direction that is more than rounding
+
+
+class Hypothesis(NamedTuple):
+    """That some coordinates of a term are zero."""
+
+    term: int
+    column: str  # of the table of tests
+    own: Mask  # among the setting's `index`
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A problem in standard form, and the terms `included` in the model that is tested."""
+
+    problem: Problem
+    included: Mask
+
+    @property
+    def design(self) -> Design:
+        return self.problem.design
+
+    @cached_property
+    def index(self) -> Index:
+        """The coordinates of the intercept and of those terms."""
+        groups = np.append(self.included, True)[self.design.basis.term]
+        return np.flatnonzero(groups[self.problem.groups.of])
+
+    @cached_property
+    def group(self) -> Index:
+        """Of each of those coordinates."""
+        return self.problem.groups.of[self.index]
+
+    @cached_property
+    def term(self) -> Index:
+        return self.design.basis.term[self.group]
+
+    @cached_property
+    def shrunk(self) -> Mask:
+        """The coordinates that keep a quadratic penalty in the full model."""
+        return own_metric(self.design)[self.group]
+
+    @property
+    def unfitted(self) -> int:
+        """The number of a reduced factor's directions that have no coordinate."""
+        reduced = self.design.basis.reduced
+        return reduced.unfitted if reduced is not None and self.included[reduced.term] else 0
+
+    @cached_property
+    def gram(self) -> Floats:
+        """G at the first guess, on `index`."""
+        return self.problem.start.hessian.block(self.index, self.index)
+
+    @cached_property
+    def spectrum(self) -> "Spectrum":
+        return Spectrum.of(self.gram)
+
+    @property
+    def residual_dof(self) -> int:
+        return self.problem.n - self.spectrum.rank - self.unfitted
+
+    def hypotheses(self) -> Iterator[Hypothesis]:
+        role = self.design.basis.role[self.group]
+        for k in np.flatnonzero(self.included).tolist():
+            yield Hypothesis(k, "pvalue", self.term == k)
+            for name, roles in self.design.layout.terms[k].subtests.items():
+                yield Hypothesis(k, f"pvalue_{name}", (self.term == k) & np.isin(role, roles))
+
+
+class Spectrum(NamedTuple):
+    """What a positive semi-definite m x m matrix determines, and what it leaves open."""
+
+    root: Floats  # m x rank, with root' matrix root = Id
+    null: Floats  # m x (m - rank), orthonormal after scaling by `sizes`
+    sizes: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Spectrum":
+        diagonal = matrix.diagonal()
+        # A column that is absent from half of the rows is all rounding there.
+        sizes = np.sqrt(np.maximum(diagonal, max(DEPENDENT * diagonal.max(initial=0), TINY)))
+        values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
+        kept = values > DEPENDENT * max(1, len(values) / 100)
+        root = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+        return cls(root, vectors[:, ~kept], sizes)
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    def contrasts(self, own: Mask) -> Floats:
+        """Own coordinates x df: their combinations that the other coordinates cannot mimic."""
+        left, values, _ = np.linalg.svd(self.null[own])
+        return left[:, np.count_nonzero(values > INVOLVED) :] * self.sizes[own, None]
+
+
+def partial_root(root: Floats, contrasts: Floats) -> Floats:
+    """R with R R' the Schur complement on some coordinates, from their rows of `Spectrum.root`."""
+    if not contrasts.size:
+        return contrasts
+    return np.linalg.solve(np.transpose(np.linalg.qr(root.T @ contrasts, mode="r")), contrasts.T).T
+
+
+def own_metric(design: Design) -> Mask:
+    """By group: whether its norm measures something like roughness."""
+    basis, marked = design.basis, np.zeros(len(design.basis.sizes), bool)
+    for k, term in enumerate(design.layout.terms):
+        for role, block in enumerate(term.blocks(Metric.ORTHONORMAL, False) * term.own_metric):
+            marked |= (basis.term == k) & (basis.role == role) & (block.metric is Metric.OWN)
+    return marked
+
+
+def standard_design(design: Design, dense: bool) -> Design:
+    """With `dense`, a large factor has all its coordinates.
+
+    The rows are read again only if their columns must be conditioned anew.
+    """
+    layout, none = design.layout, np.zeros(len(design.free), bool)
+    if design.metric is not Metric.ORTHONORMAL:
+        terms = np.flatnonzero(~design.free).tolist()
+        if design.conditioning.conditioned(layout, terms, design.gather) is not design.conditioning:
+            design = make_design(layout, design.raw, design.family, Metric.ORTHONORMAL, none)
+    reduced = None if dense else design.reduced
+    if design.metric is Metric.ORTHONORMAL and not design.free.any() and reduced == design.reduced:
+        return design
+    return regrouped(design, Metric.ORTHONORMAL, none, reduced)
+
+
+def make_setting(design: Design, included: Mask, most_directions: int | None = None) -> Setting:
+    """`most_directions` keeps only so many of the smoothest directions of each curve."""
+    if most_directions is not None:
+        design = with_basis(design, _truncated(design, most_directions))
+    weights = np.where(included, np.nan, np.inf)
+    options = PenaltyOptions(make_penalty("group_lasso"), weights, False)
+    return Setting(fit_null_model(design, options), included)
+
+
+def _truncated(design: Design, most: int) -> Basis:
+    basis = design.basis
+    sizes = np.where(own_metric(design), np.minimum(basis.sizes, most), basis.sizes)
+    place = np.arange(basis.sizes.sum()) - (basis.sizes.cumsum() - basis.sizes).repeat(basis.sizes)
+    kept = np.flatnonzero(place < sizes.repeat(basis.sizes))
+    return replace(
+        basis,
+        matrix=basis.matrix[:, kept],
+        sizes=sizes,
+        gram_blocks=sparse.csc_array(basis.gram_blocks)[kept][:, kept],
+        column_sizes=basis.column_sizes[kept],
+    )
+
+
+def information(design: Design, dispersion: float) -> float:
+    """About how many Gaussian rows the response is worth: for rare outcomes, their number."""
+    family, moments = design.family, design.moments
+    if family.least_squares:
+        return np.inf
+    room = min(moments.mean - family.bounds[0], family.bounds[1] - moments.mean)
+    variance = family.variance(np.array([family.link.predictor(moments.mean)]))[0]
+    return float(moments.weight * room**2 / max(variance * dispersion, TINY))

@@ -1,0 +1,128 @@
+"""Multi-split p-values (Meinshausen, Meier and Bühlmann, 2009), where no full model can be fitted.
+
+Half of the rows select a few terms, and the other half test them as if they had been named in
+advance. A term that was not selected gets 1. One split is a lottery, so many are combined through
+the quantiles of their p-values. That is valid if the selection keeps every term that matters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glfit._data.types import TINY, Floats, Index, Mask
+from glfit._design.design import Design
+from glfit._design.variants import on_fold
+from glfit._errors import InputError
+from glfit._inference.exact_test import ExactTest
+from glfit._inference.full_model import fit_full_model
+from glfit._inference.likelihood_tests import LikelihoodTest
+from glfit._inference.setting import Setting, information, make_setting
+from glfit._path.sensitivity import group_dof
+from glfit._runtime.progress import Bar
+
+FEWEST_ROWS = 8
+COLUMNS_PER_ROW = 0.25  # of all rows, that a selection may have
+COLUMNS_PER_EVENT = 0.2  # of the information, up to which likelihood ratios keep their level
+CURVE_DIRECTIONS = 3  # the smoothest, which stand for a curve
+STEP, MOST_STEPS, TOL = 0.8, 60, 1e-4  # the selecting path need not be fine or exact
+PATIENCE = 4  # steps past the best fit, once the path has begun to fit noise
+LEAST_QUANTILE = 0.05
+
+
+class SplitResult(NamedTuple):
+    """By term."""
+
+    pvalues: dict[str, Floats]  # by column of the table of tests
+    adjusted: Floats
+    frequency: Floats
+    tested: Mask  # whether any half gave a p-value, if any selected the term
+
+
+def multi_split(
+    whole: Setting, free: Mask, dispersion: float, estimated: bool, n_splits: int, seed: int
+) -> SplitResult:
+    """`free` terms are always selected. `estimated` says whether the tests need a dispersion."""
+    design, included = whole.design, whole.included
+    if design.moments.n < FEWEST_ROWS:
+        raise InputError(f"Tests by splitting need at least {FEWEST_ROWS} rows.")
+    most = min(
+        COLUMNS_PER_ROW * design.moments.n, COLUMNS_PER_EVENT * information(design, dispersion) / 2
+    )
+    pvalues = {h.column: np.ones((n_splits, len(included))) for h in whole.hypotheses()}
+    pvalues.setdefault("pvalue", np.ones((n_splits, len(included))))
+    chosen, tested = np.zeros((n_splits, len(included)), bool), np.zeros(len(included), bool)
+    with Bar("splits", n_splits) as bar:
+        for k, own_seed in enumerate(np.random.default_rng(seed).integers(2**62, size=n_splits)):
+            rows = design.raw.dealt(2, int(own_seed))
+            halves = [on_fold(design, rows, side) for side in (0, 1)]
+            if all(map(_has_both_outcomes, halves)):
+                chosen[k] = _select(
+                    make_setting(halves[0], included), free & included, most, estimated
+                )
+            if chosen[k].any():
+                setting = make_setting(halves[1], chosen[k])
+                for column, term, pvalue in _test(setting, estimated):
+                    pvalues[column][k, term], tested[term] = pvalue, True
+            bar.step()
+    adjusted = _combine(pvalues["pvalue"] * chosen.sum(axis=1, keepdims=True).clip(1))
+    combined = {column: _combine(values) for column, values in pvalues.items()}
+    return SplitResult(combined, adjusted, chosen.mean(axis=0), tested | ~chosen.any(axis=0))
+
+
+def _has_both_outcomes(design: Design) -> bool:
+    return design.family.bounds[0] < design.moments.mean < design.family.bounds[1]
+
+
+def _select(setting: Setting, free: Mask, most: float, estimated: bool) -> Mask:
+    """The terms of the best fit, by GCV or AIC, among those of up to `most` columns.
+
+    The strongest term is taken even if it does not pay, as a test of nothing has no power.
+    """
+    problem, basis = setting.problem, setting.design.basis
+    solver, n, weight = problem.solver(), problem.n, setting.design.moments.weight
+    widths: Index = np.bincount(basis.term + 1, basis.sizes, len(free) + 1)[1:].astype(int)
+    best, least, since = free, np.inf, 0
+    for step in range(1, MOST_STEPS * (not problem.null_is_optimal)):
+        fit = solver.solve(solver.lam_max * STEP**step, TOL)
+        terms = free.copy()
+        terms[basis.term[fit.active][basis.term[fit.active] >= 0]] = True
+        if widths[terms].sum() > most:
+            return (
+                best if step > 1 else _strongest(setting, free, widths <= most - widths[free].sum())
+            )
+        dof = group_dof(problem, fit).sum()
+        risk = 2 * weight * fit.point.loss + 2 * dof
+        if estimated:
+            risk = fit.point.loss / max(n - dof, TINY) ** 2
+        best, least, since = (terms, risk, 0) if risk < least else (best, least, since + 1)
+        if since >= PATIENCE or terms.sum() == setting.included.sum() == best.sum():
+            break
+    return best
+
+
+def _strongest(setting: Setting, free: Mask, fits: Mask) -> Mask:
+    """The free terms, and the first to enter of those that there is room for."""
+    term, terms = setting.design.basis.term, free.copy()
+    strength = setting.problem.plain.strength(setting.problem.null.point.scores)
+    strength = strength * np.append(fits, False)[term]
+    terms[term[strength.argmax()]] |= strength.any()
+    return terms
+
+
+def _test(setting: Setting, estimated: bool) -> list[tuple[str, int, float]]:
+    if setting.residual_dof < 1:
+        return []
+    test: ExactTest | LikelihoodTest
+    if setting.design.family.least_squares:
+        test = ExactTest(setting, plain=True)
+    else:
+        test = LikelihoodTest(fit_full_model(setting, estimated))
+    found = [(h.column, h.term, test(h).pvalue) for h in setting.hypotheses()]
+    return [outcome for outcome in found if not np.isnan(outcome[2])]
+
+
+def _combine(pvalues: Floats) -> Floats:
+    """By term: the least of each quantile over its level, with the price of choosing that level."""
+    levels = np.arange(1, len(pvalues) + 1) / len(pvalues)
+    ratios = (np.sort(pvalues, axis=0) / levels[:, None])[levels >= LEAST_QUANTILE]
+    return np.minimum((1 - np.log(LEAST_QUANTILE)) ** (len(pvalues) > 1) * ratios.min(axis=0), 1)

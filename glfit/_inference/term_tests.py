@@ -1,0 +1,202 @@
+"""A test of every term: which method serves, its table, and its notes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glfit._data.types import Floats, Index, Mask
+from glfit._design.design import Design
+from glfit._errors import some
+from glfit._fit.fit import Fit
+from glfit._inference import split
+from glfit._inference.exact_test import NESTED, ExactTest
+from glfit._inference.full_model import Estimates, FullModel, fit_full_model
+from glfit._inference.likelihood_tests import LikelihoodTest
+from glfit._inference.robust import Source, WaldTest, is_heteroskedastic
+from glfit._inference.setting import (
+    Setting,
+    information,
+    make_setting,
+    own_metric,
+    standard_design,
+)
+from glfit._runtime import limits
+from glfit._runtime.progress import Bar
+
+SPARE_DOF = 10  # that a full model must leave, or a fifth of the rows if that is less
+FEWER_DIRECTIONS = (8, 4)  # of each curve, if all would leave under a third of the rows
+FEW_CLUSTERS = 30  # for each df of a term; with fewer, a cluster test rejects too often
+FEW_ROWS = 50  # the same for HC3; outside the Gaussian family, in units of information
+
+
+class Tests(NamedTuple):
+    """The result of `inference`."""
+
+    method: str
+    cov_type: str
+    description: str  # of the test, for the header
+    table: pd.DataFrame
+    notes: list[str]
+    estimates: Estimates | None  # of the full model
+
+
+def _design(fit: Fit, dense: bool) -> tuple[Design, Mask]:
+    """The standard design, and the terms that the user has not left out."""
+    problem = fit.training("inference").problem
+    design = standard_design(problem.design, dense or not fit.path.family.least_squares)
+    return design, problem.options.term_weights != np.inf
+
+
+def _overdispersed(fit: Fit) -> bool:
+    return fit.path.dispersion.source in ("full model", "path")
+
+
+def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | str:
+    """The model of all terms, or why there is none. Unless `forced`, it must have enough events."""
+    path, n, (design, included) = fit.path, fit.path.nobs, _design(fit, dense)
+    live, sizes = np.append(included, True)[design.basis.term], design.basis.sizes
+    curves, spare = own_metric(design) & live, 1 if forced else max(min(SPARE_DOF, n // 5), 1)
+    attempts: list[tuple[int | None, float]] = [(None, spare)]
+    if curves.any():
+        attempts = [(None, n / 3), *((most, n / 3) for most in FEWER_DIRECTIONS)]
+        attempts.append((FEWER_DIRECTIONS[-1], spare))
+    if (width := sizes[live].sum()) > limits.GROUP:
+        return f"it would have {width:,} columns for {n:,} rows, over the limit of {limits.GROUP:,}"
+    for most, residual_dof in attempts:
+        setting = make_setting(design, included, most)
+        if setting.problem.span(live, residual_dof) is not None:
+            break
+    else:
+        return f"its {width:,} columns leave too few of the {n:,} rows"
+    columns = np.where(curves, np.minimum(sizes, split.CURVE_DIRECTIONS), sizes)[live].sum()
+    if not forced and columns > split.COLUMNS_PER_EVENT * information(
+        design, path.dispersion.value
+    ):
+        return f"the response has too few events, or too little signal, for its {columns:,} columns"
+    return fit_full_model(setting, _overdispersed(fit))
+
+
+def by_full_model(fit: Fit, model: FullModel, cov_type: str, groups: Any, source: Source) -> Tests:
+    """Test each term against the model without it."""
+    setting, count = model.setting, len(fit.path.names)
+    test: WaldTest | ExactTest | LikelihoodTest
+    if cov_type != "nonrobust":
+        test = WaldTest(model, groups, source)
+    else:
+        test = ExactTest(setting) if fit.path.family.least_squares else LikelihoodTest(model)
+    columns: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))
+    df, why, hypotheses = (
+        np.zeros(count, int),
+        _untestable(fit, setting),
+        list(setting.hypotheses()),
+    )
+    with Bar("tests", len(hypotheses)) as bar:
+        for hypothesis in hypotheses:
+            outcome, term = test(hypothesis), hypothesis.term
+            columns[hypothesis.column][term] = outcome.pvalue
+            if hypothesis.column == "pvalue":
+                df[term] = outcome.df
+                why = {term: outcome.why} | why if outcome.why else why
+            bar.step()
+    pvalue = columns.pop("pvalue", np.full(count, np.nan))
+    table = _table(fit, {"df": df, "pvalue": pvalue, "pvalue_adj": holm(pvalue)} | columns)
+    notes = _reasons(fit, why) + list(_cautions(fit, model, test, df * ~np.isnan(pvalue)))
+    estimates = model.estimates(test.covariance if isinstance(test, WaldTest) else None)
+    return Tests("full", cov_type, test.description, table, notes, estimates)
+
+
+def _cautions(
+    fit: Fit, model: FullModel, test: WaldTest | ExactTest | LikelihoodTest, df: Index
+) -> Iterator[str]:
+    """`df` is by term, and 0 where there is no p-value."""
+    path, names = fit.path, fit.path.names
+    if isinstance(test, WaldTest):
+        count, least, what = float(test.n_clusters), FEW_CLUSTERS, "clusters"
+        if not count:
+            count, least = (
+                min(information(model.setting.design, model.dispersion), path.nobs),
+                FEW_ROWS,
+            )
+            what = "rows" if path.family.least_squares else "events"
+        if few := names[count < least * df * ~_has_curve(fit)].tolist():
+            yield (
+                f"A sandwich needs about {least} {what} for each df of a term. With fewer, "
+                f"p-values run small, as for {some(few, 6)}."
+            )
+    elif model.estimated and is_heteroskedastic(model):
+        yield (
+            "The spread of the residuals clearly changes from row to row, more than these tests "
+            "and intervals allow for. Use inference(cov_type='HC3')."
+        )
+    if isinstance(test, LikelihoodTest) and test.scaled_back:
+        yield (
+            "With so few events for each column a likelihood ratio runs high, so it was scaled "
+            f"back for {some(names[sorted(test.scaled_back)].tolist(), 6)}."
+        )
+    if short := names[(df > 0) & (df < path.ranks) & ~_has_curve(fit)].tolist():
+        yield f"Partly within the span of other terms, and tested on the rest: {some(short, 6)}."
+
+
+def _has_curve(fit: Fit) -> Mask:
+    return np.array([term.own_metric for term in fit.path.layout.terms], bool)
+
+
+def by_splitting(fit: Fit, reason: str, n_splits: int, seed: int) -> Tests:
+    """`reason` is why there is no full model, if that is why."""
+    path, (design, included) = fit.path, _design(fit, dense=True)
+    whole = make_setting(design, included, split.CURVE_DIRECTIONS)
+    estimated = path.family.dispersed or _overdispersed(fit)
+    found = split.multi_split(whole, path.free, path.dispersion.value, estimated, n_splits, seed)
+    why, basis = _untestable(fit, whole), whole.design.basis
+    copies = np.flatnonzero(whole.problem.duplicate_of != np.arange(len(basis.sizes)))
+    copied = np.zeros(len(basis.sizes), bool)
+    copied[copies] = copied[whole.problem.duplicate_of[copies]] = True
+    for k in np.setdiff1d(basis.term[copied], basis.term[~copied]).tolist():
+        why[k] = NESTED.why
+    for k in np.flatnonzero(~found.tested).tolist():
+        why.setdefault(k, "no half of the rows could test it")
+    known = np.where(np.isin(np.arange(len(included)), list(why)), np.nan, 0.0)
+    df = np.bincount(basis.term + 1, basis.sizes, len(included) + 1)[1:].astype(int) * included
+    table = {"df": df, "pvalue": found.pvalues.pop("pvalue") + known}
+    table["pvalue_adj"] = found.adjusted + known
+    for column, values in found.pvalues.items():
+        has = [column.removeprefix("pvalue_") in term.subtests for term in path.layout.terms]
+        table[column] = np.where(has, values + known, np.nan)
+    notes = _reasons(fit, why)
+    notes += [f"The model of all terms is not used, since {reason}."] * bool(reason)
+    notes.append(
+        "Splitting is cautious, and assumes that half of the rows can find every term that "
+        "matters. Frequency is the share of halves that select the term."
+    )
+    description = f"{n_splits:,} splits into a half that selects and a half that tests"
+    table["frequency"] = found.frequency
+    return Tests("split", "nonrobust", description, _table(fit, table), notes, None)
+
+
+def _untestable(fit: Fit, setting: Setting) -> dict[int, str]:
+    why = dict.fromkeys(
+        np.flatnonzero(fit.path.ranks == 0).tolist(), "it has no column that varies"
+    )
+    return why | dict.fromkeys(np.flatnonzero(~setting.included).tolist(), "its weight is inf")
+
+
+def _reasons(fit: Fit, why: dict[int, str]) -> list[str]:
+    by_reason = defaultdict(list)
+    for term, reason in sorted(why.items()):
+        by_reason[reason].append(fit.path.names[term])
+    return [f"No test of {some(names, 8)}: {reason}." for reason, names in by_reason.items()]
+
+
+def _table(fit: Fit, columns: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(columns, pd.Index(fit.path.names.tolist(), name="term"))
+
+
+def holm(pvalues: Floats) -> Floats:
+    """Adjusted so that the chance of any false rejection is at most the level. NaN stays NaN."""
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)

@@ -1,0 +1,124 @@
+"""The table of tests, and the full model's coefficients."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glfit._errors import InputError, number
+from glfit._fit.fitted_path import FittedPath
+from glfit._inference.effects import quantile
+from glfit._inference.full_model import Estimates
+from glfit._inference.term_tests import Tests
+from glfit._report import tables
+from glfit._report.summary import Summary
+
+BSE_BATCH = 1000  # coefficients whose variance is worked out at a time
+
+
+class Inference:
+    """A test of every term, valid whatever was selected. Made by `GroupLassoResults.inference`.
+
+    It prints as text, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    method : {"full", "split"}
+    cov_type : {"nonrobust", "HC3", "cluster"}
+    """
+
+    def __init__(self, tests: Tests, path: FittedPath) -> None:
+        self._tests, self._path = tests, path
+        self.method, self.cov_type = tests.method, tests.cov_type
+
+    def _tests_for(self, path: FittedPath) -> Tests:
+        if self._path.encoder is not path.encoder:
+            raise InputError(
+                "That inference belongs to another model. Call inference() on this one."
+            )
+        return self._tests
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """One row per term: ``df``, ``pvalue``, and ``pvalue_adj`` for all terms at once.
+
+        With ``s(x)`` there is also ``pvalue_nonlinear``, and under ``"split"`` ``frequency``. A
+        term that cannot be tested has NaN, and a note says why.
+        """
+        return self._tests.table.copy()
+
+    @property
+    def notes(self) -> list[str]:
+        """What the p-values mean, and what to beware of."""
+        return tables.test_notes(self._tests)
+
+    def _full(self, what: str) -> Estimates:
+        if self._tests.estimates is None:
+            raise InputError(
+                f"{what} belongs to the model of all terms, which method='split' does not fit."
+            )
+        return self._tests.estimates
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        layout, covariance = self._path.layout, self._full("bse").covariance
+        rows = sparse.eye_array(layout.width, format="csr")[layout.shown]
+        starts = range(0, len(layout.shown), BSE_BATCH)
+        variances = [covariance.variance(rows[start : start + BSE_BATCH]) for start in starts]
+        errors = np.sqrt(np.concatenate([np.zeros(0), *variances]))
+        return pd.Series(errors, layout.names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the model of all terms; NaN where the data do not determine one."""
+        coef = np.asarray(self._full("params").parts.sum(axis=1)).ravel()
+        return coef[self._path.layout.shown] + 0 * self.bse
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that each misses.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper bounds in columns 0 and 1, as in statsmodels.
+        """
+        multiple = quantile(number("alpha", alpha, 0, 1, "()"), self._full("conf_int").df)
+        params, spread = self.params, multiple * self.bse
+        return pd.DataFrame({0: params - spread, 1: params + spread})
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance of `params`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        layout = self._path.layout
+        matrix = self._full("cov_params").covariance.matrix(layout.shown)
+        return pd.DataFrame(matrix, layout.names, layout.names)
+
+    def summary(self, *, max_terms: int | None = 30) -> Summary:
+        """Tabulate the tests.
+
+        Parameters
+        ----------
+        max_terms : int or None
+            Beyond this many terms, list those with the least p-values and count the rest.
+
+        Returns
+        -------
+        Summary
+        """
+        table = tables.tests(self._tests, tables.most_terms(max_terms, self._path))
+        return Summary([tables.tests_header(self._tests, self._path), table], self.notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

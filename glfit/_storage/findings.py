@@ -1,0 +1,143 @@
+"""Format version 2: the tests, bands and grids that were computed, and the mean's covariance."""
+
+import numpy as np
+import pandas as pd
+
+from glfit._fit.fit import Fit
+from glfit._inference.covariance import Covariance
+from glfit._inference.effects import Axis, TermGrid
+from glfit._inference.findings import Findings
+from glfit._inference.full_model import Estimates
+from glfit._inference.term_tests import Tests
+from glfit._runtime import limits
+from glfit._storage.archive import Document, Field
+from glfit._terms import Layout
+
+MOST_COVARIANCE = 2_000  # coefficients; the covariance of more would take over 32 MB
+
+
+def write_findings(fit: Fit, findings: Findings) -> Document:
+    mean = findings.mean[1] if findings.mean and findings.mean[0] == fit.lam else None
+    if fit.data is not None:
+        small = np.count_nonzero(fit.point.theta) <= MOST_COVARIANCE
+        mean = findings.mean_covariance(fit) if small else None
+        if findings.bands or any(tests.estimates for tests in findings.tests.values()):
+            for term in range(len(fit.path.names)):
+                findings.grid(fit, term)
+    return {
+        "mean": mean and _write_covariance(mean),
+        "has_bands": findings.has_bands,
+        "bands": _write_estimates(findings.bands),
+        "tests": [{"options": key} | _write_tests(own) for key, own in findings.tests.items()],
+        "grids": [{"term": term} | _write_grid(own) for term, own in findings.grids.items()],
+    }
+
+
+def read_findings(field: Field, fit: Fit) -> Findings:
+    if field.null:
+        return Findings()
+    layout, has_bands = fit.path.layout, field["has_bands"]
+    found = Findings(
+        tests={own["options"].text(): _read_tests(own, layout) for own in field["tests"]},
+        bands=_read_estimates(field["bands"], layout),
+        has_bands=None if has_bands.null else has_bands.flag(),
+        grids={
+            g["term"].whole(0, len(layout.terms)): _read_grid(g, layout) for g in field["grids"]
+        },
+        mean=None if field["mean"].null else (fit.lam, _read_covariance(field["mean"], layout)),
+    )
+    has_bands.require(bool(found.has_bands) == (found.bands is not None), "true with bands only")
+    return found
+
+
+def _write_covariance(covariance: Covariance) -> Document:
+    return {
+        "basis": covariance.basis,
+        "term": covariance.term,
+        "core": covariance.core,
+        "diagonal": covariance.diagonal,
+        "unidentified": covariance.unidentified,
+    }
+
+
+def _read_covariance(field: Field, layout: Layout) -> Covariance:
+    term = field["term"].array(int, (None,), -1, len(layout.terms))
+    return Covariance(
+        basis=field["basis"].sparse(layout.width, len(term)),
+        term=term,
+        core=field["core"].array(float, (len(term), len(term)), finite=False),
+        diagonal=field["diagonal"].array(float, (layout.width,), finite=False),
+        unidentified=field["unidentified"].array(float, (len(term), None)),
+    )
+
+
+def _write_estimates(estimates: Estimates | None) -> Document | None:
+    if estimates is None:
+        return None
+    covariance = _write_covariance(estimates.covariance)
+    return {"parts": estimates.parts, "covariance": covariance, "df": estimates.df}
+
+
+def _read_estimates(field: Field, layout: Layout) -> Estimates | None:
+    if field.null:
+        return None
+    return Estimates(
+        parts=field["parts"].sparse(layout.width, len(layout.terms) + 1),
+        covariance=_read_covariance(field["covariance"], layout),
+        df=field["df"].number(0, finite=False),
+    )
+
+
+def _write_tests(tests: Tests) -> Document:
+    return {
+        "method": tests.method,
+        "cov_type": tests.cov_type,
+        "description": tests.description,
+        "df": tests.table["df"].to_numpy(),
+        "columns": [
+            {"name": name, "values": values.to_numpy()}
+            for name, values in tests.table.drop(columns="df").items()
+        ],
+        "notes": tests.notes,
+        "estimates": _write_estimates(tests.estimates),
+    }
+
+
+def _read_tests(field: Field, layout: Layout) -> Tests:
+    names = pd.Index([term.name for term in layout.terms], name="term")
+    columns = {
+        own["name"].text(): own["values"].array(float, (len(names),), 0, finite=False)
+        for own in field["columns"]
+    }
+    field["columns"].require(list(columns)[:2] == ["pvalue", "pvalue_adj"], "led by the p-values")
+    return Tests(
+        method=field["method"].choice(("full", "split")),
+        cov_type=field["cov_type"].choice(("nonrobust", "HC3", "cluster")),
+        description=field["description"].text(),
+        table=pd.DataFrame({"df": field["df"].array(int, (len(names),), 0)} | columns, names),
+        notes=field["notes"].texts(),
+        estimates=_read_estimates(field["estimates"], layout),
+    )
+
+
+def _write_grid(grid: TermGrid) -> Document:
+    axes = [
+        {"name": axis.name, "levels": axis.levels, "points": axis.points, "middle": axis.middle}
+        for axis in grid.axes
+    ]
+    return {"axes": axes, "rows": grid.rows, "coefficients": grid.coefficients}
+
+
+def _read_grid(field: Field, layout: Layout) -> TermGrid:
+    axes = [_read_axis(own) for own in field["axes"]]
+    cells = int(np.prod([len(axis.points) for axis in axes]))
+    field["axes"].require(len(axes) in (1, 2) and cells <= limits.CELLS, "one or two axes")
+    return TermGrid(axes, field["rows"].sparse(cells, layout.width), field["coefficients"].flag())
+
+
+def _read_axis(field: Field) -> Axis:
+    points = field["points"].any_array()
+    field["points"].require(points.ndim == 1 and points.dtype.kind in "fiM", "numbers or dates")
+    levels = None if field["levels"].null else field["levels"].levels(distinct=False)
+    field["levels"].require(levels is None or len(levels) == len(points), "one for each point")
+    return Axis(field["name"].text(), levels, points, field["middle"].whole(0, len(points) or 1))
