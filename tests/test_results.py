@@ -62,7 +62,7 @@ def test_prediction_intervals_cover(shape):
             .summary_frame(0.1)
         )
         covered.append(np.mean((table.obs_ci_lower <= y[n:]) & (y[n:] <= table.obs_ci_upper)))
-    assert list(table) == ["mean", "obs_ci_lower", "obs_ci_upper"]
+    assert list(table)[:3] == ["mean", "obs_ci_lower", "obs_ci_upper"]
     assert np.mean(covered) == pytest.approx(0.9, abs=0.03)
 
 

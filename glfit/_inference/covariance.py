@@ -12,6 +12,7 @@ from glfit._fit.fit import Fit
 from glfit._runtime import limits
 
 IDENTIFIED = 1e-5  # share of a combination that may lie, by rounding, in unidentified directions
+BATCH = 1000  # coefficients whose variances are worked out at a time
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,17 @@ class Covariance:
         core, lost = self.core[np.ix_(kept, kept)], self.unidentified[kept]
         return Covariance(self.basis[:, kept], self.term[kept], core, diagonal, lost)
 
+    def coefficient_variances(self, columns: Index) -> Floats:
+        """NaN for a column that is not identified, or has no part in the model."""
+        rows = sparse.eye_array(len(self.diagonal), format="csr")[columns]
+        parts = [self.variance(rows[k : k + BATCH]) for k in range(0, len(columns), BATCH)]
+        used = np.asarray(abs(rows @ self.basis).sum(axis=1)).ravel() > 0
+        return np.where(used, np.concatenate([np.zeros(0), *parts]), np.nan)
+
     def matrix(self, columns: Index) -> Floats:
         """Some rows and columns of it, dense."""
         limits.check_matrix(len(columns), len(columns), "cov_params", "Use bse.")
-        B, rows = self.basis[columns], sparse.eye_array(len(self.diagonal), format="csr")[columns]
-        known = 0 * self.variance(rows)
+        B, known = self.basis[columns], 0 * self.coefficient_variances(columns)
         return B @ (B @ self.core).T + np.diag(self.diagonal[columns]) + known + known[:, None]
 
 

@@ -121,7 +121,7 @@ def _cautions(
                 FEW_ROWS,
             )
             what = "rows" if path.family.least_squares else "events"
-        if few := names[count < least * df * ~_has_curve(fit)].tolist():
+        if few := names[count < least * np.where(_has_curve(fit), np.minimum(df, 3), df)].tolist():
             yield (
                 f"A sandwich needs about {least} {what} for each df of a term. With fewer, "
                 f"p-values run small, as for {some(few, 6)}."

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from glfit._errors import InputError, number
 from glfit._fit.fitted_path import FittedPath
@@ -11,8 +10,6 @@ from glfit._inference.full_model import Estimates
 from glfit._inference.term_tests import Tests
 from glfit._report import tables
 from glfit._report.summary import Summary
-
-BSE_BATCH = 1000  # coefficients whose variance is worked out at a time
 
 
 class Inference:
@@ -62,11 +59,7 @@ class Inference:
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
         layout, covariance = self._path.layout, self._full("bse").covariance
-        rows = sparse.eye_array(layout.width, format="csr")[layout.shown]
-        starts = range(0, len(layout.shown), BSE_BATCH)
-        variances = [covariance.variance(rows[start : start + BSE_BATCH]) for start in starts]
-        errors = np.sqrt(np.concatenate([np.zeros(0), *variances]))
-        return pd.Series(errors, layout.names)
+        return pd.Series(np.sqrt(covariance.coefficient_variances(layout.shown)), layout.names)
 
     @property
     def params(self) -> pd.Series:

@@ -39,7 +39,8 @@ class _Painter:
         self, fit: Fit, findings: Findings, full: Estimates | None, residuals: bool
     ) -> None:
         self.fit, self.findings, self.full = fit, findings, full
-        self.remark, self.residuals, self.has_bands = "", None, False
+        self.remark, self.residuals = "", None
+        self.has_bands = self.lacks_bands = False
         if fit.data is not None or residuals:
             data = fit.training("residuals=True")
             self.rows, self.remark = style.sample(data, data.rows.local())
@@ -85,6 +86,7 @@ class _Painter:
         if others and (others[0].labels is None or len(others[0].grid) > MOST_LINES):
             return _heat_map(ax, x, others[0], effect.effect)
         self.has_bands |= bool(np.isfinite(flat.lower).any())
+        self.lacks_bands |= self.full is not None and bool(np.isnan(flat.lower).any())
         if others:
             return _lines(ax, x, others[0], effect)
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
@@ -95,7 +97,7 @@ class _Painter:
         if x.labels is None:
             ax.plot(x.grid, effect.effect, color=colour, linewidth=2)
         else:
-            size = 7 if len(x.grid) <= MOST_LEVELS else 2
+            size = 5 if len(x.grid) <= MOST_LEVELS else 2
             ax.plot(effect.effect, "o", color=colour, markersize=size)
         _band(ax, x, x.grid, effect.lower, effect.upper, colour)
         _axis(ax, x)
@@ -111,8 +113,8 @@ def _band(ax: Axes, x: _Variable, places: Array, lower: Floats, upper: Floats, c
     if x.labels is None:
         ax.fill_between(places, lower, upper, color=colour, alpha=0.18, linewidth=0)
     else:
-        width = 2.5 if len(places) <= MOST_LEVELS else 0.6
-        ax.vlines(places, lower, upper, color=colour, alpha=0.4, linewidth=width)
+        width = 1.5 if len(places) <= MOST_LEVELS else 0.6
+        ax.vlines(places, lower, upper, color=colour, alpha=0.7, linewidth=width)
     low = np.quantile(lower[known], 1 - SHOWN_BAND, method="lower")
     high = np.quantile(upper[known], SHOWN_BAND, method="higher")
     ax.dataLim.intervaly = min(held.y0, low), max(held.y1, high)
@@ -242,7 +244,9 @@ def plot_terms(
         ax.set_ylim(limits[:, 0].min() - 0.03 * np.ptp(limits), limits[:, 1].max())
     if not chosen:
         figure.text(0.5, 0.5, "No term is active at this λ.", ha="center")
-    if painter.has_bands:
+    if painter.lacks_bands:
+        remarks.insert(0, "None is drawn where the data do not determine an effect.")
+    if painter.has_bands or painter.lacks_bands:
         remarks.insert(0, "Bands and bars: 95% intervals from the model of all terms.")
     if remarks:
         figure.supxlabel((" " if across > 2 else "\n").join(remarks), fontsize=8, color="#666666")

@@ -1,0 +1,382 @@
+"""Tests of terms and the full model, against statsmodels, simulation and their invariances."""
+
+import io
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from helpers import close, frame, problem
+from scipy import integrate, stats
+from statsmodels.stats.multitest import multipletests
+
+from glfit import GlfitError, GroupLasso, glfit, load
+from glfit._formula import partitions
+from glfit._inference.sphere import sphere_tail
+
+F, L = sm.families, sm.families.links
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
+
+
+@pytest.fixture(scope="module")
+def tall():
+    d, rng = frame(800), np.random.default_rng(7)
+    eta = 0.15 * d.z + 0.3 * (d.g == "b")
+    return d.assign(
+        y=eta + rng.standard_normal(800) / np.sqrt(d.w),
+        up=1.0 * (rng.logistic(size=800) < 2 * eta),
+        calm=rng.poisson(np.exp(1 + eta / 2)),
+        wild=rng.poisson(np.exp(1 + eta) * rng.gamma(2, 0.5, 800)),
+        cost=rng.gamma(3, np.exp(eta / 2)),
+        firm=rng.integers(150, size=800),
+    )
+
+
+def words(value):
+    return " ".join(str(value).split())
+
+
+@pytest.mark.parametrize(
+    ("k", "m", "offset", "observed"),
+    [(2, 12, 0.1, 0.3), (4, 40, 0.2, 0.9), (10, 500, 0.05, 0.3), (40, 100, 0.3, 1.3)],
+)
+def test_tails_are_right_however_small(k, m, offset, observed):
+    def density(square):
+        cosine = (observed - square - offset**2) / (2 * np.sqrt(square) * offset)
+        side = stats.beta.sf((cosine + 1) / 2, (k - 1) / 2, (k - 1) / 2)
+        return stats.beta.pdf(square, k / 2, (m - k) / 2) * side
+
+    squares = np.linspace((np.sqrt(observed) - offset) ** 2, 1, 100_001)
+    expected, c = integrate.trapezoid(density(squares), squares), np.full(k, offset / np.sqrt(k))
+    for a in (np.ones(k), 1 + 1e-6 * np.arange(k)):
+        assert sphere_tail(a, c, np.ones(k, int), m, observed) / expected == pytest.approx(1, 0.02)
+
+
+def test_tails_with_unequal_axes_match_a_simulation():
+    rng = np.random.default_rng(0)
+    a, c, z = rng.uniform(0.05, 1, 6), rng.normal(0, 0.1, 6), rng.standard_normal((400_000, 15))
+    values = ((a * z[:, :6] / np.linalg.norm(z, axis=1)[:, None] + c) ** 2).sum(axis=1)
+    for tail in (0.9, 0.3, 0.01):
+        found = sphere_tail(a, c, np.ones(6, int), 15, np.quantile(values, 1 - tail))
+        assert found == pytest.approx(tail, rel=0.04)
+
+
+def test_with_nothing_else_to_fit_it_is_the_f_test(tall):
+    ours = glfit("y ~ g", tall, weights="w").inference().terms.pvalue["g"]
+    assert ours == pytest.approx(smf.wls("y ~ g", tall, weights=tall.w).fit().f_pvalue, rel=1e-6)
+
+
+def test_the_exact_test_is_uniform_and_beats_the_f_test():
+    idle, ours, theirs = [], [], []
+    for seed in range(25):
+        y, X, groups = problem(50, 9, seed=seed, noise=2.5)
+        pvalues = GroupLasso(y, X, groups).fit(lambdas=9).inference().terms.pvalue.to_numpy()
+        ols = sm.OLS(y, sm.add_constant(X)).fit()
+        idle += pvalues[2:].tolist()
+        ours += pvalues[:2].tolist()
+        theirs += [ols.f_test(np.eye(28)[1:][groups == g]).pvalue for g in (0, 1)]
+    assert stats.kstest(idle, "uniform").pvalue > 0.05
+    assert np.mean(np.log(ours)) < np.mean(np.log(theirs)) - 0.3
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("up", "binomial")])
+def test_no_p_value_depends_on_the_penalty_or_the_coding(response, family, tall):
+    def table(terms="g * h + s(x) + z", **options):
+        found = glfit(f"{response} ~ {terms}", tall, family=family, **options).inference().terms
+        return found.to_numpy(float)
+
+    expected = table(lambdas=0.01)
+    for other in (
+        table(select="bic", adaptive=True, n_lambdas=5),
+        table(ridge=0.5, standardize="none", lambdas=0.1),
+        table("free(g) * h + free(s(x)) + z", group_weights={"z": 7}, lambdas=0),
+        table("C(g, contr.sum) * relevel(h, 'v') + s(I(3 - x)) + I(1e6 + 9 * z)", lambdas=1),
+    ):
+        np.testing.assert_allclose(other, expected, 1e-4)
+    np.testing.assert_allclose(
+        table("z + s(x) + h * g", lambdas=1)[[3, 2, 1, 0, 4]], expected, 1e-4
+    )
+    close(expected[:, 2], multipletests(expected[:, 1], method="holm")[1])
+    assert np.isnan(expected[:, 3]).tolist() == [True, True, False, True, True]
+
+
+CASES = {
+    "gaussian": ("y", F.Gaussian()),
+    "logit": ("up", F.Binomial()),
+    "probit": ("up", F.Binomial(L.Probit())),
+    "poisson": ("calm", F.Poisson()),
+    "overdispersed": ("wild", F.Poisson()),
+    "gamma": ("cost", F.Gamma(L.Log())),
+    "inverse gamma": ("cost", F.Gamma()),
+    "tweedie": ("wild", F.Tweedie(var_power=1.4)),
+}
+
+
+def statsmodels(name, terms, d, **options):
+    response, family = CASES[name]
+    if name == "gaussian":
+        return smf.wls(f"y ~ {terms}", d, weights=d.w).fit(**options)
+    scale = "X2" if name == "overdispersed" else None
+    return smf.glm(f"{response} ~ {terms}", d, family=family).fit(scale=scale, tol=1e-13, **options)
+
+
+def ours(name, terms, d, **options):
+    response, family = CASES[name]
+    weights = "w" if name == "gaussian" else None
+    return glfit(
+        f"{response} ~ {terms}", d, family=family, weights=weights, lambdas=0.02, **options
+    )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_full_model_is_statsmodels(name, tall):
+    found, expected = (
+        ours(name, "g * h + z", tall).inference(),
+        statsmodels(name, "g * h + z", tall),
+    )
+    order = found.params.index
+    assert found.method == "full"
+    close(found.params, expected.params[order], 1e-6)
+    close(found.bse, expected.bse[order], 1e-6)
+    close(found.conf_int(0.1), expected.conf_int(0.1).loc[order], 1e-6)
+    close(found.cov_params(), expected.cov_params().loc[order, order], 1e-6)
+    for term, rest in {"z": "g * h", "g:h": "g + h + z"}.items() if name != "gaussian" else ():
+        drop, df = statsmodels(name, rest, tall).deviance - expected.deviance, found.terms.df[term]
+        tail = stats.f.sf(drop / df / expected.scale, df, expected.df_resid)
+        tail = stats.chi2.sf(drop, df) if expected.scale == 1 else tail
+        assert found.terms.pvalue[term] == pytest.approx(tail, rel=1e-5)
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "cluster"])
+@pytest.mark.parametrize("name", CASES)
+def test_robust_tests_are_statsmodels(name, cov_type, tall):
+    groups, options = ("firm", {"groups": tall.firm}) if cov_type == "cluster" else (None, {})
+    found = ours(name, "g + h + z", tall).inference(cov_type=cov_type, groups=groups)
+    expected = statsmodels(name, "g + h + z", tall, cov_type=cov_type, cov_kwds=options)
+    close(found.conf_int(), expected.conf_int(), 1e-6)
+    wald = expected.wald_test_terms(scalar=True).table.pvalue[1:]
+    np.testing.assert_allclose(found.terms.pvalue, wald.astype(float), 1e-5)
+
+
+def test_clusters_follow_dropped_rows_and_are_checked(tall):
+    holed = tall.assign(z=tall.z.mask(tall.index < 30))
+    res, kept = glfit("y ~ g + z", holed), glfit("y ~ g + z", tall[30:])
+    expected = kept.inference(cov_type="cluster", groups="firm").bse
+    for groups in ("firm", tall.firm[::-1], tall.firm.to_numpy(), tall.firm[30:].tolist()):
+        close(res.inference(cov_type="cluster", groups=groups).bse, expected)
+    assert "30 clusters for each df" in words(res.inference(cov_type="cluster", groups="k"))
+    few = res.inference(cov_type="cluster", groups="h")
+    assert np.isnan(few.terms.pvalue["g"]) and "too few clusters" in words(few)
+    for options, message in [
+        ({"cov_type": "cluster"}, "go together"),
+        ({"groups": "firm"}, "go together"),
+        ({"cov_type": "cluster", "groups": "frim"}, "Did you mean 'firm'"),
+        ({"cov_type": "cluster", "groups": [1, 2]}, "800 rows"),
+        ({"cov_type": "cluster", "groups": np.ones(800)}, "one cluster"),
+        ({"cov_type": "cluster", "groups": tall.firm.mask(tall.index == 99)}, "missing in row 99"),
+        ({"cov_type": "HC3", "method": "split"}, "needs the full model"),
+        ({"n_splits": 0}, "n_splits"),
+    ]:
+        with pytest.raises(GlfitError, match=message):
+            res.inference(**options)
+    with pytest.raises(GlfitError, match="Pass the labels"):
+        pickle.loads(pickle.dumps(res)).inference(cov_type="cluster", groups="x")
+
+
+@pytest.mark.parametrize("spread", ["1 + 0 * x", "x", "abs(z)", "1 + 2 * (g == 'c')"])
+def test_heteroskedastic_residuals_get_a_note(spread, tall):
+    d = tall.assign(y=tall.z + tall.eval(spread) * np.random.default_rng(3).standard_normal(800))
+    res = glfit("y ~ g + z + x", d)
+    assert ("cov_type='HC3'" in words(res.inference())) == (spread != "1 + 0 * x")
+    assert "cov_type='HC3'" not in words(res.inference(cov_type="HC3"))
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("calm", "poisson")])
+def test_terms_that_cannot_be_tested(response, family, cov_type, tall):
+    d = tall.assign(copy=2 * tall.z, wide=tall.g + tall.h, one=1.0)
+    formula, options = f"{response} ~ z + copy + g + wide + one + x + k", {"family": family}
+    found = glfit(formula, d, group_weights={"k": np.inf}, **options).inference(cov_type=cov_type)
+    assert found.terms.pvalue.notna().tolist() == [False, False, False, True, False, True, False]
+    assert found.terms.df.tolist() == [0, 0, 0, 3, 0, 1, 0]
+    for note in (
+        "z, copy, g: it lies within",
+        "one: it has no column",
+        "k: its weight",
+        "rest: wide",
+    ):
+        assert note in words(found)
+    plain = glfit(f"{response} ~ z + wide + x", d, **options).inference(cov_type=cov_type)
+    close([found.params["x"], found.bse["x"]], [plain.params["x"], plain.bse["x"]], 1e-6)
+    assert found.params[["z", "copy", "one", "k"]].isna().all()
+    assert found.bse[["z", "copy", "one", "k"]].isna().all()
+
+
+@pytest.mark.parametrize(("response", "family"), [("up", "binomial"), ("calm", "poisson")])
+def test_separation_leaves_the_other_terms_their_tests(response, family, tall):
+    d = tall.assign(y=tall[response] * (tall.g != "c"))
+    res = glfit("y ~ g + z", d, family=family, lambdas=0.01)
+    found, rest = res.inference(), glfit("y ~ g + z", d[d.g != "c"], family=family).inference()
+    assert np.isnan(found.terms.pvalue["g"]) and "No test of g: separation" in words(found)
+    assert found.terms.pvalue["z"] == pytest.approx(rest.terms.pvalue["z"], rel=1e-4)
+    assert np.isnan(found.bse["g[T.c]"])
+    close(found.bse[rest.bse.index], rest.bse, 1e-4)
+    complete = glfit("y ~ g + z", d.assign(y=d.z > 0), family="binomial", lambdas=0.01).inference()
+    assert complete.terms.pvalue.isna().all()
+
+
+@pytest.mark.parametrize("response", ["I(0 * y)", "I(2 * z + 1 + 0 * y)"])
+def test_a_response_without_noise_has_no_tests(response, tall):
+    found = glfit(f"{response} ~ z + g", tall, lambdas=0.1).inference()
+    assert found.terms.pvalue.isna().all() and "no noise" in words(found)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+@pytest.mark.parametrize("intercept", [0, 1])
+def test_a_large_factor_equals_its_dense_columns(intercept, cov_type, monkeypatch):
+    d = frame(1500).assign(site=np.random.default_rng(1).integers(210, size=1500).astype(str))
+    formula = f"y ~ {intercept} + C(site) + z + w"
+    reduced = glfit(formula, d, lambdas=0.01)
+    monkeypatch.setattr("glfit._design.design.reducible", lambda *_: None)
+    dense = glfit(formula, d, lambdas=0.01)
+    assert reduced._fit.data.problem.unfitted and not dense._fit.data.problem.unfitted
+    a, b = (res.inference(cov_type=cov_type) for res in (reduced, dense))
+    np.testing.assert_allclose(a.terms, b.terms, 1e-4)
+    close(a.cov_params(), b.cov_params())
+    close(a.conf_int(), b.conf_int())
+    for how in ("mean", "reference"):
+        close(*(res.effects(relative_to=how).iloc[:, 2:] for res in (reduced, dense)), 1e-6)
+    new = d[:4].assign(site=["0", "7", "9", "new"])
+    close(
+        *(r.get_prediction(new, unseen="average").summary_frame() for r in (reduced, dense)), 1e-6
+    )
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_smooths_are_tested_for_an_effect_and_for_a_bend(family, cov_type):
+    found = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        d = pd.DataFrame(rng.random((600, 3)), columns=["none", "line", "wave"])
+        y = 3 * d.line + 1.5 * np.sin(7 * d.wave) + rng.logistic(size=600) - 1.5
+        d["y"] = y if family == "gaussian" else y > 0
+        res = glfit("y ~ s(none) + s(line) + s(wave)", d, family=family, lambdas=1)
+        found.append(res.inference(cov_type=cov_type).terms[["pvalue", "pvalue_nonlinear"]])
+    found = np.array(found).reshape(12, 6)
+    assert (found[:, [2, 4, 5]] < 0.01).all()
+    assert stats.kstest(found[:, [0, 1, 3]].ravel(), "uniform").pvalue > 0.01
+
+
+def test_many_smooths_on_few_rows_still_have_a_full_model():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.random((100, 6))).add_prefix("x")
+    d["y"] = np.sin(6 * d.x0) + 0.3 * rng.standard_normal(100)
+    found = glfit("y ~ " + " + ".join(f"s(x{k})" for k in range(6)), d, lambdas=0.1).inference()
+    assert found.method == "full" and (found.terms.pvalue_adj < 0.05).tolist() == [1, 0, 0, 0, 0, 0]
+
+
+def test_wide_data_are_split(capsys):
+    y, X, groups = problem(120, 60, seed=2)
+    model = GroupLasso(y, np.column_stack([X, X[:, 6:9]]), [*groups, 99, 99, 99])
+    res = model.fit(n_lambdas=10, progress=True)
+    found = res.inference(n_splits=12)
+    table = found.terms
+    assert found.method == "split" and "splits" in capsys.readouterr().err
+    assert table.index[table.pvalue_adj < 0.05].tolist() == ["0", "1"]
+    assert table.frequency[:2].min() == 1 and (table.pvalue_adj >= table.pvalue).sum() == 59
+    assert "No test of 2, 99" in words(found)
+    other = model.fit(lambdas=1.0)
+    assert other.inference(n_splits=12).terms.equals(table)
+    assert not other.inference(n_splits=12, random_state=1).terms.equals(table)
+    assert res.effects("0")[["full", "lower", "upper"]].isna().all(axis=None)
+    for call in (lambda: found.bse, found.conf_int, lambda: res.inference("full")):
+        with pytest.raises(GlfitError, match="model of all terms"):
+            call()
+
+
+def test_splitting_noise_finds_nothing():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        res = GroupLasso(rng.standard_normal(60), rng.standard_normal((60, 200))).fit(lambdas=1)
+        assert res.inference(n_splits=10).terms.pvalue_adj.min() > 0.05
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
+def test_rare_levels_do_not_break_a_split(family):
+    d = frame(300)
+    d.loc[:7, "g"] = [f"rare{k}" for k in (0, 1, 2, 3, 4, 5, 5, 5)]
+    d["once"] = d.index == 3
+    d["y"] = {"gaussian": d.y, "binomial": d.y > 2, "poisson": np.exp(d.y / 2).round()}.get(
+        family, np.exp(d.y / 2)
+    )
+    res = glfit("y ~ g * h + s(z) + once + w", d, family=family, lambdas=0.1)
+    table = res.inference("split", n_splits=8).terms
+    assert table.pvalue_adj["s(z)"] < 1e-3 and table.pvalue_adj["w"] > 0.05
+
+
+def test_too_few_events_are_split(tall):
+    res = glfit("I(z + w > 3.3) ~ g * h + x + z", tall, family="binomial", lambdas=0.01)
+    assert "too few events" in words(res.inference(n_splits=3))
+    assert "scaled back" in words(res.inference("full"))
+
+
+def test_dask_needs_no_further_pass(tall, monkeypatch):
+    formula = "y ~ free(g) * h + bs(x, knots=[9]) + z"
+    lazy, eager = (glfit(formula, d, weights="w") for d in (dd.from_pandas(tall, 3), tall))
+    for options in ({"cov_type": "HC3"}, {"cov_type": "cluster", "groups": "firm"}):
+        close(lazy.inference(**options).terms, eager.inference(**options).terms, 1e-6)
+    assert lazy.inference("split", n_splits=2).terms.frequency["g"] == 1
+    lazy = glfit(formula, dd.from_pandas(tall, 3), weights="w", standardize="column")
+    monkeypatch.setattr(partitions, "_sum_over", None)
+    close(lazy.inference().terms, eager.inference().terms, 1e-6)
+    counts = (
+        glfit("wild ~ g + z", d, family="poisson", lambdas=1)
+        for d in (tall, dd.from_pandas(tall, 2))
+    )
+    monkeypatch.undo()
+    close(*(res.inference().terms for res in counts), 1e-6)
+
+
+def test_the_summary_and_the_page_have_the_tests(tall):
+    res = glfit("y ~ g + z + s(x)", tall)
+    found, summary = res.inference(), res.summary(tests=True)
+    close(summary.tables[1][["pvalue", "pvalue_adj"]], found.terms[["pvalue", "pvalue_adj"]])
+    assert "pvalue" not in str(res.summary()) and max(map(len, str(summary).splitlines())) < 80
+    assert "HC3 errors" in str(res.summary(tests=res.inference(cov_type="HC3")))
+    assert r"pvalue\_adj" in found.summary().as_latex() and "<table>" in found._repr_html_()
+    res.report(page := io.StringIO())
+    assert "pvalue_adj" in page.getvalue()
+    with pytest.raises(GlfitError, match="another model"):
+        glfit("y ~ g + z + s(x)", tall[1:]).summary(tests=found)
+    for name in ("bse", "pvalues", "conf_int"):
+        with pytest.raises(AttributeError, match=r"inference\(\)"):
+            getattr(res, name)
+
+
+def test_a_stored_model_keeps_what_was_computed(tall):
+    res, file = glfit("wild ~ g * h + s(x) + z", tall, family="poisson"), io.BytesIO()
+    requests = [{}, {"cov_type": "cluster", "groups": "firm"}, {"method": "split", "n_splits": 2}]
+    found = [res.inference(**options) for options in requests]
+    res.save(file)
+    load(io.BytesIO(file.getvalue())).save(again := io.BytesIO())
+    loaded = load(io.BytesIO(again.getvalue()))
+    for options, expected in zip(requests, found, strict=True):
+        assert str(loaded.inference(**options)) == str(expected)
+    close(loaded.inference().conf_int(), found[0].conf_int())
+    for a, b in [(loaded, res), (loaded.select("bic"), res.select("bic"))]:
+        pd.testing.assert_frame_equal(
+            a.effects(relative_to="reference"), b.effects(relative_to="reference")
+        )
+    assert "95% intervals" in loaded.plot_terms().get_supxlabel()
+    tables = [r.get_prediction(tall[:5]).summary_frame().filter(like="mean") for r in (loaded, res)]
+    close(*tables)
+    for call in (
+        lambda: loaded.inference(cov_type="HC3"),
+        lambda: loaded.at(res.path.lam[1]).get_prediction(tall[:5]),
+    ):
+        with pytest.raises(GlfitError, match="training data"):
+            call()
