@@ -118,7 +118,7 @@ def size():
             pvalues = np.concatenate(pvalues)
             cell = f"{100 * np.mean(pvalues < 0.05):.1f}, {100 * np.mean(pvalues < 0.01):.1f}"
             marks = ["split"] * (methods.count("split") > draws / 2)
-            marks += [f"{np.isnan(pvalues).mean():.0%} NaN"] * (np.isnan(pvalues).mean() > 0.05)
+            marks += [f"{np.isnan(pvalues).mean():.0%} NaN"] * bool(np.isnan(pvalues).mean() > 0.05)
             rows[-1].append(cell + (f" ({', '.join(marks)})" if marks else ""))
             worst[-1].append(f"{100 * np.mean(np.array(adjusted) < 0.05):.1f}")
         print(*rows[-1], *worst[-1][1:], sep=" | ", file=sys.stderr, flush=True)
@@ -128,8 +128,8 @@ def size():
 
 def power(draws=400):
     """The last true group is tested. Its norm is set so that the F test has middling power."""
-    scenarios = [(100, 20, 0.0, 3, 0.85), (100, 12, 0.0, 3, 0.55), (200, 10, 0.8, 3, 0.55)]
-    scenarios += [(400, 10, 0.0, 3, 0.21), (100, 12, 0.0, 11, 0.55), (200, 10, 0.8, 9, 0.55)]
+    scenarios = [(100, 20, 0.0, 3, 0.68), (100, 12, 0.0, 3, 0.505), (200, 10, 0.8, 3, 0.54)]
+    scenarios += [(400, 10, 0.0, 3, 0.194), (100, 12, 0.0, 11, 0.515), (200, 10, 0.8, 9, 0.55)]
     rows = []
     for n, count, neighbours, n_true, norm in scenarios:
         found = []

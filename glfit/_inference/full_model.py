@@ -180,7 +180,7 @@ def fit_full_model(setting: Setting, overdispersed: bool) -> FullModel:
         if np.allclose(better, penalty, 2 * SETTLED, 0):
             break
         penalty = better
-    return FullModel(setting, fit, penalty, spectrum, dispersion, estimated, float(df))
+    return FullModel(setting, fit, penalty, spectrum, dispersion, bool(estimated), float(df))
 
 
 def _reml(
