@@ -39,3 +39,6 @@ def test_version_2_keeps_its_meaning(name):
     close(res.predict(rows), expected["mean"], 1e-10)
     assert res.params.to_dict() == pytest.approx(expected["params"], rel=1e-10)
     close(res.select("cv_1se").lam, expected["cv_1se"], 1e-10)
+    close(res.inference().terms.pvalue.fillna(-1), expected["pvalue"], 1e-10)
+    close(res.effects().upper.fillna(-1), expected["upper"], 1e-10)
+    close(res.get_prediction(rows).summary_frame().mean_se, expected["mean_se"], 1e-10)

@@ -1,5 +1,6 @@
 """Stored models: what they keep, and what a damaged or hostile file can do."""
 
+import contextlib
 import copy
 import datetime
 import io
@@ -246,12 +247,28 @@ def rich_models():
     yield "formula", stored(glfit(formula, d, context={"K": {"a": (2.0,)}}, **options)), d[:5]
     model = GroupLasso(d.h, d[["x", "z", "k"]], list("ppq"), family="binomial")
     yield "arrays", stored(model.fit(lambdas=[0.1, 0.01])), d[:5]
+    tested = glfit("y ~ g + s(x, k=4)", d, lambdas=[0.1, 0.01])
+    tested.inference(), tested.inference("split", n_splits=2), tested.effects()
+    yield "tests", stored(tested), d[:5]
     yield "version 1", (DATA / "v1" / "smooth.glfit").read_bytes(), d[:5]
 
 
-@pytest.mark.parametrize("which", range(3))
+def use_what_was_kept(res, rows):
+    uses = [
+        lambda: (str(res.summary(tests=True)), res.inference().conf_int()),
+        lambda: res.inference().cov_params(),
+        lambda: str(res.inference("split", n_splits=2)),
+        lambda: res.effects(relative_to="reference"),
+        lambda: res.get_prediction(rows).summary_frame(),
+    ]
+    for use in uses:
+        with contextlib.suppress(GlfitError):  # the edit may have taken it away
+            use()
+
+
+@pytest.mark.parametrize("which", range(4))
 def test_each_edited_field_gives_a_clear_error_or_a_model_that_works(which):
-    _, content, rows = list(rich_models())[which]
+    name, content, rows = list(rich_models())[which]
     files, refused, opened = members(content), 0, 0
     for what, change in edits(files, np.random.default_rng(which)):
         try:
@@ -264,6 +281,8 @@ def test_each_edited_field_gives_a_clear_error_or_a_model_that_works(which):
             try:
                 str(res.summary()), res.select("bic").params, stored(res)
                 assert np.isfinite(res.predict(rows, unseen="average")).all()
+                if name == "tests":
+                    use_what_was_kept(res, rows)
             except GlfitError as error:  # the file may now describe other data, or other code
                 assert "needs the training data" not in str(error), what
             except Exception as error:

@@ -21,13 +21,18 @@ def main():
         "formula": GroupLasso.from_formula(FORMULA, d, context={"K": [-np.inf, 0, np.inf]}),
         "arrays": GroupLasso(d.yn, d[["x", "z", "k"]], list("ppq"), family="binomial"),
     }
+    rows = V1["new_rows"]("formula")
     for name, model in models.items():
         res = model.fit(lambdas=[0.1, 0.01, 0], select="cv", cv=3).at(0)
+        tests, effects = res.inference(), res.effects()
         res.save(HERE / f"{name}.glfit")
         expected[name] = {
-            "mean": res.predict(V1["new_rows"]("formula")).tolist(),
+            "mean": res.predict(rows).tolist(),
             "params": res.params.to_dict(),
             "cv_1se": res.select("cv_1se").lam,
+            "pvalue": tests.terms.pvalue.fillna(-1).tolist(),
+            "upper": effects.upper.fillna(-1).tolist(),
+            "mean_se": res.get_prediction(rows).summary_frame().mean_se.tolist(),
         }
     (HERE / "expected.json").write_text(json.dumps(expected) + "\n")
 
