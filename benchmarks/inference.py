@@ -111,7 +111,7 @@ def size():
         rows.append([scenario])
         worst.append([scenario])
         for family in FAMILIES:
-            draws = 30 if scenario == "p near n" and family != "Gaussian" else 400
+            draws = 60 if scenario == "p near n" and family != "Gaussian" else 400
             pvalues, adjusted, methods = zip(
                 *(idle_pvalues(family, scenario, s) for s in range(draws)), strict=True
             )

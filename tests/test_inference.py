@@ -380,3 +380,22 @@ def test_a_stored_model_keeps_what_was_computed(tall):
     ):
         with pytest.raises(GlfitError, match="training data"):
             call()
+
+
+def test_a_missed_term_does_not_lend_its_signal_to_correlated_ones():
+    """Every column shares a factor, and the signal is spread too thin for a half to select."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 160)) + 0.7 * rng.standard_normal((120, 1))
+    y = X[:, :80].mean(axis=1) + 0.2 * rng.standard_normal(120) > 0
+    res = GroupLasso(y, X, np.arange(20).repeat(8), family="binomial").fit(n_lambdas=5)
+    idle = res.inference(n_splits=10).terms.iloc[10:]
+    assert idle.frequency.max() > 0 and idle.pvalue_adj.min() > 0.05
+
+
+@pytest.mark.parametrize("slope, noted", [(0.0, False), (2.0, True)])
+def test_a_sandwich_that_rests_on_few_rows_says_so(slope, noted):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((600, 12))
+    y = rng.poisson(np.exp(2 + slope * X[:, 0]))
+    res = GroupLasso(y, X, np.arange(3).repeat(4), family="poisson").fit(n_lambdas=5)
+    assert ("equal influence" in " ".join(res.inference(cov_type="HC3").notes)) == noted

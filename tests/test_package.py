@@ -82,7 +82,7 @@ def test_reports_and_inference_read_no_private_fields():
     private = [
         f"{file.name}: {ast.unparse(node)}"
         for file, node in nodes(file for file in files if "statsmodels" not in file.name)
-        if isinstance(node, ast.Attribute) and re.match("_(?!replace)[a-z]", node.attr)
+        if isinstance(node, ast.Attribute) and re.match("_(?!replace|fields)[a-z]", node.attr)
     ]
     assert [text for text in private if not re.fullmatch(r"\S+ self\.\w+", text)] == []
 

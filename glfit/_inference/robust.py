@@ -53,14 +53,19 @@ class _Scores:
         return chunk.weights * curvature * ((Z @ self.root) ** 2).sum(axis=1)
 
     def squares(self, chunk: Chunk) -> Floats:
-        """Σ z z' r². statsmodels allows for leverage in least squares only."""
+        """Σ z z' r², bordered by Σ influence². statsmodels allows for leverage in OLS only."""
         Z, residuals = as_dense(chunk.X.times(self.basis)), self.residuals(chunk)
         if self.family.least_squares:
             # A row that fits itself says nothing of its variance, so the model's own stands in.
             rest, typical = 1 - self.leverage(chunk, Z), np.sqrt(chunk.weights * self.dispersion)
             residuals = np.where(rest > FULL_LEVERAGE, residuals / np.maximum(rest, TINY), typical)
         Z = Z * residuals[:, None]
+        Z = np.column_stack([Z, self.influence(Z)])
         return Z.T @ Z
+
+    def influence(self, scores: Floats) -> Floats:
+        """How far each row or cluster moves the fit, squared."""
+        return ((scores @ self.root) ** 2).sum(axis=1)
 
     def by_cluster(self, count: int, chunk: Chunk) -> Sparse:
         """Clusters x conditioned columns. A row's cluster is its `fold`."""
@@ -77,12 +82,16 @@ def _scores(model: FullModel) -> _Scores:
 
 
 class WaldTest:
-    """`covariance` is the sandwich, from rows or, given `groups`, from `n_clusters` clusters."""
+    """`covariance` is the sandwich, from rows or, given `groups`, from `n_clusters` clusters.
+
+    They are worth as much as `effective` ones of equal influence.
+    """
 
     def __init__(self, model: FullModel, groups: Any, source: Source) -> None:
         self._model, self._scores, design = model, _scores(model), model.setting.design
         if groups is None:
-            self.n_clusters, meat = 0, design.rows.total(self._scores.squares)
+            self.n_clusters, bordered = 0, design.rows.total(self._scores.squares)
+            meat, squares = bordered[:-1, :-1], bordered[-1, -1]
         else:
             sums = _cluster_sums(model, self._scores, groups, source)
             self.n_clusters = count = sums.shape[0]
@@ -90,10 +99,12 @@ class WaldTest:
                 raise InputError("groups has one cluster only. Give at least two; many are better.")
             limits.check_matrix(count, len(model.theta), "cov_type='cluster'", "Use fewer terms.")
             totals, n = as_dense(sums @ self._scores.basis), design.moments.n
-            meat = totals.T @ totals * count / (count - 1) * (n - 1) / model.residual_dof
+            totals = totals * np.sqrt(count / (count - 1) * (n - 1) / model.residual_dof)
+            meat, squares = totals.T @ totals, (self._scores.influence(totals) ** 2).sum()
         errors = f"errors from {self.n_clusters:,} clusters" if self.n_clusters else "HC3 errors"
         self.description = f"Wald tests with {errors}"
         bread = self._scores.root @ self._scores.root.T
+        self.effective = float((bread * meat).sum() ** 2 / squares) if squares > 0 else np.inf
         self.covariance = self._sampling = bread @ meat @ bread
         if model.penalty.any():  # a curve's bias counts too, as in the model's own covariance
             prior = model.penalty * design.moments.weight * model.dispersion

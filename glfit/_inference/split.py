@@ -2,7 +2,8 @@
 
 Half of the rows select a few terms, and the other half test them as if they had been named in
 advance. A term that was not selected gets 1. One split is a lottery, so many are combined through
-the quantiles of their p-values. That is valid if the selection keeps every term that matters.
+the quantiles of their p-values. That is valid if the selection keeps every term that matters;
+`controls` guards against the commonest way in which it fails.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._design.design import Design
 from glfit._design.variants import on_fold
 from glfit._errors import InputError
+from glfit._inference.controls import leading_components, with_controls
 from glfit._inference.exact_test import ExactTest
 from glfit._inference.full_model import fit_full_model
 from glfit._inference.likelihood_tests import LikelihoodTest
@@ -48,6 +50,7 @@ def multi_split(
     most = min(
         COLUMNS_PER_ROW * design.moments.n, COLUMNS_PER_EVENT * information(design, dispersion) / 2
     )
+    components = leading_components(whole, most)
     pvalues = {h.column: np.ones((n_splits, len(included))) for h in whole.hypotheses()}
     pvalues.setdefault("pvalue", np.ones((n_splits, len(included))))
     chosen, tested = np.zeros((n_splits, len(included)), bool), np.zeros(len(included), bool)
@@ -60,7 +63,7 @@ def multi_split(
                     make_setting(halves[0], included), free & included, most, estimated
                 )
             if chosen[k].any():
-                setting = make_setting(halves[1], chosen[k])
+                setting = make_setting(with_controls(halves[1], components, chosen[k]), chosen[k])
                 for column, term, pvalue in _test(setting, estimated):
                     pvalues[column][k, term], tested[term] = pvalue, True
             bar.step()

@@ -29,6 +29,7 @@ from glfit._runtime.progress import Bar
 SPARE_DOF = 10  # that a full model must leave, or a fifth of the rows if that is less
 FEWER_DIRECTIONS = (8, 4)  # of each curve, if all would leave under a third of the rows
 FEW_CLUSTERS = 30  # for each df of a term; with fewer, a cluster test rejects too often
+FEW_EFFECTIVE = 3  # times columns + df²; with fewer, a test at 5% rejects over 7%
 FEW_ROWS = 50  # the same for HC3; outside the Gaussian family, in units of information
 
 
@@ -114,18 +115,7 @@ def _cautions(
     """`df` is by term, and 0 where there is no p-value."""
     path, names = fit.path, fit.path.names
     if isinstance(test, WaldTest):
-        count, least, what = float(test.n_clusters), FEW_CLUSTERS, "clusters"
-        if not count:
-            count, least = (
-                min(information(model.setting.design, model.dispersion), path.nobs),
-                FEW_ROWS,
-            )
-            what = "rows" if path.family.least_squares else "events"
-        if few := names[count < least * np.where(_has_curve(fit), np.minimum(df, 3), df)].tolist():
-            yield (
-                f"A sandwich needs about {least} {what} for each df of a term. With fewer, "
-                f"p-values run small, as for {some(few, 6)}."
-            )
+        yield from _thin_sandwich(fit, model, test, np.where(_has_curve(fit), df.clip(0, 3), df))
     elif model.estimated and is_heteroskedastic(model):
         yield (
             "The spread of the residuals clearly changes from row to row, more than these tests "
@@ -138,6 +128,30 @@ def _cautions(
         )
     if short := names[(df > 0) & (df < path.ranks) & ~_has_curve(fit)].tolist():
         yield f"Partly within the span of other terms, and tested on the rest: {some(short, 6)}."
+
+
+def _thin_sandwich(fit: Fit, model: FullModel, test: WaldTest, df: Index) -> Iterator[str]:
+    """Name the terms whose Wald test rejects too often."""
+    path, names = fit.path, fit.path.names
+    count, least, what = float(test.n_clusters), FEW_CLUSTERS, "clusters"
+    if not count:
+        count, least = min(information(model.setting.design, model.dispersion), path.nobs), FEW_ROWS
+        what = "rows" if path.family.least_squares else "events"
+    few = count < least * df
+    if few.any():
+        yield (
+            f"A sandwich needs about {least} {what} for each df of a term. With fewer, "
+            f"p-values run small, as for {some(names[few].tolist(), 6)}."
+        )
+    if path.family.least_squares and not test.n_clusters:  # HC3 allows for uneven influence
+        return
+    needed = FEW_EFFECTIVE * (path.nobs - model.residual_dof + df**2)
+    if uneven := names[(df > 0) & ~few & (test.effective < needed)].tolist():
+        yield (
+            f"The {'clusters' if test.n_clusters else 'rows'} are worth about {test.effective:.0f} "
+            "of equal influence, which is few for a sandwich of this size. So p-values run small "
+            f"for {some(uneven, 6)}."
+        )
 
 
 def _has_curve(fit: Fit) -> Mask:
