@@ -5,16 +5,17 @@ the only thing that a source of rows must offer: a `Table` in memory, or partiti
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glfit._data.packed import Packed, Packing
 from glfit._data.types import Floats, Index, Selection, Sparse
 from glfit._runtime import threads
 from glfit._runtime.progress import Bar
@@ -46,7 +47,17 @@ class Matrix(NamedTuple):
         return top if self.sparse is None else np.concatenate([top, self.sparse.T @ values])
 
     def take(self, rows: Selection) -> "Matrix":
-        return Matrix(self.dense[rows], None if self.sparse is None else self.sparse[rows])
+        dense = self.dense[rows] if isinstance(rows, slice) else self.dense.T.take(rows, 1).T
+        return Matrix(dense, None if self.sparse is None else self.sparse[rows])
+
+    def squared(self) -> "Matrix":
+        return Matrix(self.dense**2, None if self.sparse is None else self.sparse.power(2))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
+        thin = [part.sparse for part in parts if part.sparse is not None]
+        dense = np.hstack([part.dense.T for part in parts]).T
+        return cls(dense, sparse.csr_array(sparse.vstack(thin, format="csr")) if thin else None)
 
     def joined(self) -> Floats | Sparse:
         """One matrix, sparse if any column is."""
@@ -62,7 +73,7 @@ def as_dense(matrix: Floats | Sparse) -> Floats:
 class Chunk(NamedTuple):
     """Some rows, with everything that a fit needs of them."""
 
-    X: Matrix
+    X: Matrix  # from `Rows.packed` it is a `Packed`, which has no `dense` or `sparse`
     y: Floats
     weights: Floats
     offset: Floats
@@ -72,8 +83,14 @@ class Chunk(NamedTuple):
         """The linear predictor."""
         return self.X.times(coef) + self.offset
 
-    def take(self, rows: Index) -> "Chunk":
+    def take(self, rows: Selection) -> "Chunk":
         return Chunk(self.X.take(rows), self.y[rows], self.weights[rows], self.offset[rows])
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Chunk"]) -> "Chunk":
+        X, y, weights, offset, folds = zip(*parts, strict=True)
+        fold = None if folds[0] is None else np.concatenate(folds)
+        return cls(X[0].stacked(X), np.hstack(y), np.hstack(weights), np.hstack(offset), fold)
 
 
 class Sums(tuple[Any, ...]):
@@ -83,8 +100,8 @@ class Sums(tuple[Any, ...]):
         return Sums(map(operator.add, self, other))
 
 
-class Rows(Protocol):
-    """A source of chunks."""
+class Source(Protocol):
+    """Rows that can be summed over."""
 
     @property
     def n(self) -> int: ...
@@ -95,6 +112,13 @@ class Rows(Protocol):
 
     def total(self, function: Callable[[Chunk], T]) -> T:
         """The sum of `function` over all chunks, added in a fixed order."""
+
+
+class Rows(Source, Protocol):
+    """A source of chunks, which can also be changed and dealt into folds."""
+
+    def packed(self, packing: Packing) -> "Rows":
+        """The same rows, with their factors as codes after all changes."""
 
     def series(self, function: Callable[[Chunk], Floats], name: str | None = None) -> pd.Series:
         """One number for each row, on the rows' index: a pandas Series, or a lazy one."""
@@ -125,6 +149,7 @@ class Table:
     fold: Index | None = None
     changes: tuple[Callable[[Chunk], Chunk], ...] = ()
     held: list[Chunk] | None = None
+    packing: Packing | None = None
     lazy = False
 
     @property
@@ -136,6 +161,9 @@ class Table:
 
     def through(self, change: Callable[[Chunk], Chunk]) -> "Table":
         return replace(self, changes=(*self.changes, change), held=None)
+
+    def packed(self, packing: Packing) -> "Table":
+        return replace(self, packing=packing, held=None)
 
     def dealt(self, folds: int, seed: int | list[int]) -> "Table":
         rng = np.random.default_rng(seed)
@@ -167,22 +195,36 @@ class Table:
             chunk = change(chunk)
         return chunk
 
+    @property
+    def _chunk_rows(self) -> int:
+        most = 16 * CHUNK_CELLS // self.n_dense
+        return max(CHUNK_CELLS // self.n_dense, min(GRAM_ROWS, most), 16)
+
     def slices(self) -> list[slice]:
-        size = max(
-            CHUNK_CELLS // self.n_dense, min(GRAM_ROWS, 16 * CHUNK_CELLS // self.n_dense), 16
-        )
-        return [slice(start, start + size) for start in range(0, self.n, size)]
+        size = self._chunk_rows if self.packing is None else self.packing.chunk_rows
+        return [slice(start, min(start + size, self.n)) for start in range(0, self.n, size)]
+
+    def _built(self, rows: slice) -> Chunk:
+        """A chunk of a pass. A packed one is made in pieces, since it has more rows."""
+        if self.packing is None:
+            return self.chunk(rows)
+        pieces, size = [], max(self._chunk_rows // 2, 1)
+        for start in range(rows.start, rows.stop, size):
+            piece = self.chunk(slice(start, min(start + size, rows.stop)))
+            packed: Packed = self.packing.pack(*piece.X)
+            pieces.append(piece._replace(X=cast(Matrix, packed)))
+        return Chunk.stacked(pieces)
 
     def holding(self) -> "Table":
         """The same rows with their chunks kept, for a fit that makes many passes."""
-        return replace(self, held=[self.chunk(rows) for rows in self.slices()])
+        return replace(self, held=list(self.each(lambda chunk: chunk)))
 
     def each(self, function: Callable[[Chunk], T], workers: int | None = None) -> Iterator[T]:
         """`function` of each chunk, in order."""
         slices = self.slices()
 
         def work(k: int) -> T:
-            return function(self.chunk(slices[k]) if self.held is None else self.held[k])
+            return function(self._built(slices[k]) if self.held is None else self.held[k])
 
         workers = 1 if len(slices) < 3 else min(workers or threads.allowed(), MOST_WORKERS)
         values = (

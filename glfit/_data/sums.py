@@ -1,10 +1,12 @@
 """Weighted cross-products of the model matrix, summed over chunks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from glfit._data.packed import Packed, Strip
 from glfit._data.rows import Chunk, Matrix, Sums, as_dense
 from glfit._data.types import Floats, Sparse
 
@@ -17,17 +19,33 @@ DENSE_BASIS = 25  # a basis with over one entry in this many multiplies faster a
 
 def cross_products(X: Matrix, weights: Floats) -> Sums:
     """X'WX in pieces: dense by dense, then any sparse by dense and sparse by sparse."""
-    scaled = X.dense if (weights == 1).all() else X.dense * np.sqrt(weights)[:, None]
-    if X.sparse is None:
-        return Sums((scaled.T @ scaled,))
-    left = X.sparse.T @ sparse.diags_array(weights)
-    return Sums((scaled.T @ scaled, left @ X.dense, left @ X.sparse))
+    return each_cross_product(X, [weights])[0]
+
+
+def each_cross_product(X: Matrix | Packed, weightings: Sequence[Floats]) -> Sums:
+    """`cross_products` under each of several weights, which share the work of laying X out."""
+    if isinstance(X, Packed):
+        return Sums(Sums((strip,)) for strip in (X.products(weightings) if weightings else ()))
+    out, buffer = [], None
+    if X.sparse is not None and len(weightings):
+        left, by_row = sparse.csr_array(X.sparse.T), np.ascontiguousarray(X.dense)
+    for weights in weightings:
+        scaled = X.dense
+        if not (weights == 1).all():
+            scaled = buffer = np.multiply(X.dense, np.sqrt(weights)[:, None], out=buffer)
+        pieces = [scaled.T @ scaled]
+        if X.sparse is not None:
+            entries = left.data * weights[left.indices], left.indices, left.indptr
+            weighted = sparse.csr_array(entries, shape=left.shape)
+            pieces += [weighted @ by_row, weighted @ X.sparse]
+        out.append(Sums(pieces))
+    return Sums(out)
 
 
 def assemble(pieces: Sums) -> Floats | Sparse:
     """X'WX as one matrix, which stays sparse if it is large and mostly zero."""
     if len(pieces) == 1:
-        return pieces[0]
+        return pieces[0].whole() if isinstance(pieces[0], Strip) else pieces[0]
     top, side, corner = pieces
     if corner.shape[0] < SPARSE_FROM or 5 * corner.nnz > corner.shape[0] ** 2:
         return np.block([[top, side.T], [side, corner.toarray()]])

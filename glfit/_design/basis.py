@@ -1,14 +1,17 @@
 """The groups of a design, and the map from their coordinates θ to coefficients."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from glfit._data.types import Floats, Index, Mask, Sparse
 from glfit._design.blocks import NULL, Batch, Gather, batches, null_level, scatter
 from glfit._design.large_factor import ReducedFactor
+from glfit._design.levels import LevelBasis
+from glfit._families.losses import LargeFactor
 from glfit._runtime.collector import uncollected
 from glfit._terms import Block, Layout, Metric, Part
 
@@ -27,7 +30,8 @@ class Basis:
     gram_blocks: Sparse  # each group's diagonal block of the Gram matrix in θ
     column_sizes: Floats  # by coordinate: the size that its rounding is relative to
     ranks: Index  # by term
-    reduced: ReducedFactor | None
+    reduced: ReducedFactor | None  # in least squares
+    large: LargeFactor | None = None  # in other families
 
     def weights_with(self, by_term: Floats) -> Floats:
         """ω by group: the term's own where that is not NaN, and otherwise the default."""
@@ -64,13 +68,25 @@ def make_basis(
     metric: Metric,
     gather: Gather,
     floor: Floats,
-    reduced: ReducedFactor | None,
+    reduced: ReducedFactor | LevelBasis | None,
 ) -> Basis:
     """`free` marks the unpenalised terms, and `floor` is the least size of each column."""
     blocks = _list_blocks(layout, free, metric)
     pieces = _known_pieces(blocks, layout.intercept, reduced)
     pieces += _computed_pieces(blocks, pieces, gather, floor, layout.intercept)
-    return _assemble(blocks, pieces, layout, free, reduced)
+    if not isinstance(reduced, LevelBasis):
+        return _assemble(blocks, pieces, layout, free, reduced)
+    return _filled(_assemble(blocks, pieces, layout, free, None), reduced)
+
+
+def _filled(basis: Basis, factor: LevelBasis) -> Basis:
+    """The basis with a large factor's coordinates, which `_assemble` has only numbered."""
+    own = np.flatnonzero(basis.term.repeat(basis.sizes) == factor.term)
+    place = sparse.eye_array(basis.matrix.shape[1], format="csr")[own]
+    matrix = sparse.csc_array(basis.matrix + factor.matrix @ place)
+    gram_blocks = sparse.csc_array(basis.gram_blocks + place.T @ place)
+    large = factor.placed(matrix, int(own[0]))
+    return replace(basis, matrix=matrix, gram_blocks=gram_blocks, large=large)
 
 
 def _list_blocks(layout: Layout, free: Mask, metric: Metric) -> list[_Owned]:
@@ -84,23 +100,27 @@ def _list_blocks(layout: Layout, free: Mask, metric: Metric) -> list[_Owned]:
 
 
 def _known_pieces(
-    blocks: list[_Owned], intercept: bool, reduced: ReducedFactor | None
+    blocks: list[_Owned], intercept: bool, reduced: ReducedFactor | LevelBasis | None
 ) -> list[_Piece]:
     """The intercept and a reduced factor, which are orthonormal already."""
 
     def piece(member: int, index: Index, matrix: Floats, rank: int) -> _Piece:
-        ones, identity = np.ones((1, matrix.shape[1])), np.eye(matrix.shape[1])[None]
+        ones = np.ones((1, matrix.shape[1]))
+        identity = np.eye(matrix.shape[1])[None] if len(index) else np.zeros((1, 0, 0))
         members, ranks = np.array([member]), np.array([rank])
         return _Piece(
             members, index[None], matrix[None], ones > 0, identity, ones, ranks**0.5, ranks
         )
 
     pieces = [piece(0, np.zeros(1, int), np.ones((1, 1)), 1)] if intercept else []
-    if reduced is not None:
-        member = next(k for k, owned in enumerate(blocks) if owned.term == reduced.term)
-        matrix = np.vstack([-reduced.centre @ reduced.used, reduced.used])
-        pieces.append(piece(member, np.append(0, reduced.columns), matrix, len(reduced.columns)))
-    return pieces
+    if reduced is None:
+        return pieces
+    member = next(k for k, owned in enumerate(blocks) if owned.term == reduced.term)
+    if isinstance(reduced, LevelBasis):
+        rank = reduced.to_levels.shape[1]
+        return [*pieces, piece(member, np.zeros(0, int), np.zeros((0, rank)), rank)]
+    matrix = np.vstack([-reduced.centre @ reduced.used, reduced.used])
+    return [*pieces, piece(member, np.append(0, reduced.columns), matrix, len(reduced.columns))]
 
 
 def _computed_pieces(
@@ -175,7 +195,7 @@ def _assemble(
         term=term.repeat(n_groups),
         role=role.repeat(n_groups),
         weights=np.where(is_free, 0.0, weights).repeat(n_groups),
-        gram_blocks=scatter([(at, at, p.gram) for p, at in placed], (count, count)),
+        gram_blocks=scatter([(at, at, p.gram) for p, at in placed if p.gram.size], (count, count)),
         column_sizes=column_sizes,
         ranks=np.bincount(term + 1, ranks, len(layout.terms) + 1)[1:].astype(int),
         reduced=reduced,

@@ -34,12 +34,14 @@ class Conditioning:
     recipe: Sparse | None = None  # of each, from the shifted dense columns
 
     @classmethod
-    def shifted(cls, table: Table, layout: Layout, absorbs_offset: bool) -> "Conditioning":
+    def shifted(cls, table: Table, layout: Layout, absorbs_offset: bool, marks: Index) -> "Conditioning":
+        """The columns `marks` are indicators that must stay so."""
         shift, y_shift = np.zeros(layout.n_dense), 0.0
         if layout.intercept:
             X, y, _, offset, _ = table.chunk(np.linspace(0, table.n - 1, SAMPLED).astype(int))
             shift[1:] = np.sort(X.dense[:, 1:], axis=0)[SAMPLED // 2]
             y_shift = float(np.sort(y - offset)[SAMPLED // 2]) if absorbs_offset else 0.0
+        shift[marks[marks < len(shift)]] = 0
         return cls(shift, y_shift, absorbs_offset, np.zeros(0, int))
 
     def __call__(self, chunk: Chunk) -> Chunk:
@@ -50,6 +52,11 @@ class Conditioning:
         if not self.absorbs_offset:
             return chunk
         return chunk._replace(y=chunk.y - chunk.offset - self.y_shift, offset=0 * chunk.offset)
+
+    def moves(self, columns: Index) -> bool:
+        """Whether it changes any of these columns."""
+        shifted = self.shift[columns[columns < len(self.shift)]].any()
+        return bool(shifted or np.isin(columns, self.changed).any())
 
     def floor(self, width: int, share: float = SHIFT_SHARE) -> Floats:
         """The least size of each column, so that the raw values' own rounding is not rank."""

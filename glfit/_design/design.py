@@ -5,15 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from glfit._data.rows import Chunk, Rows, Sums, Table
+from glfit._data.packed import Packing
+from glfit._data.rows import Chunk, Rows, Source, Sums, Table
 from glfit._data.sums import Moments, moment_sums
 from glfit._data.types import TINY, Floats, Mask, Sparse
 from glfit._design.basis import Basis, make_basis
 from glfit._design.blocks import NULL, Gather, gather_from_gram, gather_from_rows
 from glfit._design.conditioning import Conditioning
 from glfit._design.large_factor import ReducedFactor, reducible
+from glfit._design.levels import LevelBasis, eliminable
 from glfit._families import Family
-from glfit._families.losses import LossData
+from glfit._families.losses import LossData, Passes
 from glfit._runtime import limits
 from glfit._terms import Layout, Metric
 
@@ -21,6 +23,9 @@ MOST_SPARSE = 8_000  # sparse columns beyond which their Gram matrix is not form
 MOST_SEARCHED = 2_000  # columns beyond which only a factor or one column counts as a constant
 SAME_COLUMN, SPANNED = 1 - 1e-13, 1 - 1e-11  # squared correlations with the ones, to rounding
 HELD_UP_TO = limits.CELLS // 5  # numbers of a matrix that is kept for many passes
+FEWEST_PACKED = 7  # indicators of a factor; fewer are multiplied faster by BLAS than counted
+LARGEST_STRIP = 2e7  # numbers in a Gram product of packed rows, which is dense
+PACKED_FROM = 5_000  # rows in memory
 
 
 @dataclass(frozen=True)
@@ -34,16 +39,43 @@ class Design:
     free: Mask  # by term
     conditioning: Conditioning
     wide: bool  # the matrix is held, and its Gram matrix is not
-    reduced: int | None  # the term that is a reduced factor
+    reduced: int | None  # the term that is a large factor: reduced in least squares, else eliminated
     sums: Sums | None = None  # of the rows, if they are known already
+    shared: Source | None = None  # stands in for `passes`, where folds share theirs
 
     @cached_property
     def rows(self) -> Rows:
         rows = self.raw.through(self.conditioning)
-        often = not self.family.least_squares and not self.wide
-        if often and isinstance(rows, Table) and rows.n * rows.n_dense <= HELD_UP_TO:
-            return rows.holding()
-        return rows
+        return rows if self._packing is not None or self.shared is not None else self._kept(rows)
+
+    @cached_property
+    def passes(self) -> Source:
+        """The same rows in the form that is fastest to sum over."""
+        if self.shared is not None:
+            return self.shared
+        return self.rows if self._packing is None else self.for_passes(self.raw)
+
+    def for_passes(self, raw: Rows) -> Rows:
+        """Any rows in raw columns, in that form."""
+        rows = raw.through(self.conditioning)
+        return self._kept(rows if self._packing is None else rows.packed(self._packing))
+
+    def _kept(self, rows: Rows) -> Rows:
+        if self.family.least_squares or self.wide or not isinstance(rows, Table):
+            return rows
+        packing = rows.packing
+        width = rows.n_dense if packing is None else len(packing.dense) + len(packing.factors) / 2
+        return rows.holding() if rows.n * width <= HELD_UP_TO else rows
+
+    @cached_property
+    def _packing(self) -> Packing | None:
+        factors = _packed_factors(self.layout, self.raw, self.family, self.wide)
+        if not factors or self.conditioning.moves(np.concatenate(factors)):
+            return None
+        large = () if self.reduced is None else self.layout.terms[self.reduced].columns
+        largest = next((own for own in factors if len(large) and own.start == large[0]), range(0))
+        packing = Packing(self.layout.width, tuple(factors), largest)
+        return packing if len(packing.kept) * packing.width <= LARGEST_STRIP else None
 
     @cached_property
     def held(self) -> tuple[Chunk, Floats | Sparse]:
@@ -56,7 +88,7 @@ class Design:
         """On wide data, without the Gram matrix."""
         if self.wide:
             return Moments.of(moment_sums(self.held[0], products=False))
-        return Moments.of(self.sums or self.rows.total(moment_sums))
+        return Moments.of(self.sums or self.passes.total(moment_sums))
 
     @property
     def gather(self) -> Gather:
@@ -66,19 +98,16 @@ class Design:
 
     @cached_property
     def basis(self) -> Basis:
-        reduced = (
-            None
-            if self.reduced is None
-            else ReducedFactor.of(self.reduced, self.layout, self.moments)
-        )
+        kind = ReducedFactor if self.family.least_squares else LevelBasis
+        reduced = None if self.reduced is None else kind.of(self.reduced, self.layout, self.moments)
         floor = self.conditioning.floor(self.layout.width)
         return make_basis(self.layout, self.free, self.metric, self.gather, floor, reduced)
 
     @property
     def loss_data(self) -> LossData:
-        return LossData(
-            self.rows, self.basis.matrix, self.moments, self.held if self.wide else None
-        )
+        held = self.held if self.wide else None
+        passes = Passes(self.rows, self.passes)
+        return LossData(self.rows, self.basis.matrix, self.moments, held, self.basis.large, passes)
 
     @property
     def spans_constant(self) -> bool:
@@ -106,16 +135,33 @@ class Design:
 
 def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free: Mask) -> Design:
     """Choose how the rows are held, and condition their columns. `free` is by term."""
-    reduced = reducible(layout) if family.least_squares and metric is Metric.ORTHONORMAL else None
+    reduced = None
+    if metric is Metric.ORTHONORMAL:
+        reduced = reducible(layout) if family.least_squares else eliminable(layout, rows.n)
     held = layout.width - (0 if reduced is None else len(layout.terms[reduced].columns))
     many_sparse = held - layout.n_dense > MOST_SPARSE
     wide = not rows.lazy and reduced is None and (rows.n < layout.width or many_sparse)
     _check_size(layout, rows.n, held, wide, reduced)
-    conditioning = Conditioning.shifted(rows.local(), layout, family.least_squares)
+    marks = np.array([c for own in _packed_factors(layout, rows, family, wide) for c in own], int)
+    conditioning = Conditioning.shifted(rows.local(), layout, family.least_squares, marks)
     design = Design(layout, rows, family, metric, free, conditioning, wide, reduced)
     whitened = np.flatnonzero(free | (metric is Metric.ORTHONORMAL)).tolist()
     better = conditioning.conditioned(layout, whitened, design.gather)
     return design if better is conditioning else replace(design, conditioning=better)
+
+
+def _packed_factors(layout: Layout, rows: Rows, family: Family, wide: bool) -> list[range]:
+    """The runs of indicators that are worth keeping as codes. They must cover the sparse ones."""
+    if family.least_squares or wide or not (rows.lazy or rows.n >= PACKED_FROM):
+        return []
+    parts = [part for term in layout.terms for part in term.parts if part.indicators]
+    runs = [
+        part.columns
+        for part in parts
+        if isinstance(part.columns, range) and len(part.columns) >= FEWEST_PACKED
+    ]
+    covered = sum(len(run) for run in runs if run.start >= layout.n_dense)
+    return runs if covered == layout.width - layout.n_dense else []
 
 
 def _check_size(layout: Layout, n: int, held: int, wide: bool, reduced: int | None) -> None:
@@ -130,5 +176,5 @@ def _check_size(layout: Layout, n: int, held: int, wide: bool, reduced: int | No
         if width > limits.GROUP and k != reduced:
             what = f"The term {term.name} has, with its margins, {{}} columns"
             limits.check(
-                width, limits.GROUP, what, advice + " A Gaussian fit allows one larger factor."
+                width, limits.GROUP, what, advice + " One plain factor may be larger."
             )

@@ -31,6 +31,13 @@ def reducible(layout: Layout) -> int | None:
     return None
 
 
+def present(term: int, layout: Layout, mean: Floats) -> Index:
+    """The indicators of the levels that occur, less a reference level. `mean` is by column."""
+    everything = np.array(layout.terms[term].columns)
+    columns = everything[mean[everything] > 0]
+    return columns[1:] if layout.intercept and mean[columns].sum() > WHOLE else columns
+
+
 @dataclass(frozen=True)
 class ReducedFactor:
     """The indicators of a term, and the directions among them that a fit can use."""
@@ -44,12 +51,9 @@ class ReducedFactor:
 
     @classmethod
     def of(cls, term: int, layout: Layout, moments: Moments) -> "ReducedFactor":
-        everything = np.array(layout.terms[term].columns)
-        others = np.setdiff1d(np.arange(layout.width), everything)
+        others = np.setdiff1d(np.arange(layout.width), layout.terms[term].columns)
         mean = as_dense(moments.gram[[0]])[0]
-        columns = everything[mean[everything] > 0]
-        if layout.intercept and mean[columns].sum() > WHOLE:
-            columns = columns[1:]
+        columns = present(term, layout, mean)
         share = mean[columns]
         centre, pull = (share, 1 / (1 - share.sum())) if layout.intercept else (0 * share, 0.0)
         cross = np.column_stack([as_dense(moments.gram[columns][:, others]), moments.xy[columns]])

@@ -114,7 +114,7 @@ def _widen(
 ) -> tuple[_Guide, Floats] | None:
     """The guide bordered by the entering groups, and their z at the point of entry."""
     groups, index = work.groups.pick(entering)
-    if groups.count > MAX_ENTERING or len(index) > work.hessian.rows:
+    if groups.count > MAX_ENTERING or not work.can_border(index):
         return None
     tau, rho = model.tau[entering], model.rho[entering]
     strength = groups.norms(scores[index])

@@ -133,6 +133,3 @@ class WoodburyInverse:
         gain = 1 + self._slack * v[radial]
         reach[radial] = np.maximum(gain**2 * inverse - v[radial] * gain, LEAST_REACH * inverse)
         return Measures(dof, reach, (inverse * self._size[radial]).max(initial=0) < SINGULAR)
-
-
-Inverse = CholeskyInverse | WoodburyInverse

@@ -31,22 +31,26 @@ class Traits(NamedTuple):
     rounding: float  # the error in a value of the loss
 
 
-class Loss(Protocol):
-    """A smooth convex function of θ. It need not be a sum over rows."""
+class Informative(Protocol):
+    """What the degrees of freedom need of a loss."""
 
     @property
     def traits(self) -> Traits: ...
-
-    def at(self, theta: Floats) -> Iterate: ...
-
-    def restricted(self, index: Index) -> Callable[[Floats], Floats] | None:
-        """The scores as a function of these coordinates alone, where that is as cheap as G x."""
 
     def information(self, theta: Floats, source: Floats) -> Hessian:
         """The scores' change at `source` when each response moves as its mean at θ does.
 
         That is X' diag(w μ'(θ) gain(source)) X / Σw. For a canonical link it is the Hessian at θ.
         """
+
+
+class Loss(Informative, Protocol):
+    """A smooth convex function of θ. It need not be a sum over rows."""
+
+    def at(self, theta: Floats) -> Iterate: ...
+
+    def restricted(self, index: Index) -> Callable[[Floats], Floats] | None:
+        """The scores as a function of these coordinates alone, where that is as cheap as G x."""
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import numpy as np
 
 from glfit._data.types import TINY, Floats, Index
 from glfit._engine import algebra
-from glfit._engine.inverses import Inverse, PenaltyHessian
-from glfit._engine.working_set import Subproblem, WorkingSet
+from glfit._engine.inverses import PenaltyHessian
+from glfit._engine.working_set import Inverse, Subproblem, WorkingSet
 
 MAX_STEPS = 200
 DAMPING = 1e-11  # of the diagonal, so that tied groups leave the step finite

@@ -82,12 +82,12 @@ class Solver:
     """
 
     def __init__(self, loss: Loss, penalty: Penalty, column_sizes: Floats, null: Solution) -> None:
-        self._loss, self._penalty, self._sizes, self._null = loss, penalty, column_sizes, null
+        self._loss, self.penalty, self._sizes, self._null = loss, penalty, column_sizes, null
         self._model_is_exact = loss.traits.constant_hessian and penalty.convex
         self.lam_max = penalty.lam_max(null.point.scores)
         # Optimality is measured in units of λω, and for free coordinates against the residual.
         spread = np.sqrt(2 * null.point.loss * loss.traits.curvature) / max(self.lam_max, TINY)
-        self._unit = np.where(penalty.free | ~penalty.usable, max(spread, TINY), penalty.weights)
+        self.units = np.where(penalty.free | ~penalty.usable, max(spread, TINY), penalty.weights)
         small = len(column_sizes) <= min(UNSCREENED, null.point.hessian.rows)
         self._unscreened = small or not penalty.threshold
         self.restart(self.lam_max, null.point)
@@ -95,14 +95,14 @@ class Solver:
     def restart(self, lam: float, point: Iterate) -> None:
         """Go on from a known solution."""
         self._history, self._steady = [(lam, point)], 1
-        held = self._penalty.groups.norms(point.theta) > 0
-        held |= self._penalty.usable if self._unscreened else self._penalty.free
-        self._work = WorkingSet(point.hessian, self._penalty.groups, np.flatnonzero(held))
+        held = self.penalty.groups.norms(point.theta) > 0
+        held |= self.penalty.usable if self._unscreened else self.penalty.free
+        self._work = WorkingSet(point.hessian, self.penalty.groups, np.flatnonzero(held))
         self._curvature: Curvature | None = None
 
     def solve(self, lam: float, tol: float) -> Solution:
         """The solution at `lam`, which is no larger than the last."""
-        penalty, null = self._penalty, self._null
+        penalty, null = self.penalty, self._null
         if not penalty.inverse_weights.any():
             return replace(null, lam=lam)
         if lam == 0:
@@ -118,17 +118,20 @@ class Solver:
 
     def revisit(self, lam: float, theta: Floats) -> Solution:
         """H at a solution found earlier."""
-        if lam == 0 or not theta[~self._penalty.free[self._penalty.groups.of]].any():
+        if lam == 0 or not theta[~self.penalty.free[self.penalty.groups.of]].any():
             return self.solve(0, 0) if lam == 0 else replace(self._null, lam=lam)
-        point = self._loss.at(theta)
+        return self.factored(lam, self._loss.at(theta), np.nan)
+
+    def factored(self, lam: float, point: Iterate, gap: float) -> Solution:
+        """A solution from elsewhere with its H. The solver goes on from there."""
         self.restart(lam, point)
         self._factor(lam, point)
-        return self._solution(lam, point, np.nan)
+        return self._solution(lam, point, gap)
 
     def _without_penalty(self) -> Solution:
-        groups, start = self._penalty.groups, self._null.point
+        groups, start = self.penalty.groups, self._null.point
         sizes = self._sizes * np.sqrt(self._loss.traits.curvature)
-        index = spanning(start.hessian, np.flatnonzero(self._penalty.usable[groups.of]), sizes)
+        index = spanning(start.hessian, np.flatnonzero(self.penalty.usable[groups.of]), sizes)
         if np.delete(start.theta, index).any():
             start = self._loss.at(np.where(np.isin(np.arange(len(sizes)), index), start.theta, 0))
         return unpenalised(self._loss, groups, index, start)
@@ -171,7 +174,7 @@ class Solver:
 
     def _admit(self, scores: Floats, lam: float) -> bool:
         """Add to the working set the strongest of the groups that would enter at `lam`."""
-        work, penalty = self._work, self._penalty
+        work, penalty = self._work, self.penalty
         if work.groups.count == penalty.groups.count:
             return False
         strength = penalty.strength(scores) * ~work.holds
@@ -194,17 +197,25 @@ class Solver:
             grew = self._admit(point.scores, lam * (1 + MARGIN * tol))
             if exact and was_easy and not grew and (gap := self._gap(lam, point)) <= tol:
                 return point, gap
-            violations = self._penalty.violations(lam, point.theta, point.scores)
-            progress.record(float((violations / (lam * self._unit)).max()))
+            progress.record(self.residual(lam, point))
             if progress.residual <= tol or (not grew and progress.is_stuck(exact)):
                 break
             if not exact and not grew:
                 progress.hessian_is_fresh = cheap or progress.is_slow
                 if progress.hessian_is_fresh:
-                    self._work = WorkingSet(point.hessian, self._penalty.groups, self._work.members)
+                    self._work = WorkingSet(point.hessian, self.penalty.groups, self._work.members)
         if exact:
             return point, self._gap(lam, point)
-        return point, progress.residual * lam / max(self.lam_max, lam)
+        return point, self.as_gap(lam, progress.residual)
+
+    def residual(self, lam: float, point: Iterate) -> float:
+        """The optimality residual, in units of λω."""
+        violations = self.penalty.violations(lam, point.theta, point.scores)
+        return float((violations / (lam * self.units)).max())
+
+    def as_gap(self, lam: float, residual: float) -> float:
+        """The same in units of λmax ω, as it is reported."""
+        return residual * lam / max(self.lam_max, lam)
 
     def _subproblem(
         self, lam: float, tol: float, point: Iterate, guess: Guess, residual: float
@@ -215,8 +226,8 @@ class Solver:
         aim = MARGIN * tol
         if not (self._model_is_exact or true_scores):
             aim = max(tol / 4, min(ROUGH_SLACK, MODEL_GAIN * residual))
-        slack = max(aim, FINEST_SLACK) * lam * self._unit[members]
-        tau, rho = self._penalty.majorant(lam, point.theta).take(members)
+        slack = max(aim, FINEST_SLACK) * lam * self.units[members]
+        tau, rho = self.penalty.majorant(lam, point.theta).take(members)
         return Subproblem(guess.theta[index], guess.scores[index], tau, rho, slack, true_scores)
 
     def _minimise(self, lam: float, model: Subproblem, point: Iterate) -> tuple[Iterate, bool]:
@@ -225,7 +236,7 @@ class Solver:
         easy = None if self._curvature is None else chord(work, model, self._curvature)
         trial = self._at(newton(work, model, point.theta[work.index]) if easy is None else easy)
         if not self._model_is_exact:
-            value = self._penalty.value
+            value = self.penalty.value
             trial = backtrack(self._loss, point, trial, lambda at: at.loss + value(lam, at.theta))
         return trial, easy is not None
 
@@ -237,14 +248,14 @@ class Solver:
 
     def _untied(self, point: Iterate) -> Iterate | None:
         """The same fit from fewer groups, if H is singular because some are tied."""
-        if self._curvature is None or self._curvature.regular or self._penalty.strictly_convex:
+        if self._curvature is None or self._curvature.regular or self.penalty.strictly_convex:
             return None
         work = self._work
-        fewer = untie(work, point.theta[work.index], self._penalty.free[work.members])
+        fewer = untie(work, point.theta[work.index], self.penalty.free[work.members])
         return None if fewer is None else self._at(fewer)
 
     def _factor(self, lam: float, point: Iterate) -> None:
-        work, penalty = self._work, self._penalty
+        work, penalty = self._work, self.penalty
         if point.hessian is not work.hessian:  # a new Hessian: gather it for groups that matter
             near = penalty.strength(point.scores) > NEAR_ENTRY * lam * penalty.threshold
             near |= penalty.free | self._unscreened | (penalty.groups.norms(point.theta) > 0)
@@ -254,7 +265,7 @@ class Solver:
         self._curvature = work.curvature(point.theta[work.index], levels)
 
     def _gap(self, lam: float, point: Iterate) -> float:
-        gap = self._penalty.duality_gap(lam, point.theta, point.scores, point.loss)
+        gap = self.penalty.duality_gap(lam, point.theta, point.scores, point.loss)
         return gap / max(self._null.point.loss, TINY)
 
     def _sharper_gap(self, lam: float, point: Iterate, curvature: Curvature) -> float:
@@ -263,7 +274,7 @@ class Solver:
         With huge coefficients that cancel, the step is lost when it is added to θ, and the scores
         of θ itself stay too far from feasible to certify it.
         """
-        work, penalty, bent = self._work, self._penalty, curvature.inverse.penalty
+        work, penalty, bent = self._work, self.penalty, curvature.inverse.penalty
         index, step, of = work.index[curvature.index], np.zeros(len(point.theta)), bent.groups.of
         tau, rho = penalty.majorant(lam, point.theta).take(work.members[curvature.active])
         excess = point.scores[index] - tau[of] * bent.u - rho[of] * point.theta[index]

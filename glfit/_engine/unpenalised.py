@@ -19,6 +19,7 @@ EXACT_GAIN = 1e-28  # θ is right to rounding
 ROUNDING_GAIN = 1e-14  # below this, a gain that has stopped falling is rounding
 CONVERGED_GAIN = 1e-10  # below this, steps that do not shrink mean separation
 VISIBLE_STEP = 1e-5  # in the linear predictor; a shorter one is not running off to infinity
+LONGEST_STRIDE = 8  # Newton steps at once toward infinity, where each divides the gain by e
 
 
 def backtrack(
@@ -35,11 +36,17 @@ def backtrack(
 
 
 def unpenalised(
-    loss: Loss, groups: Groups, index: Index, start: Iterate, steps: int = MAX_STEPS
+    loss: Loss,
+    groups: Groups,
+    index: Index,
+    start: Iterate,
+    steps: int = MAX_STEPS,
+    hurried: bool = False,
 ) -> Solution:
     """Minimise the loss over the independent coordinates `index`. The others must be 0 at `start`.
 
-    The solution's gap is the last gain.
+    The solution's gap is the last gain. If it is `hurried`, only the loss need be right to
+    rounding, not θ, and steps toward infinity are lengthened.
     """
     if not len(index):
         return Solution(0.0, start, 0.0, index, None, index)
@@ -61,6 +68,10 @@ def unpenalised(
         diverged = loss.traits.separable and gain < CONVERGED_GAIN and steady
         if gain < EXACT_GAIN or diverged or last_gain / 10 < gain < ROUNDING_GAIN:
             break
+        if hurried and gain < ROUNDING_GAIN:
+            break
+        if hurried and loss.traits.separable and steady and last_gain / 10 < gain < last_gain / 2:
+            step *= min(1 + np.log(gain / CONVERGED_GAIN), LONGEST_STRIDE)
         trial = loss.at(point.theta + step)
         exact = loss.traits.constant_hessian
         point = trial if exact else backtrack(loss, point, trial, lambda at: at.loss)

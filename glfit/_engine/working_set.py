@@ -10,14 +10,17 @@ from scipy.linalg import blas
 from glfit._data.groups import Groups
 from glfit._data.types import TINY, Floats, Index
 from glfit._engine import algebra
+from glfit._engine.arrow import ArrowInverse, arrow_on, push
 from glfit._engine.hessian import Hessian
-from glfit._engine.inverses import CholeskyInverse, Inverse, PenaltyHessian, WoodburyInverse
+from glfit._engine.inverses import CholeskyInverse, PenaltyHessian, WoodburyInverse
 from glfit._penalties import Levels
 from glfit._runtime import limits
 
 PRIMAL_UP_TO = 2  # columns per row at which the n x n factor becomes the cheaper one
 GRAM_UP_TO = 3  # columns per row up to which the Gram matrix of the set is kept
 MOST_CURVATURE = 1e8  # times G, for a group that has barely entered; more would round G away
+
+Inverse = CholeskyInverse | WoodburyInverse | ArrowInverse
 
 
 class Subproblem(NamedTuple):
@@ -62,7 +65,10 @@ class WorkingSet:
         self.groups, self.index = self._everything.pick(self.members)
         self._picked: tuple[bytes, Groups, Index] | None = None
         size, fresh = len(self.index), self.index[old:] if old else self.index
-        if self._gram is not None and size <= GRAM_UP_TO * self.hessian.rows:
+        self._arrow = arrow_on(self.hessian, self.index)
+        if self._arrow is not None:
+            self._gram, diagonal = None, self._arrow.sizes()[self.index]
+        elif self._gram is not None and size <= GRAM_UP_TO * self.hessian.rows:
             limits.check_matrix(size, size, "The active set", "Stop at a larger lambda.")
             gram = rows = np.ascontiguousarray(self.hessian.block(self.index, fresh).T)
             if old:
@@ -84,16 +90,30 @@ class WorkingSet:
         """G x."""
         if self._gram is not None:
             return blas.dsymv(1.0, self._gram.T, x)
+        if self._arrow is not None:
+            whole = np.zeros(len(self._everything.of))
+            whole[self.index] = x
+            return self._arrow.times(whole)[self.index]
         return algebra.times(self._columns().T, algebra.times(self._columns(), x))
+
+    def can_border(self, index: Index) -> bool:
+        """Whether these coordinates are few enough to be added to a factor of H."""
+        large = self._arrow is not None and self._arrow.shaft.marks(self.index[index]).any()
+        return not large and len(index) <= self.hessian.rows
 
     def rows(self, index: Index) -> Floats:
         """G[index, :]."""
         if self._gram is not None:
             return self._gram.take(index, 0)
+        if self._arrow is not None:
+            return self._arrow.block(self.index[index], self.index)
         return algebra.times(self._columns().T, self._columns().T[index].T).T
 
     def pair(self, groups: Groups, index: Index, x: Floats) -> Floats:
         """S'G S, for S as in `groups.fold` with x on the coordinates `index`."""
+        if self._arrow is not None:
+            at = self.index[index]
+            return groups.fold(push(self._arrow, groups, at, x)[at].T, x)
         if self._gram is None:
             return algebra.gram_of(groups.fold(self._columns().T[index].T, x))
         return groups.fold(groups.fold(algebra.square(self._gram, index), x).T, x)
@@ -106,6 +126,8 @@ class WorkingSet:
         return self._picked[1:]
 
     def invert(self, chosen: Index, index: Index, penalty: PenaltyHessian) -> Inverse:
+        if self._arrow is not None:
+            return ArrowInverse(self._arrow, self.index, index, penalty, self.size[chosen])
         if self._gram is not None and len(index) <= PRIMAL_UP_TO * self.hessian.rows:
             return CholeskyInverse(self._gram, index, penalty, self.size[chosen])
         return WoodburyInverse(self._columns(), index, penalty, self.size[chosen])

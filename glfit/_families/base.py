@@ -100,6 +100,17 @@ class Family(ABC):
 
     # The model of all rows
 
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> losses.ManyTerms:
+        """The scores and totals of some rows at many η (rows x points), which it may overwrite.
+
+        Most of a tall fit's time outside BLAS goes here, so a family may fuse the steps.
+        """
+        column = y[:, None]
+        deviance = np.maximum(weights @ self.deviance(column, etas), 0)
+        pearson = weights @ self.pearson_squares(column, etas)
+        wrong = [self.misclassified(y, eta) for eta in etas.T]
+        return losses.ManyTerms(self.slopes(column, etas).score, np.array([deviance, pearson, wrong]))
+
     def loss(self, data: losses.LossData) -> Loss:
         """A family whose likelihood is not a sum over rows gives a loss of its own here."""
         return losses.by_rows(self, data)
@@ -122,7 +133,7 @@ class Family(ABC):
         """The log-likelihood as a function of the deviance. With `profile`, φ may be maximised."""
         if not dispersion > 0:
             return lambda deviance: np.full(len(deviance), np.inf)
-        top = data.rows.total(partial(_saturated, self, dispersion))
+        top = data.source.total(partial(_saturated, self, dispersion))
         return lambda deviance: top - deviance / dispersion / 2
 
     def may_be_overdispersed(self, mean: float, mean_square: float) -> bool:

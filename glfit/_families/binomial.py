@@ -9,7 +9,8 @@ from scipy import special
 from glfit._data.types import Floats
 from glfit._errors import InputError, listing, show
 from glfit._families.base import Family, Slopes, note_on_fractions
-from glfit._families.links import CLogLog, Logit, LogLog, ProbabilityLink, Probit
+from glfit._families.links import LARGEST_EXPONENT, CLogLog, Logit, LogLog, ProbabilityLink, Probit
+from glfit._families.losses import ManyTerms
 
 SUM_ROUNDING = 1e-12  # by which the mean of y² may miss the mean of y, when all y are 0 or 1
 MANY_PEOPLE = 2  # a mean weight above this looks like a count of people
@@ -58,6 +59,20 @@ class Binomial(Family):
 
     def misclassified(self, y: Floats, eta: Floats) -> int:
         return int(np.count_nonzero(y != (eta > self.link.predictor(0.5))))
+
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> ManyTerms:
+        if not self.canonical or ((y > 0) & (y < 1)).any():
+            return super().many_terms(y, weights, etas)
+        # With the odds against a row's own outcome, all three come from one exponential.
+        sign = (2 * y - 1)[:, None]
+        margin = etas * sign
+        if not (least := margin.min(axis=0)).min() > -LARGEST_EXPONENT:
+            return super().many_terms(y, weights, etas)
+        odds = np.exp(np.negative(margin, out=margin), out=margin)
+        totals = np.array([2 * weights @ np.log1p(odds, out=etas), weights @ odds, least <= 0])
+        odds /= np.add(odds, 1, out=etas)
+        odds *= sign
+        return ManyTerms(odds, totals)
 
     def may_be_overdispersed(self, mean: float, mean_square: float) -> bool:
         """The variance of a yes/no outcome follows from its mean."""

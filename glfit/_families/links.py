@@ -28,6 +28,10 @@ class Link(ABC):
     def mean(self, eta: Floats) -> Floats:
         """NaN where η has no mean."""
 
+    def unit(self, mean: float) -> float:
+        """What makes a change in η free of the response's units, near this mean."""
+        return 1.0
+
 
 class Identity(Link):
     """η = μ."""
@@ -63,6 +67,9 @@ class Inverse(Link):
 
     def mean(self, eta: Floats) -> Floats:
         return 1 / np.where(eta > 0, eta, np.nan)
+
+    def unit(self, mean: float) -> float:
+        return mean
 
 
 class LogChance(NamedTuple):

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from glfit._data.rows import Chunk, Matrix, Rows, Sums
-from glfit._data.sums import Moments, cross_products, sandwich
+from glfit._data.packed import Strip
+from glfit._data.rows import Chunk, Matrix, Rows, Source, Sums, as_dense
+from glfit._data.sums import Moments, assemble, cross_products, sandwich
 from glfit._data.types import Floats, Index, Sparse
 from glfit._engine import algebra
+from glfit._engine.arrow import ArrowHessian, Shaft
 from glfit._engine.hessian import GramHessian, Hessian, Product, RowHessian
 from glfit._engine.loss import Iterate, Loss
 
@@ -20,6 +22,22 @@ CHEAP_HESSIAN_BELOW = 30  # columns; a Gram product then costs little beside the
 OWN_PASS_BELOW = 0.8  # share of the columns; a larger block is cut from the whole Gram matrix
 
 
+class LargeFactor(NamedTuple):
+    """A factor whose block of every Gram matrix is handled as a diagonal."""
+
+    basis: Sparse  # it describes this basis, and is ignored with any other
+    shaft: Shaft
+    levels: Sparse  # columns x levels: each level's indicator, scaled to a mean square of 1
+    others: Sparse  # columns x the other coordinates: their part of `basis`
+
+
+class Passes(NamedTuple):
+    """A faster way to sum over some rows."""
+
+    rows: Rows  # it stands for these, and is ignored with any others
+    source: Source
+
+
 class LossData(NamedTuple):
     """The rows of a design, in the forms that a loss can be computed from."""
 
@@ -27,9 +45,49 @@ class LossData(NamedTuple):
     basis: Sparse  # columns x coordinates
     moments: Moments
     held: tuple[Chunk, Floats | Sparse] | None  # on wide data: all rows, and their matrix
+    large: LargeFactor | None = None
+    passes: Passes | None = None
+
+    @property
+    def source(self) -> Source:
+        """The rows, for sums that use the matrix only by multiplying."""
+        stands = self.passes is not None and self.passes.rows is self.rows
+        return self.passes.source if self.passes is not None and stands else self.rows
+
+    @property
+    def hessian_size(self) -> int:
+        """The number of `entries`."""
+        if self.large is None:
+            return int(self.basis.shape[1] ** 2)
+        levels, q = self.large.levels.shape[1], self.large.others.shape[1]
+        return int(levels * (q + 1) + q * q)
+
+    def entries(self, gram: Sums | Floats | Sparse) -> Floats:
+        """A Gram matrix of the columns in the coordinates, as a vector that can be blended."""
+        if self.large is None:
+            return sandwich(gram, self.basis).ravel()
+        levels, others = self.large.levels, self.large.others
+        if isinstance(gram, Sums) and isinstance(strip := gram[0], Strip):
+            used, columns = strip.packing.kept, strip.values
+        else:
+            used = np.union1d(0, others.indices)
+            columns = as_dense((assemble(gram) if isinstance(gram, Sums) else gram)[used]).T
+        others = others[used].toarray()
+        cross = levels.T @ columns
+        # An indicator's square is its product with the ones, which are the first column.
+        diagonal = cross[:, 0] * abs(levels).max(axis=0).toarray().ravel()
+        corner = others.T @ columns[used] @ others
+        return np.concatenate([diagonal, (cross @ others).ravel(), (corner + corner.T).ravel() / 2])
+
+    def hessian(self, entries: Floats) -> GramHessian | ArrowHessian:
+        if self.large is None:
+            return GramHessian(entries.reshape(self.basis.shape[1], -1))
+        return ArrowHessian(self.large.shaft, entries)
 
 
 def by_rows(family: "Family", data: LossData) -> Loss:
+    if data.large is not None and data.large.basis is not data.basis:
+        data = data._replace(large=None)
     if data.held is None:
         return PassLoss(family, data)
     chunk, matrix = data.held
@@ -44,17 +102,27 @@ class _RowTerms(NamedTuple):
     totals: Floats  # the deviance, Pearson's χ², and the count of misclassified rows
 
 
+class ManyTerms(NamedTuple):
+    """The same at many points, without weights on the scores and without curvatures."""
+
+    score: Floats  # rows x points
+    totals: Floats  # 3 x points; the last only has to be 0 exactly when the count is
+
+
+def totals(family: "Family", y: Floats, weights: Floats, eta: Floats) -> Floats:
+    deviance = max(weights @ family.deviance(y, eta), 0.0)
+    pearson = deviance if family.least_squares else weights @ family.pearson_squares(y, eta)
+    return np.array([deviance, pearson, family.misclassified(y, eta)])
+
+
 def _row_terms(family: "Family", chunk: Chunk, eta: Floats) -> _RowTerms:
     y, weights = chunk.y, chunk.weights
     with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
         score, curvature = family.slopes(y, eta)
-        deviance = max(weights @ family.deviance(y, eta), 0.0)
-        pearson = deviance if family.least_squares else weights @ family.pearson_squares(y, eta)
-        totals = np.array([deviance, pearson, family.misclassified(y, eta)])
-        return _RowTerms(weights * score, weights * curvature, totals)
+        return _RowTerms(weights * score, weights * curvature, totals(family, y, weights, eta))
 
 
-def _iterate(
+def make_iterate(
     theta: Floats, scores: Floats, hessian: Hessian, totals: Floats, weight: float
 ) -> Iterate:
     deviance, pearson, wrong = totals
@@ -83,7 +151,7 @@ class HeldLoss:
         hessian = self._constant or RowHessian(self._product, curvature / self._weight)
         with np.errstate(all="ignore"):
             scores = self._product.scores(score / self._weight)
-        return _iterate(theta, scores, hessian, totals, self._weight)
+        return make_iterate(theta, scores, hessian, totals, self._weight)
 
     def restricted(self, index: Index) -> Callable[[Floats], Floats] | None:
         if self._family.least_squares or not self._product.dense:
@@ -106,27 +174,40 @@ class PassLoss:
     """For tall data: one pass over the rows for each θ."""
 
     def __init__(self, family: "Family", data: LossData) -> None:
-        self._family, self._data = family, data
+        self.family, self.data = family, data
         cheap = data.rows.lazy or data.basis.shape[0] < CHEAP_HESSIAN_BELOW
         self.traits = family.traits(data.moments.mean, cheap)
 
     def at(self, theta: Floats) -> Iterate:
-        rows, basis, moments, _ = self._data
-        coef, eager = basis @ theta, self.traits.hessian_is_cheap
-        totals, scores, products = rows.total(partial(_pass, self._family, coef, eager))
-        hessian: Hessian = _PassHessian(self._data, partial(_curvatures, self._family, coef))
+        basis, weight = self.data.basis, self.data.moments.weight
+        eager, hessian = self.traits.hessian_is_cheap, self.hessian(theta)
+        work = partial(_pass, self.family, basis @ theta, eager)
+        totals, scores, products = self.data.source.total(work)
         with np.errstate(all="ignore"):
             if eager:
-                hessian = GramHessian(sandwich(products, basis) / moments.weight)
-            scores = basis.T @ scores / moments.weight
-            return _iterate(theta, scores, hessian, totals, moments.weight)
+                hessian.entries = self.data.entries(products) / weight
+            return make_iterate(theta, basis.T @ scores / weight, hessian, totals, weight)
 
     def restricted(self, index: Index) -> None:
         return None
 
+    def hessian(self, theta: Floats) -> "_PassHessian":
+        return _PassHessian(self.data, self.row_weights(theta, None))
+
     def information(self, theta: Floats, source: Floats) -> Hessian:
-        coefs = self._data.basis @ theta, self._data.basis @ source
-        return _PassHessian(self._data, partial(_informations, self._family, *coefs))
+        return _PassHessian(self.data, self.row_weights(theta, source))
+
+    def row_weights(self, theta: Floats, source: Floats | None) -> Callable[[Chunk], Floats]:
+        """Those of the Hessian, or with a `source` those of the information."""
+        basis = self.data.basis
+        if source is None:
+            return partial(_curvatures, self.family, basis @ theta)
+        return partial(_informations, self.family, basis @ theta, basis @ source)
+
+    def entries(self, point: Iterate) -> Floats:
+        """Those of the Hessian at one of its points."""
+        assert isinstance(point.hessian, _PassHessian)
+        return point.hessian.entries
 
 
 def _pass(family: "Family", coef: Floats, with_hessian: bool, chunk: Chunk) -> Sums:
@@ -152,24 +233,36 @@ class _PassHessian:
     def __init__(self, data: LossData, row_weights: Callable[[Chunk], Floats]) -> None:
         self._data, self._row_weights = data, row_weights
 
-    def _gram(self, basis: Sparse, used: Index | None) -> GramHessian:
-        products = self._data.rows.total(partial(_products, self._row_weights, used))
-        return GramHessian(sandwich(products, basis) / self._data.moments.weight)
+    def _products(self, used: Index | None) -> Sums:
+        return self._data.source.total(partial(_products, self._row_weights, used))
 
     @cached_property
-    def _whole(self) -> GramHessian:
-        return self._gram(self._data.basis, None)
+    def entries(self) -> Floats:
+        return self._data.entries(self._products(None)) / self._data.moments.weight
+
+    @cached_property
+    def _whole(self) -> GramHessian | ArrowHessian:
+        return self._data.hessian(self.entries)
+
+    def arrow_on(self, index: Index) -> ArrowHessian | None:
+        large = self._data.large
+        if large is None or not large.shaft.is_within(index):
+            return None
+        return ArrowHessian(large.shaft, self.entries)
 
     def block(self, left: Index, right: Index) -> Floats:
         if not len(left) * len(right):
             return np.zeros((len(left), len(right)))
+        if "entries" in vars(self):
+            return self._whole.block(left, right)
         both = np.union1d(left, right)
         basis = self._data.basis[:, both]
         used = np.unique(basis.indices)
         few = len(used) < OWN_PASS_BELOW * basis.shape[0]
-        if "_whole" in vars(self) or not few or used[-1] >= self._data.rows.local().n_dense:
+        plain = self._data.source is self._data.rows
+        if not (few and plain) or used[-1] >= self._data.rows.local().n_dense:
             return self._whole.block(left, right)
-        part = self._gram(basis[used], used)
+        part = GramHessian(sandwich(self._products(used), basis[used]) / self._data.moments.weight)
         return part.block(both.searchsorted(left), both.searchsorted(right))
 
     def times(self, x: Floats) -> Floats:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from glfit._data.types import Floats
+from glfit._data.types import TINY, Floats
 from glfit._families.base import Family, Slopes, note_on_fractions
 from glfit._families.links import Log
+from glfit._families.losses import ManyTerms
 
 
 class Poisson(Family):
@@ -35,6 +36,16 @@ class Poisson(Family):
 
     def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
         return np.ones_like(eta), 0.0
+
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> ManyTerms:
+        mean, some = np.exp(etas), np.flatnonzero(y)
+        logs = (weights * y)[some] @ (np.log(y[some])[:, None] - etas[some])
+        score = np.subtract(y[:, None], mean, out=etas)
+        mean += TINY
+        np.divide(score, mean, out=mean)
+        mean *= score
+        deviance = np.maximum(2 * (logs - weights @ score), 0)
+        return ManyTerms(score, np.array([deviance, weights @ mean, np.ones(len(logs))]))
 
     def notes(self, y: Floats, weights: Floats) -> Iterator[str]:
         return iter(()) if self.quasi else note_on_fractions(y, weights)

@@ -17,7 +17,8 @@ from glfit._formula.formula import Encoder
 from glfit._formula.screening import Tally
 from glfit._path.adaptive import adapt
 from glfit._path.problem import PenaltyOptions, fit_null_model, null_deviance
-from glfit._selection.criteria import CLOSED_FORM, Scorer, lowest
+from glfit._runtime.progress import one_bar
+from glfit._selection.criteria import CLOSED_FORM, Scorer
 from glfit._selection.cross_validation import Folds, RandomFolds
 from glfit._selection.estimates import estimator
 from glfit._selection.grid import Grid, GridOptions
@@ -47,6 +48,7 @@ class Request(NamedTuple):
     progress: bool | None
 
 
+@one_bar()
 def fit_model(model: Specification, request: Request) -> Fit:
     """Fit the path, and choose a point on it."""
     layout, family, options = model.encoder.layout, model.family, model.penalty
@@ -80,7 +82,7 @@ def fit_model(model: Specification, request: Request) -> Fit:
         estimates = grid.grow_with(estimate, name, dispersion.value)
 
     # 6. What the user must be told.
-    best = lowest((scorer.criteria(grid.path.deviance, grid.path.dof) | estimates)[name])
+    best = grid.best(lambda path: (scorer.criteria(path.deviance, path.dof) | estimates)[name])
     has_constant = layout.intercept or design.spans_constant
     null = null_deviance(problem, has_constant)
     remarks = list(notes.on_path(grid, null, name, best))
@@ -114,6 +116,6 @@ def fit_model(model: Specification, request: Request) -> Fit:
         n_left_out=int(np.isinf(options.term_weights).sum()),
         fits=scorer.score(grid.path),
     )
-    data = TrainingData(problem, model.frame, request.folds, request.progress)
+    data = TrainingData(problem, model.frame, request.folds, request.progress, grid.builder.blended)
     first = Fit(path, path.fits.row(0), None, data, estimates)
     return first if len(path.fits) == 1 else first.select(select)

@@ -1,7 +1,7 @@
 """The training rows behind a result."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from glfit._data.rows import Rows
 from glfit._fit.fitted_path import FittedPath
 from glfit._path.builder import Path, PathBuilder
 from glfit._path.problem import Problem
-from glfit._path.sensitivity import Sensitivity, sensitivities
+from glfit._path.sensitivity import Sensitivity, exact_dof, sensitivities
 from glfit._runtime import computing
 from glfit._selection.criteria import ScoredPath, Scorer
 from glfit._selection.cross_validation import Folds, RandomFolds
@@ -24,6 +24,7 @@ class TrainingData:
     frame: Frame | None  # the formula's columns on the rows used, or on a sample; None for arrays
     folds: Folds | RandomFolds
     progress: bool | None
+    blended: set[float] = field(default_factory=set)  # the λ of the path whose dof are not exact
 
     @property
     def rows(self) -> Rows:
@@ -40,6 +41,13 @@ class TrainingData:
 
     def sensitivity(self, point: Path) -> Sensitivity:
         return next(sensitivities(self.problem, point.lam, point.theta))
+
+    def exact(self, point: ScoredPath) -> ScoredPath:
+        """A row of the path, with its exact dof."""
+        if (lam := float(point.lam[0])) not in self.blended:
+            return point
+        with self.computing():
+            return replace(point, group_dof=exact_dof(self.problem, lam, point.theta[0])[None])
 
     def solve(self, path: FittedPath, lam: float) -> ScoredPath:
         """The fit at a λ off the grid, from the nearest above it."""

@@ -129,11 +129,11 @@ class Factor:
 
     @property
     def indicators(self) -> bool:
-        """Whether each contrast marks one level."""
+        """Whether each contrast marks one level, and no two the same."""
         coding = self.coding
-        return (
-            coding is not None and coding.nnz == coding.shape[1] and bool((coding.data == 1).all())
-        )
+        if coding is None or coding.nnz != coding.shape[1] or not (coding.data == 1).all():
+            return False
+        return len(np.unique(coding.nonzero()[0])) == coding.nnz
 
     def labels(self, value: Value, index: pd.Index, is_term: bool = True) -> Labels | None:
         """The value as labels, if it is made of them. In a term booleans are, as in R."""

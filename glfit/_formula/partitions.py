@@ -15,6 +15,7 @@ import pandas as pd
 from glfit._data import lazy
 from glfit._data.frames import Frame, open_table
 from glfit._data.lazy import sum_over as _sum_over
+from glfit._data.packed import Packing
 from glfit._data.rows import Chunk, Sums, Table
 from glfit._data.types import Array
 from glfit._errors import InputError
@@ -202,6 +203,7 @@ class Partitions:
     sample: Table
     changes: tuple[Callable[[Chunk], Chunk], ...] = ()
     folds: Deal | None = None
+    packing: Packing | None = None
     lazy = True
 
     @property
@@ -214,11 +216,14 @@ class Partitions:
     def through(self, change: Callable[[Chunk], Chunk]) -> "Partitions":
         return replace(self, changes=(*self.changes, change))
 
+    def packed(self, packing: Packing) -> "Partitions":
+        return replace(self, packing=packing)
+
     def dealt(self, folds: int, seed: Any) -> "Partitions":
         return replace(self, folds=Deal(folds, int(np.random.default_rng(seed).integers(2**62))))
 
     def total(self, function: Callable[[Chunk], Any]) -> Any:
-        work = partial(_partition_total, self.reader, self.changes, self.folds, function)
+        work = partial(_partition_total, self.reader, self.changes, self.packing, self.folds, function)
         fingerprint, value = _sum_over(self.data, work, "partitions") or (Fingerprint(), None)
         self.fingerprint.check(fingerprint)
         return value
@@ -245,6 +250,7 @@ def _partition_series(
 def _partition_total(
     reader: Reader,
     changes: tuple[Callable[[Chunk], Chunk], ...],
+    packing: Packing | None,
     folds: Deal | None,
     function: Callable[[Chunk], Any],
     part: pd.DataFrame,
@@ -258,5 +264,5 @@ def _partition_total(
         order, fold = np.argsort(hashes), np.empty(table.n, int)
         fold[order] = table.take(order).dealt(folds.n_folds, [folds.seed, number]).fold
         table = replace(table, fold=fold)
-    total = replace(table, changes=changes).total(function, workers=1)
+    total = replace(table, changes=changes, packing=packing).total(function, workers=1)
     return Sums((Fingerprint.of(hashes), total))

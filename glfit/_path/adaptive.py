@@ -15,9 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glfit._data.types import Floats
+from glfit._data.types import Floats, Index
 from glfit._engine import algebra
-from glfit._engine.loss import Loss, Solution
+from glfit._engine.arrow import arrow_on
+from glfit._engine.hessian import Hessian
+from glfit._engine.loss import Informative, Solution
 from glfit._path.problem import Problem
 from glfit._path.sensitivity import group_dof
 from glfit._penalties.base import LEAST_THRESHOLD, Penalty
@@ -69,11 +71,11 @@ class Pilot:
         belongs = self.groups.of[fit.index, None] == self.kept
         return fit.curvature.inverse.solve(fit.point.scores[fit.index, None] * belongs)
 
-    def extra_dof(self, loss: Loss, fit: Solution) -> Floats:
+    def extra_dof(self, loss: Informative, fit: Solution) -> Floats:
         """The diagonal of H⁻¹ S R' G, by active coordinate."""
         return (self.follow(fit) * self._pushed(loss, fit)).sum(axis=1)
 
-    def _pushed(self, loss: Loss, fit: Solution) -> Floats:
+    def _pushed(self, loss: Informative, fit: Solution) -> Floats:
         """G R on the fit's coordinates. With another link, each source has its own G."""
         growth = self.sources[0].growth + self.sources[1].growth
         if loss.traits.constant_hessian:
@@ -82,12 +84,20 @@ class Pilot:
                 self._constant = algebra.times(gram, growth)
             return self._constant[np.searchsorted(self.index, fit.index)]
         if loss.traits.canonical:
-            return fit.point.hessian.block(fit.index, self.index) @ growth
+            return self._times(fit.point.hessian, fit.index, growth)
         at_fixed_lam, through_lam = (
-            loss.information(fit.point.theta, s.theta).block(fit.index, self.index) @ s.growth
+            self._times(loss.information(fit.point.theta, s.theta), fit.index, s.growth)
             for s in self.sources
         )
         return at_fixed_lam + through_lam
+
+    def _times(self, hessian: Hessian, index: Index, growth: Floats) -> Floats:
+        """G[index, the pilot's coordinates] @ growth."""
+        if (arrow := arrow_on(hessian, self.index)) is None:
+            return hessian.block(index, self.index) @ growth
+        whole = np.zeros((len(self.groups.of), growth.shape[1]))
+        whole[self.index] = growth
+        return arrow.times(whole)[index]
 
 
 def adapt(problem: Problem) -> Problem:
@@ -107,7 +117,11 @@ def _fit_pilot(problem: Problem) -> Solution:
     live = np.flatnonzero(plain.inverse_weights)
     live = live[:: -(-len(live) // SAMPLED_GROUPS)]
     groups, index = problem.groups.pick(live)
-    variances = groups.sums(problem.null.point.hessian.block(index, index).diagonal()) / weight
+    hessian = problem.null.point.hessian
+    if (arrow := arrow_on(hessian, index)) is None:
+        variances = groups.sums(hessian.block(index, index).diagonal()) / weight
+    else:
+        variances = groups.sums(arrow.sizes()[index]) / weight
     level = PILOT_LEVEL * np.median(np.sqrt(variances) / plain.weights[live])
     for step in range(1, MAX_PILOT_STEPS):
         fit = solver.solve(solver.lam_max * PILOT_STEP**step, SEARCH_TOL)

@@ -1,5 +1,6 @@
 """A path as arrays, and the builder that lengthens one."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -8,13 +9,16 @@ import numpy as np
 from glfit._data.types import Floats, Mask
 from glfit._engine.loss import Solution
 from glfit._engine.solver import MARGIN
+from glfit._path import together
 from glfit._path.problem import Problem
-from glfit._path.sensitivity import group_dof
-from glfit._runtime.progress import Bar
+from glfit._path.sensitivity import exact_dof, group_dof
+from glfit._path.together import Found, Together
+from glfit._runtime.progress import PATH_SHARE, Bar
 
 SEPARATED = 0.01  # share of the null deviance at which a path that separates the classes ends
 TALL_RATIO, WIDE_RATIO = 1e-3, 1e-2  # the default grid's last λ over its first
 FEW, POLISHED = 10, 1e-12  # so few fits are cheap to polish, and may be differenced or compared
+SOLVING = 0.8  # share of the time that solving together takes, before the dof
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,19 @@ class Path:
 
 
 class PathBuilder:
-    """Solves one stretch of λ after another. `last` is the latest solution."""
+    """Solves one stretch of λ after another. `last` is the latest solution.
+
+    `blended` holds the λ whose dof are within `together.DOF_ERROR`; the others are exact.
+    """
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.solver, self.tol = problem, problem.solver(), tol
         self._rows: list[dict[str, float | Floats]] = []
         self.last: Solution = problem.null
         self.ended_by_separation = False
+        self.blended: set[float] = set()
+        self._together: Together | None = None
+        self._skipped = False  # `solver` has not seen the last solution
 
     def log_grid(self, count: int, ratio: float | None) -> Floats:
         """Log-spaced λ from λmax."""
@@ -64,23 +74,55 @@ class PathBuilder:
         """The path so far, after going on through `lambdas` or, if it `may_end`, to separation."""
         few = len(lambdas) <= FEW and not self._rows
         tol = min(self.tol / 2, POLISHED) if few else MARGIN * self.tol
-        with Bar("lambda", len(lambdas)) as bar:
-            for lam in lambdas.tolist():
-                self.last = self.solver.solve(lam, tol)
-                self._rows.append(self._row(lam, self.last))
-                bar.step()
+        with Bar("lambda", len(lambdas), PATH_SHARE) as bar:
+            for lam, found in zip(lambdas.tolist(), self._solve(lambdas, tol, bar), strict=True):
+                self.last = found.fit
+                self._rows.append(self._row(lam, found))
+                if found.blended:
+                    self.blended.add(lam)
                 point, null = self.last.point, self.problem.null.point
                 if may_end and point.separates and point.loss < SEPARATED * null.loss:
                     self.ended_by_separation = True
                     break
+        return self._path()
+
+    def _path(self) -> Path:
         return Path(**{key: np.array([row[key] for row in self._rows]) for key in self._rows[0]})
 
-    def _row(self, lam: float, fit: Solution) -> dict[str, float | Floats]:
+    def _solve(self, lambdas: Floats, tol: float, bar: Bar) -> Iterator[Found]:
+        """Together where that pays and converges, and otherwise one λ at a time."""
+        shortcuts: Iterator[Found | None] = iter([None] * len(lambdas))
+        ahead = 0.0  # the share of the bar that solving together has filled
+        if len(lambdas) >= together.FEWEST_LAMBDAS and together.pays(self.problem):
+            self._together, ahead = self._together or Together(self.problem), SOLVING
+            solved = self._together.solve(
+                lambdas, self.last.point, tol, lambda share: bar.reach(SOLVING * share)
+            )
+            shortcuts = self._together.with_dof(lambdas, solved)
+        for k, (lam, found) in enumerate(zip(lambdas.tolist(), shortcuts, strict=True), 1):
+            if found is None:
+                if self._skipped:
+                    self.solver.restart(self.last.lam, self.problem.loss.at(self.last.point.theta))
+                fit = self.solver.solve(lam, tol)
+            self._skipped = found is not None
+            yield found or Found(fit, group_dof(self.problem, fit))
+            bar.reach(ahead + (1 - ahead) * k / len(lambdas))
+
+    def make_exact(self, row: int) -> Path:
+        """The path so far, with the exact dof in this row."""
+        path = self._path()
+        if (lam := float(path.lam[row])) in self.blended:
+            self._rows[row]["group_dof"] = exact_dof(self.problem, lam, path.theta[row])
+            self.blended.remove(lam)
+        return self._path()
+
+    def _row(self, lam: float, found: Found) -> dict[str, float | Floats]:
+        fit = found.fit
         pilot, weight = self.problem.pilot, self.problem.design.moments.weight
         return {
             "lam": lam,
             "theta": fit.point.theta,
-            "group_dof": group_dof(self.problem, fit),
+            "group_dof": found.group_dof,
             "deviance": 2 * weight * fit.point.loss,
             "pearson": weight * fit.point.pearson,
             "gap": fit.gap if pilot is None else max(fit.gap, pilot.gap),

@@ -80,6 +80,14 @@ class Problem:
         reduced = self.design.basis.reduced
         return 0 if reduced is None or self.reduced_group is None else reduced.unfitted
 
+    @property
+    def eliminated(self) -> int:
+        """The number of coordinates that belong to a large factor, and are never factored."""
+        large = self.design.basis.large
+        if large is None or not self.plain.usable[self.groups.of[large.shaft.own.start]]:
+            return 0
+        return large.shaft.width
+
     def solver(self) -> Solver:
         return Solver(self.loss, self.penalty, self.design.basis.column_sizes, self.null)
 

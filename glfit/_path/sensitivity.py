@@ -12,7 +12,8 @@ import numpy as np
 
 from glfit._data.rows import Chunk, as_dense
 from glfit._data.types import Floats
-from glfit._engine.loss import Solution
+from glfit._engine.arrow import ArrowInverse, arrow_on
+from glfit._engine.loss import Informative, Solution
 from glfit._path.problem import Problem
 
 HIGH_LEVERAGE = 0.5  # above this, leaving a row out may take a group out of the model
@@ -22,21 +23,30 @@ LEAST_REST = 1e-12  # of 1 - leverage in a denominator
 PAST_ZERO = 1 + 1e-6  # a group held at zero is not carried past it by rounding
 
 
-def group_dof(problem: Problem, fit: Solution) -> Floats:
-    """Each group's share of the divergence of the fitted means."""
-    groups, loss, curvature = problem.groups, problem.loss, fit.curvature
+def group_dof(problem: Problem, fit: Solution, loss: Informative | None = None) -> Floats:
+    """Each group's share of the divergence of the fitted means. `loss` may stand in for its own."""
+    groups, loss, curvature = problem.groups, loss or problem.loss, fit.curvature
     dof, owner = np.zeros(groups.count), groups.of[fit.index]
     # Without a penalty the dof is the rank, as in any GLM, whatever the link.
     if curvature is not None and (loss.traits.canonical or fit.lam == 0):
         dof += np.bincount(fit.active, curvature.dof, groups.count)
     elif curvature is not None:
-        fisher = loss.information(fit.point.theta, fit.point.theta).block(fit.index, fit.index)
-        dof += np.bincount(owner, curvature.inverse.solve(fisher).diagonal(), groups.count)
+        fisher, inverse = loss.information(fit.point.theta, fit.point.theta), curvature.inverse
+        if isinstance(inverse, ArrowInverse) and (arrow := arrow_on(fisher, fit.index)) is not None:
+            traces = inverse.traces(arrow)
+        else:
+            traces = inverse.solve(fisher.block(fit.index, fit.index)).diagonal()
+        dof += np.bincount(owner, traces, groups.count)
     if curvature is not None and problem.pilot is not None and fit.lam > 0:
         dof += np.bincount(owner, problem.pilot.extra_dof(loss, fit), groups.count)
     if problem.reduced_group is not None:
         dof[problem.reduced_group] += problem.unfitted * _unfitted_dof(problem, fit)
     return dof
+
+
+def exact_dof(problem: Problem, lam: float, theta: Floats) -> Floats:
+    """`group_dof` of a solution found earlier."""
+    return group_dof(problem, problem.solver().revisit(lam, theta))
 
 
 def _unfitted_dof(problem: Problem, fit: Solution) -> float:

@@ -10,6 +10,8 @@ from functools import cache
 from typing import Any
 
 PATIENCE = 2.0  # seconds of silence before a bar appears
+PASS_SHARE, PATH_SHARE = 0.03, 0.7  # of what is left of a fit: for one pass, and for many λ
+LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 _shown_from: ContextVar[float | None] = ContextVar("shown_from", default=None)
 
@@ -56,28 +58,73 @@ def _bar_class() -> type:
     return Contained
 
 
-class Bar:
-    """Counts the steps of one job. Jobs that run inside it stay silent."""
+class _Display:
+    """One bar on the screen, shared by jobs that follow each other. It never moves back."""
 
-    def __init__(self, label: str, total: int) -> None:
-        self._label, self._total, self._done = label, total, 0
+    def __init__(self) -> None:
+        self.shown_from, self.done = _shown_from.get(), 0.0
         self._bar: Any = None
 
+    def show(self, label: str) -> None:
+        due = self.shown_from is not None and time.monotonic() >= self.shown_from
+        if self._bar is None and due and _is_open():
+            self._bar = _bar_class()(
+                desc=label, total=1.0, leave=False, miniters=0, bar_format=LAYOUT
+            )
+        if self._bar is not None:
+            self._bar.set_description_str(label, refresh=False)
+            self._bar.update(min(self.done, 1.0) - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+_shared: ContextVar[_Display | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def one_bar() -> Iterator[None]:
+    """Within this block all jobs fill the same bar.
+
+    How many are to come is not known: a grid may grow. So each takes a share of what is left.
+    """
+    token = _shared.set(display := _Display())
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+        display.close()
+
+
+class Bar:
+    """Counts the steps of one job. Jobs that run inside it stay silent.
+
+    Under `one_bar` it fills the `share` of what earlier jobs have left.
+    """
+
+    def __init__(self, label: str, total: int, share: float = PASS_SHARE) -> None:
+        self._label, self._total, self._share, self._steps = label, total, share, 0
+
     def __enter__(self) -> "Bar":
-        self._from = _shown_from.get()
-        self._token = _shown_from.set(float("inf"))
+        shared = _shared.get()
+        self._is_own, self._display = shared is None, shared or _Display()
+        self._first = self._display.done
+        self._length = 1.0 if self._is_own else self._share * (1 - self._first)
+        self._tokens = _shown_from.set(float("inf")), _shared.set(None)
         return self
 
     def step(self) -> None:
-        self._done += 1
-        if self._bar is not None:
-            self._bar.update()
-        elif self._from is not None and time.monotonic() >= self._from and _is_open():
-            self._bar = _bar_class()(
-                desc=self._label, total=self._total, initial=self._done, leave=False, miniters=1
-            )
+        self._steps += 1
+        self.reach(self._steps / self._total)
+
+    def reach(self, share: float) -> None:
+        """Say that this share of the job is done."""
+        self._display.done = max(self._display.done, self._first + self._length * share)
+        self._display.show(self._label)
 
     def __exit__(self, *error: object) -> None:
-        _shown_from.reset(self._token)
-        if self._bar is not None:
-            self._bar.close()
+        _shown_from.reset(self._tokens[0])
+        _shared.reset(self._tokens[1])
+        if self._is_own:
+            self._display.close()

@@ -1,26 +1,32 @@
 """K-fold cross-validation. Folds are standardised afresh, on the full data's knots and levels."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from glfit._data.rows import Chunk, Rows, Sums
+from glfit._data.rows import Chunk, Rows, Source, Sums
+from glfit._data.shared import Changed, share_passes
 from glfit._data.sums import CANCELLED, Moments, moment_sums
 from glfit._data.types import Floats, Mask
 from glfit._design.design import Design
 from glfit._design.unseen import fold_coefficients
+from glfit._engine.batch import Certified
 from glfit._errors import ConvergenceWarning, InputError, warn
 from glfit._families import Family
+from glfit._path import together
 from glfit._path.adaptive import adapt
 from glfit._path.builder import Path
 from glfit._path.problem import Problem, fit_null_model
-from glfit._runtime.progress import Bar
+from glfit._runtime.progress import PATH_SHARE, Bar
 
 DEALS = 20  # tries at random folds that spread a rare outcome
 MOST_CELLS, MOST_NUMBERS = 100, 2e8  # up to which each cell's Gram matrix is kept
+MOST_SHARING, SHARED_NUMBERS = 10, 2e6  # splits that share passes, and the numbers in their Hessians
+DEVIANCE_CELLS = 2**19  # held-out rows x λ at once
 
 
 class Folds(NamedTuple):
@@ -38,10 +44,18 @@ class RandomFolds(NamedTuple):
     seed: int
 
 
+class _Outcome(NamedTuple):
+    """Of one split."""
+
+    totals: Floats  # the number of test rows, then each fit's deviance on them
+    converged: bool
+
+
 class CrossValidation:
     """The mean deviance of held-out rows, and its standard error.
 
     Each call takes the next stretch of the path, and each fold goes on from its last solution.
+    Where passes over the rows are what costs, the folds are fitted side by side and share them.
     """
 
     def __init__(self, problem: Problem, folds: Folds | RandomFolds, tol: float) -> None:
@@ -59,14 +73,23 @@ class CrossValidation:
             self._cells = self._rows.total(partial(_cell_sums, n_cells))
 
     def __call__(self, path: Path) -> dict[str, Floats]:
-        totals, converged = [], True
-        with Bar("folds", len(self._folds.train)) as bar:
-            for split, test in enumerate(self._folds.test):
-                coefs, reached = self._fit(split, path.lam)
-                totals.append(self._held_out(test, coefs))
-                converged &= reached
-                bar.step()
-        if not converged:
+        outcomes: list[_Outcome] = []
+        count, design = len(self._folds.train), self._problem.design
+        sharing = not design.family.least_squares and together.has_many_rows(design)
+        rows = design.for_passes(self._folds.rows) if sharing else self._rows
+        size = int(np.clip(SHARED_NUMBERS // design.loss_data.hessian_size, 1, MOST_SHARING))
+        with Bar("folds", count, PATH_SHARE) as bar:
+            for first in range(0, count, size if sharing else 1):
+                if sharing:
+                    splits = range(first, min(first + size, count))
+                    report = partial(_report, bar, first / count, len(splits) / count)
+                    works = [partial(self._split, k, path.lam, report) for k in splits]
+                    outcomes += share_passes(rows, works)
+                else:
+                    outcomes.append(self._split(first, path.lam, lambda _: None, None))
+                bar.reach(len(outcomes) / count)
+        totals = [outcome.totals for outcome in outcomes]
+        if not all(outcome.converged for outcome in outcomes):
             message = (
                 "A cross-validation fold did not converge, or is separated; cv may be inexact."
             )
@@ -78,31 +101,58 @@ class CrossValidation:
             variance = (counts * (deviance / counts - mean) ** 2).sum(axis=0) / counts.sum()
             return {"cv": mean, "cv_se": np.sqrt(variance / (len(counts) - 1))}
 
-    def _fit(self, split: int, lambdas: Floats) -> tuple[Floats, bool]:
-        """One split's coefficients (conditioned columns x λ), and whether all fits converged."""
-        whole, train = self._problem, self._folds.train[split]
-        rows = self._folds.rows.through(partial(_only, train))
-        part = replace(whole.design, raw=rows, sums=_add(self._cells, train))
+    def _split(
+        self, split: int, lambdas: Floats, report: Callable[[float], None], shared: Source | None
+    ) -> _Outcome:
+        """Fit one split's training rows, and test on the others."""
+        whole, only = self._problem, partial(_only, self._folds.train[split])
+        part = replace(
+            whole.design,
+            raw=self._folds.rows.through(only),
+            sums=_add(self._cells, self._folds.train[split]),
+            shared=None if shared is None else Changed(shared, only),
+        )
         if part.moments.n < 2:
             raise InputError("A cross-validation split trains on fewer than 2 rows. Change cv=.")
         problem = adapt(fit_null_model(part, whole.options))
-        solver, thetas, converged = problem.solver(), [], True
+        thetas, converged = self._follow(problem, split, lambdas, report)
+        coefs = fold_coefficients(whole.design, part, thetas.T)
+        totals = self._held_out(self._folds.test[split], coefs, shared or self._rows)
+        return _Outcome(totals, converged)
+
+    def _follow(
+        self, problem: Problem, split: int, lambdas: Floats, report: Callable[[float], None]
+    ) -> tuple[Floats, bool]:
+        """A split's solutions (λ x coordinates), and whether they all converged."""
+        solver, thetas, converged, start = problem.solver(), [], True, problem.null.point
         if split in self._last and (last := self._last[split])[0] < solver.lam_max:
-            solver.restart(last[0], problem.loss.at(last[1]))
-        for lam in lambdas.tolist():
+            solver.restart(last[0], start := problem.loss.at(last[1]))
+        solved: list[Certified | None] = [None] * len(lambdas)
+        if len(lambdas) >= together.FEWEST_LAMBDAS and together.pays(problem):
+            solved = together.Together(problem).solve(lambdas, start, self._tol / 2, report)
+        for k, (lam, known) in enumerate(zip(lambdas.tolist(), solved, strict=True)):
+            if known is not None:
+                thetas.append(known.point.theta)
+                continue
+            if k and (before := solved[k - 1]) is not None:
+                solver.restart(lambdas[k - 1], before.point)
             fit = solver.solve(lam, self._tol / 2)
             thetas.append(fit.point.theta)
             converged &= fit.gap <= self._tol and not fit.diverged
         self._last[split] = lambdas[-1], thetas[-1]
-        return fold_coefficients(whole.design, part, np.array(thetas).T), converged
+        return np.array(thetas), converged
 
-    def _held_out(self, test: Mask, coefs: Floats) -> Floats:
+    def _held_out(self, test: Mask, coefs: Floats, rows: Source) -> Floats:
         """The number of test rows, then each fit's deviance on them."""
         sums = _add(self._cells, test)
         total = None if sums is None else _squares(sums, coefs, self._rows.lazy)
         if total is None:
-            total = self._rows.total(partial(_deviance, self._problem.design.family, test, coefs))
+            total = rows.total(partial(_deviance, self._problem.design.family, test, coefs))
         return total
+
+
+def _report(bar: Bar, before: float, length: float, share: float) -> None:
+    bar.reach(before + length * share)
 
 
 def _with_both_outcomes(design: Design, folds: Folds | RandomFolds) -> Folds:
@@ -110,7 +160,7 @@ def _with_both_outcomes(design: Design, folds: Folds | RandomFolds) -> Folds:
     for attempt in range(1 if isinstance(folds, Folds) else DEALS):
         dealt = folds
         if not isinstance(dealt, Folds):  # partitions are dealt apart, so a deal may fail
-            test = np.eye(min(dealt.number, design.rows.n), dtype=bool)
+            test = np.eye(min(dealt.number, design.raw.n), dtype=bool)
             dealt = Folds(design.raw.dealt(len(test), dealt.seed + attempt), ~test, test)
         if not design.family.separable:
             return dealt
@@ -162,7 +212,10 @@ def _squares(sums: Sums, coefs: Floats, lazy: bool) -> Floats | None:
 
 
 def _deviance(family: Family, cells: Mask, coefs: Floats, chunk: Chunk) -> Floats:
-    X, y, weights, offset, _ = _only(cells, chunk)
+    chunk, deviance = _only(cells, chunk), np.zeros(coefs.shape[1])
+    n, size = len(chunk.y), max(1, DEVIANCE_CELLS // coefs.shape[1])
     with np.errstate(all="ignore"):
-        deviance = weights @ family.deviance(y[:, None], X.times(coefs) + offset[:, None])
-    return np.append(len(y), np.nan_to_num(deviance, nan=np.inf, posinf=np.inf))
+        for start in range(0, n, size):
+            X, y, weights, offset, _ = chunk if n <= size else chunk.take(slice(start, start + size))
+            deviance += weights @ family.deviance(y[:, None], X.times(coefs) + offset[:, None])
+    return np.append(n, np.nan_to_num(deviance, nan=np.inf, posinf=np.inf))

@@ -107,7 +107,7 @@ def _farrington(problem: Problem, theta: Floats, df: float) -> float:
     """Farrington's (1996) score for overdispersion. Unlike χ², it stays valid on sparse counts."""
     design = problem.design
     sums = partial(_farrington_sums, design.family, design.basis.matrix @ theta)
-    total, variance = design.rows.total(sums)
+    total, variance = design.passes.total(sums)
     return float((total - df) / np.sqrt(max(variance, 2.0) * df / problem.n))
 
 

@@ -14,7 +14,7 @@ from glfit._path.builder import Path
 from glfit._path.problem import Problem
 from glfit._path.sensitivity import Sensitivity, sensitivities
 from glfit._runtime import limits
-from glfit._runtime.progress import Bar
+from glfit._runtime.progress import PATH_SHARE, Bar
 from glfit._selection.cross_validation import CrossValidation, Folds, RandomFolds
 
 Estimator = Callable[[Path], dict[str, Floats]]  # called on one stretch of the path after another
@@ -45,7 +45,7 @@ def leave_one_out(problem: Problem, path: Path) -> dict[str, Floats]:
     null = None
     if problem.design.free.any():
         null = Sensitivity(problem, replace(problem.null, lam=problem.solver().lam_max))
-    with Bar("leave-one-out", len(path)) as bar:
+    with Bar("leave-one-out", len(path), PATH_SHARE) as bar:
         for k, sensitivity in enumerate(sensitivities(problem, path.lam, path.theta)):
             batch.append(sensitivity)  # as many λ to a pass as memory allows
             if len(batch) * len(sensitivity.index) ** 2 > BATCH_CELLS or k == len(path) - 1:

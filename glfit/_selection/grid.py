@@ -6,6 +6,7 @@ grid, which grows until the bound is no better than the best fit so far. On wide
 such fit, and the grid grows until it has plainly begun to fit noise.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from glfit._engine.loss import Solution
 from glfit._engine.unpenalised import CONVERGED_GAIN, unpenalised
 from glfit._path.builder import Path, PathBuilder
 from glfit._path.problem import Problem
+from glfit._path.together import pays
 from glfit._selection import dispersion as rules
 from glfit._selection.criteria import Scorer, lowest
 from glfit._selection.dispersion import Dispersion
@@ -77,13 +79,13 @@ class Grid:
 
     def _unpenalised(self, groups: Mask) -> Solution | None:
         problem, traits, start = self.problem, self.problem.loss.traits, self.builder.last.point
-        if not traits.constant_hessian and problem.width > MOST_FULL:
+        if not traits.constant_hessian and problem.width - problem.eliminated > MOST_FULL:
             return None
         if (span := problem.span(groups, rules.least_residual_dof(problem.n))) is None:
             return None
         if traits.constant_hessian or np.delete(start.theta, span).any():
             start = problem.start
-        fit = unpenalised(problem.loss, problem.groups, span, start, FULL_STEPS)
+        fit = unpenalised(problem.loss, problem.groups, span, start, FULL_STEPS, pays(problem))
         slow = traits.separable and fit.gap > CONVERGED_GAIN
         return replace(fit, diverged=fit.diverged or slow)
 
@@ -140,6 +142,12 @@ class Grid:
             more = estimate(self.path.rows(slice(done, None)))
             found = {key: np.append(values, more[key]) for key, values in found.items()}
         return found
+
+    def best(self, values: Callable[[Path], Floats]) -> int:
+        """The row at which a criterion is least. That row's dof are made exact."""
+        while float(self.path.lam[row := lowest(values(self.path))]) in self.builder.blended:
+            self.path = self.builder.make_exact(row)
+        return row
 
     def _may_improve(self, scorer: Scorer, name: str) -> bool:
         path, limit, problem = self.path, self._limit, self.problem

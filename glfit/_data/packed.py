@@ -1,0 +1,173 @@
+"""Rows of the model matrix with each factor as one code, in place of its indicators.
+
+A factor's products with itself and with another factor are then sums of the weights by level and
+by cell, and its products with a dense column are sums by level. None of them costs more with more
+levels. The columns keep their numbers, so nothing outside sees the difference.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from glfit._data.types import Floats, Index, Selection, Sparse
+
+ROWS_PER_ENTRY = 1 / 16  # of a product; a chunk with fewer rows spends its time on adding them up
+FEWEST_ROWS, CHUNK_CELLS = 2048, 2**19
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Which columns are factors: runs of indicators, of which a row has one at most.
+
+    Levels are numbered through all factors, and each factor's first stands for "none of these".
+    """
+
+    width: int
+    factors: tuple[range, ...]
+    largest: range  # a factor whose block with itself is left out of products; it may be empty
+
+    @cached_property
+    def dense(self) -> Index:
+        """The other columns."""
+        return np.setdiff1d(np.arange(self.width), self.columns)
+
+    @cached_property
+    def columns(self) -> Index:
+        return np.concatenate([np.array(own) for own in self.factors])
+
+    @cached_property
+    def starts(self) -> Index:
+        """Each factor's first level, and then the number of levels."""
+        return np.cumsum([0, *(len(own) + 1 for own in self.factors)])
+
+    @cached_property
+    def levels(self) -> Index:
+        """The level of each of `columns`."""
+        return np.delete(np.arange(self.starts[-1]), self.starts[:-1])
+
+    @cached_property
+    def kept(self) -> Index:
+        """The columns outside the largest factor."""
+        return np.delete(np.arange(self.width), self.largest)
+
+    @property
+    def chunk_rows(self) -> int:
+        entries = len(self.kept) * self.width
+        return int(max(CHUNK_CELLS // len(self.dense), ROWS_PER_ENTRY * entries, FEWEST_ROWS))
+
+    def pack(self, dense: Floats, thin: Sparse | None) -> "Packed":
+        """From a `Matrix`'s two parts."""
+        codes, d = np.empty((len(dense), len(self.factors)), np.int32), dense.shape[1]
+        for k, own in enumerate(self.factors):
+            numbers = np.arange(1.0, len(own) + 1)
+            if own.start < d:
+                codes[:, k] = dense[:, own.start : own.stop] @ numbers + self.starts[k]
+            else:
+                assert thin is not None
+                padded = np.zeros(thin.shape[1])
+                padded[own.start - d : own.stop - d] = numbers
+                codes[:, k] = thin @ padded + self.starts[k]
+        return Packed(self, np.ascontiguousarray(dense[:, self.dense]), codes)
+
+
+@dataclass(frozen=True)
+class Strip:
+    """X'WX without the largest factor's block with itself, which is diagonal."""
+
+    packing: Packing
+    values: Floats  # all columns x the kept ones
+
+    def __add__(self, other: "Strip") -> "Strip":
+        return Strip(self.packing, self.values + other.values)
+
+    def diagonal(self) -> Floats:
+        kept, out = self.packing.kept, self.values[:, 0].copy()  # an indicator is its own square
+        out[kept] = self.values[kept, np.arange(len(kept))]
+        return out
+
+    def whole(self) -> Floats | Sparse:
+        largest, kept = np.array(self.packing.largest, int), self.packing.kept
+        if not len(largest):
+            return self.values
+        side, order = sparse.csr_array(self.values[largest]), np.argsort(np.append(kept, largest))
+        blocks = [
+            [sparse.csr_array(self.values[kept]), side.T],
+            [side, sparse.diags_array(self.values[largest, 0])],
+        ]
+        return sparse.csr_array(sparse.bmat(blocks, format="csr")[order][:, order])
+
+
+@dataclass(frozen=True)
+class Packed:
+    """It multiplies as a `Matrix` does."""
+
+    packing: Packing
+    numbers: Floats  # rows x the dense columns, row-major
+    codes: Index  # rows x factors: the level
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Packed"]) -> "Packed":
+        numbers, codes = np.vstack([p.numbers for p in parts]), np.vstack([p.codes for p in parts])
+        return cls(parts[0].packing, numbers, codes)
+
+    def take(self, rows: Selection) -> "Packed":
+        if isinstance(rows, slice):
+            return Packed(self.packing, self.numbers[rows], self.codes[rows])
+        return Packed(self.packing, self.numbers.take(rows, 0), self.codes.take(rows, 0))
+
+    def squared(self) -> "Packed":
+        return Packed(self.packing, self.numbers**2, self.codes)
+
+    def _indicators(self, weights: Floats | None = None) -> Sparse:
+        """Rows x levels."""
+        n, count = self.codes.shape
+        values = np.ones(n * count) if weights is None else weights.repeat(count)
+        entries = values, self.codes.ravel(), np.arange(0, (n + 1) * count, count, np.int32)
+        return sparse.csr_array(entries, shape=(n, self.packing.starts[-1]))
+
+    def times(self, coef: Floats) -> Floats:
+        packing = self.packing
+        by_level = np.zeros((packing.starts[-1], *coef.shape[1:]))
+        by_level[packing.levels] = coef[packing.columns]
+        out = self._indicators() @ by_level
+        out += self.numbers @ coef[packing.dense]
+        return out
+
+    def scores(self, values: Floats) -> Floats:
+        packing, out = self.packing, np.empty((self.packing.width, *values.shape[1:]))
+        out[packing.dense] = self.numbers.T @ values
+        out[packing.columns] = (self._indicators().T @ values)[packing.levels]
+        return out
+
+    def products(self, weightings: Sequence[Floats]) -> list[Strip]:
+        """X'WX under each of several weights."""
+        packing, strips = self.packing, []
+        dense, place = packing.dense, packing.kept.searchsorted
+        at = [slice(own.start, own.stop) for own in packing.factors]
+        to = [slice(start := place(own.start), start + len(own)) for own in packing.factors]
+        is_kept = [own != packing.largest for own in packing.factors]
+        marked = packing.columns[np.isin(packing.columns, packing.kept)]
+        indicators = self._indicators().T
+        for weights in weightings:
+            out = np.zeros((packing.width, len(packing.kept)))
+            weighted = self.numbers * weights[:, None]
+            square = self.numbers.T @ weighted
+            out[np.ix_(dense, place(dense))] = (square + square.T) / 2
+            out[np.ix_(packing.columns, place(dense))] = (indicators @ weighted)[packing.levels]
+            out[np.ix_(dense, place(marked))] = out[np.ix_(marked, place(dense))].T
+            out[marked, place(marked)] = out[marked, 0]
+            strips.append(Strip(packing, out))
+        codes, sizes = (self.codes - packing.starts[:-1]).T.copy(), np.diff(packing.starts)
+        for a, b in combinations(np.argsort(-sizes, kind="stable").tolist(), 2):
+            cells = codes[a] * sizes[b] + codes[b]
+            for weights, strip in zip(weightings, strips, strict=True):
+                table = np.bincount(cells, weights, sizes[a] * sizes[b]).reshape(-1, sizes[b])
+                if is_kept[b]:
+                    strip.values[at[a], to[b]] = table[1:, 1:]
+                if is_kept[a]:
+                    strip.values[at[b], to[a]] = table[1:, 1:].T
+        return strips

@@ -1,0 +1,130 @@
+"""A stretch of the path on many rows: all its λ are solved together, and their dof are blended.
+
+The solutions are exact, as their scores are. The dof come from blended Hessians, and are tested:
+at the λ whose weights the anchors serve worst, the dof are worked out from the blend, and again
+once those λ have become anchors and so are exact. If the two agree, the other λ, which were better
+served before and now have more anchors, are nearer still. If not, more anchors are added. Where
+there is no room for more, each λ gets its own Gram product.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from glfit._data.types import Floats
+from glfit._design.design import Design
+from glfit._engine.batch import BatchSolver, Certified
+from glfit._engine.hessian import Hessian
+from glfit._engine.loss import Iterate, Solution
+from glfit._families.batch_loss import BlendedLoss, Weighting
+from glfit._families.losses import PassLoss
+from glfit._path.problem import Problem
+from glfit._path.sensitivity import group_dof
+
+FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the extra rounds
+FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
+LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
+DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
+TESTED_ERROR = DOF_ERROR / 2  # at the tested λ, before they improve the blends
+TESTS = 3  # λ in each test; an error may cancel by chance at one
+FIRST_ACCURACY = 2e-3  # of the weights, times the root of the number of active coordinates
+
+
+class Found(NamedTuple):
+    """A solution with its dof."""
+
+    fit: Solution
+    group_dof: Floats
+    blended: bool = False
+
+
+def has_many_rows(design: Design) -> bool:
+    """Whether passes over the rows are what a fit outside least squares costs."""
+    return not design.wide and (design.raw.lazy or design.moments.n >= FEWEST_ROWS)
+
+
+def pays(problem: Problem) -> bool:
+    """Whether the problem can be solved at many λ together, and gains by it."""
+    loss = problem.loss
+    if not isinstance(loss, PassLoss) or not problem.penalty.convex or problem.null_is_optimal:
+        return False
+    return has_many_rows(problem.design) and loss.data.hessian_size <= LARGEST_HESSIAN
+
+
+class Together:
+    """Solves stretches of a problem's path, where that `pays`. Its anchors serve them all."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.loss, PassLoss)
+        self._problem, self._solver = problem, problem.solver()
+        self._exact = problem.loss
+        self._loss = BlendedLoss(problem.loss, problem.null.point)
+
+    def solve(
+        self, lambdas: Floats, start: Iterate, tol: float, report: Callable[[float], None]
+    ) -> list[Certified | None]:
+        """None marks a λ that is left to the ordinary solver."""
+        found: list[Certified | None] = [None] * len(lambdas)
+        inner = np.flatnonzero((lambdas > 0) & (lambdas < self._solver.lam_max))
+        if len(inner):
+            solved = BatchSolver(self._loss, self._solver).solve(lambdas[inner], start, tol, report)
+            found[inner[0] : inner[-1] + 1] = solved
+        return found
+
+    def with_dof(self, lambdas: Floats, solved: list[Certified | None]) -> Iterator[Found | None]:
+        """One at a time, since each holds a factor. None also marks a λ with tied groups."""
+        pairs = list(zip(lambdas.tolist(), solved, strict=True))
+        good = [(lam, own) for lam, own in pairs if own is not None]
+        blended = self._refine(good)
+        measured = self._measure(good, blended)
+        for _, own in pairs:
+            found = None if own is None else next(measured)
+            curvature = None if found is None else found.fit.curvature
+            yield found if curvature is None or curvature.regular else None
+
+    def _measure(self, solved: list[tuple[float, Certified]], blended: bool) -> Iterator[Found]:
+        problem, points = self._problem, [own.point for _, own in solved]
+        hessians: Iterator[Hessian] = (self._exact.hessian(point.theta) for point in points)
+        if blended:
+            hessians = self._loss.hessians([point.theta for point in points])
+        for (lam, (point, gap)), hessian in zip(solved, hessians, strict=True):
+            fit = self._solver.factored(lam, point._replace(hessian=hessian), gap)
+            yield Found(fit, group_dof(problem, fit, self._loss if blended else None), blended)
+
+    def _weightings(self, theta: Floats) -> list[Weighting]:
+        """All the Gram products that the dof at θ depend on."""
+        pilot, needed = self._problem.pilot, [Weighting(theta)]
+        if not self._loss.traits.canonical:
+            sources = [] if pilot is None else [source.theta for source in pilot.sources]
+            needed += [Weighting(theta, source) for source in (theta, *sources)]
+        return needed
+
+    def _refine(self, solved: list[tuple[float, Certified]]) -> bool:
+        """Add anchors until the blended dof pass their test; False if that cannot be done."""
+        if not solved:
+            return False
+        loss, needs = self._loss, [self._weightings(own.point.theta) for _, own in solved]
+        weightings, each = [own for need in needs for own in need], len(needs[0])
+        targets = loss.sketched(weightings)
+        active = np.array([max(np.count_nonzero(own.theta), 1) for own in weightings])
+        accuracy = FIRST_ACCURACY / np.sqrt(active)
+        while loss.anchors.room >= TESTS * each:
+            chosen = loss.anchors.choose(targets, accuracy, TESTS)
+            chosen = chosen[: loss.anchors.room - TESTS * (each - 1)]
+            if not chosen:  # the anchors give every weighting exactly
+                return True
+            tested = sorted({choice.target // each for choice in chosen[-TESTS:]})
+            first = [weightings[choice.target] for choice in chosen[:-TESTS]]
+            count = loss.anchor(first, [own for k in tested for own in needs[k]])
+            with loss.anchors.first(count):
+                before = [own.group_dof for own in self._measure([solved[k] for k in tested], True)]
+            after = [own.group_dof for own in self._measure([solved[k] for k in tested], True)]
+            change = np.array(after) - before
+            error = max(np.abs(change).max(), np.abs(change.sum(axis=1)).max())
+            if error <= TESTED_ERROR:
+                return True
+            if not np.isfinite(error) or chosen[-1].error * accuracy.max() < np.finfo(float).eps:
+                break
+            accuracy *= chosen[-TESTS:][0].error * TESTED_ERROR / error / 2
+        return False
