@@ -111,12 +111,17 @@ class Fit:
                 self.estimates.update(estimate(path.fits))
         return self.estimates[name]
 
+    def _row(self, row: int) -> ScoredPath:
+        """A point of the path, whose dof are exact unless the model was loaded."""
+        point = self.path.fits.row(row)
+        return point if self.data is None else self.data.exact(point)
+
     def select(self, name: str) -> "Fit":
         values = self.criterion(name.removesuffix("_1se"))
         row = lowest(values)
         if name == "cv_1se" and np.isfinite(error := self.estimates["cv_se"][row]):
             row = int((values <= values[row] + error).argmax())
-        chosen = replace(self, point=self.path.fits.row(row), chosen_by=name)
+        chosen = replace(self, point=self._row(row), chosen_by=name)
         if caution := chosen.caution():
             warn(caution)
         return chosen
@@ -125,7 +130,7 @@ class Fit:
         fits = self.path.fits
         known = np.flatnonzero(np.abs(fits.lam - lam) <= SAME_LAMBDA * lam)
         if len(known) or lam == self.lam:
-            point = fits.row(known[0]) if len(known) else self.point
+            point = self._row(known[0]) if len(known) else self.point
             return replace(self, point=point, chosen_by=None)
         data = self.training(f"lambda = {lam:g} is not on the stored path, and so")
         with data.computing():
