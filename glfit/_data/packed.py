@@ -17,6 +17,8 @@ from glfit._data.types import Floats, Index, Selection, Sparse
 
 ROWS_PER_ENTRY = 1 / 16  # of a product; a chunk with fewer rows spends its time on adding them up
 FEWEST_ROWS, CHUNK_CELLS = 2048, 2**19
+CACHED_CELLS = 2**15
+SYMMETRY_PAYS_FROM = 40  # columns; on fewer, BLAS's general product is the faster
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,20 @@ class Packed:
         out[packing.columns] = (self._indicators().T @ values)[packing.levels]
         return out
 
+    def _squares(self, weightings: Sequence[Floats]) -> Floats:
+        """The dense columns' own products, from a few rows at a time, which stay in the cache."""
+        n, d = self.numbers.shape
+        out, size = np.zeros((len(weightings), d, d)), max(CACHED_CELLS // d, 2 * d)
+        for start in range(0, n, size):
+            block = self.numbers[start : start + size].T.copy()
+            for square, weights in zip(out, weightings, strict=True):
+                own = weights[start : start + size]
+                if d < SYMMETRY_PAYS_FROM:
+                    square += (block * own) @ block.T
+                else:
+                    square += (scaled := block * np.sqrt(own)) @ scaled.T
+        return out
+
     def products(self, weightings: Sequence[Floats]) -> list[Strip]:
         """X'WX under each of several weights."""
         packing, strips = self.packing, []
@@ -151,13 +167,11 @@ class Packed:
         to = [slice(start := place(own.start), start + len(own)) for own in packing.factors]
         is_kept = [own != packing.largest for own in packing.factors]
         marked = packing.columns[np.isin(packing.columns, packing.kept)]
-        indicators = self._indicators().T
-        for weights in weightings:
+        for weights, square in zip(weightings, self._squares(weightings), strict=True):
             out = np.zeros((packing.width, len(packing.kept)))
-            weighted = self.numbers * weights[:, None]
-            square = self.numbers.T @ weighted
+            by_level = self._indicators(weights).T @ self.numbers
             out[np.ix_(dense, place(dense))] = (square + square.T) / 2
-            out[np.ix_(packing.columns, place(dense))] = (indicators @ weighted)[packing.levels]
+            out[np.ix_(packing.columns, place(dense))] = by_level[packing.levels]
             out[np.ix_(dense, place(marked))] = out[np.ix_(marked, place(dense))].T
             out[marked, place(marked)] = out[marked, 0]
             strips.append(Strip(packing, out))

@@ -8,12 +8,13 @@ from scipy import sparse
 
 from glfit._data.packed import Packed, Strip
 from glfit._data.rows import Chunk, Matrix, Sums, as_dense
-from glfit._data.types import Floats, Sparse
+from glfit._data.types import TINY, Floats, Sparse
 
 CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
 SPARSE_FROM = (
     1000  # sparse columns from which a Gram matrix that is under a fifth full stays sparse
 )
+LEAST_SINGLE = 1e-20  # of the largest weight; less would bring subnormal numbers, which are slow
 DENSE_BASIS = 25  # a basis with over one entry in this many multiplies faster as a dense one
 
 
@@ -39,6 +40,17 @@ def each_cross_product(X: Matrix | Packed, weightings: Sequence[Floats]) -> Sums
             weighted = sparse.csr_array(entries, shape=left.shape)
             pieces += [weighted @ by_row, weighted @ X.sparse]
         out.append(Sums(pieces))
+    return Sums(out)
+
+
+def single_cross_products(dense: Floats, weightings: Sequence[Floats], unit: Floats) -> Sums:
+    """The same twice as fast, to seven digits. `unit` brings the columns into the range of that."""
+    narrow, out = np.multiply(dense, unit, out=np.empty_like(dense, np.float32)), []
+    scaled, back = np.empty_like(narrow), 1 / (unit * unit[:, None])
+    for weights in weightings:
+        top = weights.max(initial=TINY)
+        np.multiply(narrow, np.sqrt(weights / top + LEAST_SINGLE, dtype=np.float32)[:, None], scaled)
+        out.append(Sums(((scaled.T @ scaled) * (top * back),)))
     return Sums(out)
 
 

@@ -19,6 +19,7 @@ EXACT_GAIN = 1e-28  # θ is right to rounding
 ROUNDING_GAIN = 1e-14  # below this, a gain that has stopped falling is rounding
 CONVERGED_GAIN = 1e-10  # below this, steps that do not shrink mean separation
 VISIBLE_STEP = 1e-5  # in the linear predictor; a shorter one is not running off to infinity
+FAST = 1e-3  # of the last gain
 LONGEST_STRIDE = 8  # Newton steps at once toward infinity, where each divides the gain by e
 
 
@@ -46,15 +47,17 @@ def unpenalised(
     """Minimise the loss over the independent coordinates `index`. The others must be 0 at `start`.
 
     The solution's gap is the last gain. If it is `hurried`, only the loss need be right to
-    rounding, not θ, and steps toward infinity are lengthened.
+    rounding, not θ or H, and steps toward infinity are lengthened.
     """
     if not len(index):
         return Solution(0.0, start, 0.0, index, None, index)
     singles, zeros = Groups(np.ones(len(start.theta), int)), np.zeros(len(index))
     reference = max(start.loss, loss.traits.rounding, TINY)
-    point, hessian, gain, length = start, None, np.inf, np.inf
+    point, hessian, last_gain, gain, length = start, None, np.inf, np.inf, np.inf
     for _ in range(steps):
-        if point.hessian is not hessian:
+        # While the gain falls fast, the old Hessian does nearly as well as a new one.
+        keep = hurried and hessian is not None and gain < FAST * last_gain
+        if point.hessian is not hessian and (loss.traits.hessian_is_cheap or not keep):
             hessian = point.hessian
             curvature = WorkingSet(hessian, singles, index).curvature(zeros, Levels(zeros, zeros))
         assert curvature is not None

@@ -5,9 +5,10 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from glfit._data.rows import Chunk, Sums
-from glfit._data.sums import each_cross_product
+from glfit._data.rows import Chunk, Matrix, Sums
+from glfit._data.sums import each_cross_product, single_cross_products
 from glfit._data.types import TINY, Floats, Index
 from glfit._engine.blend import Anchors
 from glfit._engine.hessian import Hessian
@@ -18,9 +19,12 @@ if TYPE_CHECKING:
     from glfit._families.base import Family
 
 SKETCH_ROWS = 3000
-BLOCK_CELLS = 2**19  # rows x points that are held at once
+BLOCK_CELLS = 2**17  # rows x points that are held at once
+ROWS_PER_COLUMN = 4  # but at least so many rows, since each block adds up columns x points
 CACHED_CELLS = 2**16  # of those, how many go through the family's formulas at once
 MOST_BLENDED, BLENDED_NUMBERS = 16, 1.2e7  # Hessians at once, and the numbers in them
+WELL_CONDITIONED = 1e-3  # least eigenvalue of the columns' correlations that allows single precision
+SINGLE_FROM = 100  # dense columns, from which that halves the cost of a product
 PASS_NUMBERS = 8e6  # in the Gram products of one pass; more products take more passes
 
 
@@ -58,6 +62,24 @@ class BlendedLoss:
         anchors.add(weights, self._exact.entries(self._first))
         return anchors
 
+    @cached_property
+    def _unit(self) -> Floats | None:
+        """What scales each column to a mean square of 1, if single precision is enough for them.
+
+        Its rounding, about 1e-7 before it averages out, is magnified by the least eigenvalue.
+        """
+        gram, X = self._data.moments.gram, self._sketch.X
+        if not isinstance(X, Matrix) or X.sparse is not None or len(gram) < SINGLE_FROM:
+            return None
+        unit = 1 / np.sqrt(np.maximum(gram.diagonal(), TINY))
+        lowered = gram * unit * unit[:, None] - WELL_CONDITIONED * np.eye(len(gram))
+        return None if lapack.dpotrf(lowered)[1] else unit
+
+    def _jobs(self, weightings: Sequence[Weighting], exact: int = 0) -> "_Products":
+        """The last `exact` of them are in double precision in any case."""
+        rough = 0 if self._unit is None else max(len(weightings) - max(exact, 0), 0)
+        return _Products([*map(self._row_weights, weightings)], rough, self._unit)
+
     def _row_weights(self, weighting: Weighting) -> Callable[[Chunk], Floats]:
         return self._exact.row_weights(*weighting)
 
@@ -94,7 +116,7 @@ class BlendedLoss:
         chosen = self.anchors.choose(self.sketched(weightings), accuracy)[: self._per_pass]
         new = [weightings[choice.target] for choice in chosen]
         coefs = np.ascontiguousarray(data.basis @ thetas.T)
-        work = partial(_pass, self._family, coefs, [self._row_weights(own) for own in new])
+        work = partial(_pass, self._family, coefs, self._jobs(new))
         totals, scores, products = data.source.total(work)
         with np.errstate(all="ignore"):
             for weighting, pieces in zip(new, products, strict=True):
@@ -110,7 +132,7 @@ class BlendedLoss:
         new, count = early + late, len(self.anchors)
         for start in range(0, len(new), self._per_pass):
             part = new[start : start + self._per_pass]
-            products = self._data.source.total(partial(_products, [*map(self._row_weights, part)]))
+            products = self._data.source.total(self._jobs(part, start + len(part) - len(early)))
             for k, (weighting, pieces) in enumerate(zip(part, products, strict=True), start):
                 self._keep(weighting, pieces)
                 count = len(self.anchors) if k < len(early) else count
@@ -133,21 +155,29 @@ def _draw(chance: Floats, chunk: Chunk) -> list[Chunk]:
     return [chunk.take(rows)]
 
 
-def _products(row_weights: Sequence[Callable[[Chunk], Floats]], chunk: Chunk) -> Sums:
-    with np.errstate(all="ignore"):
-        return each_cross_product(chunk.X, [own(chunk) for own in row_weights])
+class _Products(NamedTuple):
+    """A chunk's Gram products under several weights, the first `rough` in single precision."""
+
+    row_weights: Sequence[Callable[[Chunk], Floats]]
+    rough: int
+    unit: Floats | None
+
+    def __call__(self, chunk: Chunk) -> Sums:
+        with np.errstate(all="ignore"):
+            weights, first = [own(chunk) for own in self.row_weights], Sums()
+            if self.rough and self.unit is not None:
+                first = single_cross_products(chunk.X.dense, weights[: self.rough], self.unit)
+            return Sums((*first, *each_cross_product(chunk.X, weights[self.rough :])))
 
 
-def _pass(
-    family: "Family", coefs: Floats, row_weights: Sequence[Callable[[Chunk], Floats]], chunk: Chunk
-) -> Sums:
+def _pass(family: "Family", coefs: Floats, products: _Products, chunk: Chunk) -> Sums:
     """Totals (3 x points) and scores (columns x points) at each column of `coefs`; products."""
     count, n = coefs.shape[1], len(chunk.y)
     totals, scores = np.zeros((3, count)), np.zeros(coefs.shape)
-    size = -(-n // -(-n * count // BLOCK_CELLS)) if n else 1
+    size = max(BLOCK_CELLS // count, ROWS_PER_COLUMN * len(coefs))
     with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
         for first in range(0, n, size):
-            block = chunk if size == n else chunk.take(slice(first, first + size))
+            block = chunk if n <= size else chunk.take(slice(first, first + size))
             values, step = block.X.times(coefs), max(1, CACHED_CELLS // count)
             for start in range(0, len(values), step):
                 rows = slice(start, start + step)
@@ -157,4 +187,4 @@ def _pass(
                 totals += sums
                 np.multiply(score, weights[:, None], out=etas)
             scores += block.X.scores(values)
-    return Sums((totals, scores, _products(row_weights, chunk)))
+    return Sums((totals, scores, products(chunk)))

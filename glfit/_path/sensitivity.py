@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from glfit._data.rows import Chunk, as_dense
-from glfit._data.types import Floats
+from glfit._data.types import Floats, Index
 from glfit._engine.arrow import ArrowInverse, arrow_on
 from glfit._engine.loss import Informative, Solution
 from glfit._path.problem import Problem
@@ -20,6 +21,7 @@ HIGH_LEVERAGE = 0.5  # above this, leaving a row out may take a group out of the
 MOST_EXITS = 10  # groups that one row may take out
 FULL_LEVERAGE = 1e-9  # a leverage this near 1 is 1
 LEAST_REST = 1e-12  # of 1 - leverage in a denominator
+MOVED_CELLS = 2**22  # coordinates x rows whose moves are held at once
 PAST_ZERO = 1 + 1e-6  # a group held at zero is not carried past it by rounding
 
 
@@ -84,9 +86,16 @@ class Sensitivity:
             self._sources = [(basis @ source.theta, source.growth) for source in pilot.sources]
         self.basis = basis[:, self.index]  # conditioned columns x those coordinates
         self._reduced = None if problem.reduced_group is None else design.basis.reduced
+        self._large, self._all = design.basis.large, basis
         self.unfitted_dof = _unfitted_dof(problem, fit)
         can_leave = penalty.majorant(fit.lam, theta).tau > 0
         self._norms = np.where(can_leave, penalty.groups.norms(theta), np.inf)[fit.active]
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it holds."""
+        factored = self.inverse.other_index if isinstance(self.inverse, ArrowInverse) else self.index
+        return len(self.index) * len(factored)
 
     def move(self, scores: Floats, gains: list[Floats] | None = None) -> Floats:
         """The change in the active coordinates for each column of `scores`."""
@@ -116,33 +125,62 @@ class Sensitivity:
         scores = as_dense(chunk.X.joined()).T * (chunk.weights / self.weight)
         return self.coef_move(scores, self._gains(chunk, chunk.linear(self.coef)))
 
-    def _self_influence(self, chunk: Chunk, eta: Floats) -> tuple[Floats, Floats]:
-        """∂η_i/∂y_i, and ∂θ/∂y_i times Σw/w_i (active coordinates x rows)."""
+    def _moves(self, chunk: Chunk, eta: Floats) -> tuple[Floats, Floats]:
+        """The rows in the active coordinates, and ∂θ/∂y_i times Σw/w_i: coordinates x rows."""
         Z = chunk.X.times(self.basis).T
-        moves = self.move(Z, self._gains(chunk, eta))
-        influence = np.einsum("ji,ji->i", Z[: self.count], moves)
+        return Z[: self.count], self.move(Z, self._gains(chunk, eta))
+
+    def _pieces(self, rows: Index) -> list[Index]:
+        size = max(1, MOVED_CELLS // max(len(self.index), 1))
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+    def _self_influence(self, chunk: Chunk, eta: Floats) -> Floats:
+        """∂η_i/∂y_i."""
+        if isinstance(self.inverse, ArrowInverse):
+            influence = self._by_levels(self.inverse, chunk, eta)
+        else:
+            influence, pieces = np.zeros(len(eta)), self._pieces(np.arange(len(eta)))
+            for rows in pieces:
+                piece = chunk if len(pieces) == 1 else chunk.take(rows)
+                influence[rows] = np.einsum("ji,ji->i", *self._moves(piece, eta[rows]))
         if self._reduced is not None:
             influence += self.unfitted_dof * self._reduced.squares(chunk.X)
-        return influence * chunk.weights / self.weight, moves
+        return influence * chunk.weights / self.weight
+
+    def _by_levels(self, inverse: ArrowInverse, chunk: Chunk, eta: Floats) -> Floats:
+        """z'(∂θ/∂y) by row, without the rows' coordinates in a large factor."""
+        assert self._large is not None
+        first, *rest = self._gains(chunk, eta)
+        others, X = self._all[:, inverse.other_index], chunk.X
+        levels = sparse.csr_array(sparse.csr_array(X.joined()) @ self._large.levels)
+        squares, size = np.zeros(len(eta)), max(1, MOVED_CELLS // max(others.shape[1], 1))
+        for rows in (slice(start, start + size) for start in range(0, len(eta), size)):
+            squares[rows] = inverse.squares(levels[rows], X.take(rows).times(others))
+        squares *= first
+        for (_, growth), gain in zip(self._sources, rest, strict=True):
+            follow = X.times(self.basis[:, : self.count] @ self._follow)
+            squares += gain * (follow * X.times(self.basis[:, self.count :] @ growth)).sum(axis=1)
+        return squares
 
     def leverage(self, chunk: Chunk) -> Floats:
         """∂μ_i/∂y_i."""
         eta = chunk.linear(self.coef)
-        influence, _ = self._self_influence(chunk, eta)
+        influence = self._self_influence(chunk, eta)
         return influence * self.family.gain(eta) * self.family.variance(eta)
 
     def left_out(self, chunk: Chunk) -> Floats:
         """Each row's η from a fit without it, by one Newton step. NaN if it alone fits itself."""
         eta = chunk.linear(self.coef)
-        influence, moves = self._self_influence(chunk, eta)
+        influence = self._self_influence(chunk, eta)
         with np.errstate(all="ignore"):
             (score, curvature), gain = self.family.slopes(chunk.y, eta), self.family.gain(eta)
             reach, shift = influence / gain, np.zeros(len(eta))
-            rows = np.flatnonzero(curvature * reach > HIGH_LEVERAGE)
-            if len(rows) and np.isfinite(self._norms).any():
+            high = np.flatnonzero(curvature * reach > HIGH_LEVERAGE)
+            for rows in self._pieces(high) if np.isfinite(self._norms).any() else ():
+                _, moves = self._moves(chunk.take(rows), eta[rows])
                 share = chunk.weights[rows] / self.weight
                 reach[rows], shift[rows] = self._with_exits(
-                    moves[:, rows] / gain[rows], reach[rows], share, score[rows], curvature[rows]
+                    moves / gain[rows], reach[rows], share, score[rows], curvature[rows]
                 )
             rest = 1 - curvature * reach
             return eta + (shift - score * reach) / np.where(abs(rest) > FULL_LEVERAGE, rest, np.nan)

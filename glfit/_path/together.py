@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glfit._data.types import Floats
+from glfit._data.types import TINY, Floats
 from glfit._design.design import Design
 from glfit._engine.batch import BatchSolver, Certified
 from glfit._engine.hessian import Hessian
@@ -26,9 +26,11 @@ FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the ext
 FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
 LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
 DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
-TESTED_ERROR = DOF_ERROR / 2  # at the tested λ, before they improve the blends
+TESTED_ERROR = DOF_ERROR / 3  # at the tested λ, before they improve the blends
 TESTS = 3  # λ in each test; an error may cancel by chance at one
-FIRST_ACCURACY = 2e-3  # of the weights, times the root of the number of active coordinates
+# The first accuracy of the weights, times `_leverage`. Where passes are slow, it is one that usually
+# passes the test at once.
+FIRST_ACCURACY, LAZY_ACCURACY = 2e-2, 3e-3
 
 
 class Found(NamedTuple):
@@ -100,6 +102,18 @@ class Together:
             needed += [Weighting(theta, source) for source in (theta, *sources)]
         return needed
 
+    def _leverage(self, lam: float, solved: Certified) -> float:
+        """Roughly, how far the dof move when all weights change by one share.
+
+        A direction with the dof h = g / (g + the penalty's curvature) moves by h (1 - h). The root
+        of the number of directions allows for what that leaves out, such as correlated groups.
+        """
+        groups, theta = self._problem.groups, solved.point.theta
+        norms, (tau, rho) = groups.norms(theta), self._problem.penalty.curvature(lam, theta)
+        g = self._loss.traits.curvature * self._problem.design.basis.gram_blocks.diagonal()
+        h = g / np.maximum(g + (tau / np.maximum(norms, np.sqrt(TINY)) + rho)[groups.of], TINY)
+        return float((h * (1 - h)).sum() + np.sqrt(max(np.count_nonzero(theta), 1)))
+
     def _refine(self, solved: list[tuple[float, Certified]]) -> bool:
         """Add anchors until the blended dof pass their test; False if that cannot be done."""
         if not solved:
@@ -107,8 +121,8 @@ class Together:
         loss, needs = self._loss, [self._weightings(own.point.theta) for _, own in solved]
         weightings, each = [own for need in needs for own in need], len(needs[0])
         targets = loss.sketched(weightings)
-        active = np.array([max(np.count_nonzero(own.theta), 1) for own in weightings])
-        accuracy = FIRST_ACCURACY / np.sqrt(active)
+        start = LAZY_ACCURACY if self._problem.design.raw.lazy else FIRST_ACCURACY
+        accuracy = start / np.repeat([self._leverage(*own) for own in solved], each)
         while loss.anchors.room >= TESTS * each:
             chosen = loss.anchors.choose(targets, accuracy, TESTS)
             chosen = chosen[: loss.anchors.room - TESTS * (each - 1)]

@@ -48,7 +48,7 @@ def leave_one_out(problem: Problem, path: Path) -> dict[str, Floats]:
     with Bar("leave-one-out", len(path), PATH_SHARE) as bar:
         for k, sensitivity in enumerate(sensitivities(problem, path.lam, path.theta)):
             batch.append(sensitivity)  # as many λ to a pass as memory allows
-            if len(batch) * len(sensitivity.index) ** 2 > BATCH_CELLS or k == len(path) - 1:
+            if len(batch) * sensitivity.size > BATCH_CELLS or k == len(path) - 1:
                 count, *deviances = rows.total(partial(_left_out_deviance, null, batch))
                 totals += [deviance / count if count else np.inf for deviance in deviances]
                 batch = []
