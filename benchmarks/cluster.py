@@ -1,4 +1,4 @@
-"""A Parquet folder too large for memory as a dense matrix, on one worker and on two (Linux).
+"""A Parquet folder too large for the workers' memory, on one worker and on two (Linux).
 
 python benchmarks/cluster.py [millions of rows]
 """
@@ -52,14 +52,13 @@ def fit(folder, workers, response="y", **options):
 
 if __name__ == "__main__":
     dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in ALLOCATOR.items()})
-    count = int(float(sys.argv[1] if sys.argv[1:] else 30) * 1e6 / PARTITION)
+    count = int(float(sys.argv[1] if sys.argv[1:] else 10) * 1e6 / PARTITION)
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(count):
             survey(PARTITION, seed).to_parquet(Path(folder, f"{seed:03d}.parquet"))
-        rows = [fit(folder, 1), fit(folder, 2)]
-    with tempfile.TemporaryDirectory() as folder:
-        for seed in range(2):
-            survey(10_000, seed).to_parquet(Path(folder, f"{seed}.parquet"))
+        rows = [fit(folder, 1), fit(folder, 2), fit(folder, 2, "I(y > 0.5)", family="binomial")]
+        for file in sorted(Path(folder).iterdir())[max(count // 10, 1) :]:
+            file.unlink()
         rows.append(fit(folder, 2, "I(y > 0.5)", family="binomial"))
     header = [
         "fit",

@@ -1,6 +1,7 @@
 """glfit against adelie, skglm and celer, which this installs under build/. Needs a POSIX system.
 
 python benchmarks/peers.py [workload ...]      # all of them updates the docs
+python benchmarks/peers.py glfit               # updates glfit's own table and points alone
 """
 
 import os
@@ -19,7 +20,8 @@ from threadpoolctl import threadpool_limits
 HERE = Path(__file__).parent
 GAP = 1e-6
 CAP, LOGISTIC_CAP = 40, 150  # seconds
-ENVIRONMENTS = {"adelie": ["adelie"], "skglm": ["skglm", "celer"]}  # adelie needs numpy < 2
+# adelie needs numpy < 2.
+ENVIRONMENTS = {"adelie": ["adelie"], "skglm": ["skglm", "celer"], "glum": ["glum"]}
 # Tolerances to try after the default, until the gap is reached.
 LADDERS = {"adelie": [1e-12, 1e-14, 1e-16], "skglm": [1e-6, 1e-8], "celer": [5e-7, 1e-8]}
 NAMES = [*workloads.SHAPES, "Tecator", "logistic tall", "logistic wide"]
@@ -28,7 +30,7 @@ NAMES = [*workloads.SHAPES, "Tecator", "logistic tall", "logistic wide"]
 def python_for(solver):
     if solver == "glfit":
         return sys.executable
-    home = "adelie" if solver == "adelie" else "skglm"
+    home = "skglm" if solver == "celer" else solver
     folder = HERE.parent / "build" / home
     if not (folder / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
@@ -52,7 +54,7 @@ class Workload:
         """Seconds and the worst gap; None past the cap."""
         if (solver, tol, threads) not in self.known:
             env = {key: value for key, value in os.environ.items() if "_NUM_THREADS" not in key}
-            for pool in ("OPENBLAS", "OMP", "NUMBA", "MKL") if threads else ():
+            for pool in ("OPENBLAS", "OMP", "NUMBA", "MKL"):
                 env[f"{pool}_NUM_THREADS"] = str(threads)
             files = [self.folder / "problem.npz", self.folder / "result.npz"]
             command = [
@@ -86,63 +88,59 @@ class Workload:
         return f"over {self.cap}" if outcome is None else f"{outcome[0]:.3g} ({outcome[1]:.0e})"
 
 
-def main(names):
-    ours, theirs, bars = [], [], {}
+def our_row(name, work):
+    X, y, *_ = work.data
+    mine = work.run("glfit", GAP)
+    with threadpool_limits(1):
+        floor = workloads.gram_seconds if work.logistic else workloads.floor_seconds
+        least = min(floor(X, y, work.coefs) for _ in range(3))
+    ratio = f"{mine[0] / least:.2f}"
+    if work.logistic:
+        ratio = f"{mine[0] / least:.0f} Gram products" if len(X) > X.shape[1] else "-"
+    two = work.run("glfit", GAP, threads=2)[0]
+    return [name, f"{X.shape[0]:,} × {X.shape[1]:,}", work.cell(mine), f"{two:.3g}", ratio]
+
+
+def their_row(name, work):
+    solvers = ["adelie"] if work.logistic else list(LADDERS)
+    outcomes = [own for solver in solvers for own in (work.run(solver, 0), work.at_gap(solver))]
+    return [name, *map(work.cell, outcomes), *["-"] * (6 - len(outcomes))]
+
+
+def main(names, with_peers):
+    ours, theirs = [], []
     for name in names:
         print(name, file=sys.stderr)
         with tempfile.TemporaryDirectory() as folder:
             work = Workload(name, folder)
-            X, y, *_ = work.data
-            mine, floor = work.run("glfit", GAP), "-"
-            if not work.logistic:
-                with threadpool_limits(1):
-                    least = min(workloads.floor_seconds(X, y, work.coefs) for _ in range(3))
-                floor = f"{mine[0] / least:.2f}"
-            threaded = work.run("glfit", GAP, threads=0)
-            solvers = ["adelie"] if work.logistic else list(LADDERS)
-            peers = {solver: (work.run(solver, 0), work.at_gap(solver)) for solver in solvers}
-            # A looser tolerance that ran out of time says the same of this one.
-            timed_out = work.known.get(("adelie", 1e-12, 1), 1) is None
-            tight = None if timed_out else work.run("adelie", 1e-14)
-        ratio = f"under {mine[0] / work.cap:.2f}" if tight is None else f"{mine[0] / tight[0]:.2f}"
-        shape = f"{X.shape[0]:,} × {X.shape[1]:,}"
-        ours.append(
-            [name, shape, work.cell(mine), f"{threaded[0]:.3g}", floor, work.cell(tight), ratio]
-        )
-        cells = [work.cell(outcome) for pair in peers.values() for outcome in pair]
-        theirs.append([name, *cells, *["-"] * (6 - len(cells))])
-        bars[name] = {"glfit": mine} | {solver: pair[1] for solver, pair in peers.items()}, work.cap
+            ours.append(our_row(name, work))
+            theirs.append(their_row(name, work) if with_peers else None)
         print(ours[-1], theirs[-1], file=sys.stderr)
-    if names == NAMES:
-        header = [
-            "workload",
-            "n × p",
-            "glfit",
-            "glfit, default threads",
-            "÷ floor",
-            "adelie, tol 1e-14",
-            "÷ that",
-        ]
-        publish.table("benchmarks.md", "glfit", header, ours)
+    if names != NAMES:
+        return
+    header = ["workload", "n × p", "glfit", "two threads", "÷ floor"]
+    publish.table("benchmarks.md", "glfit", header, ours)
+    if with_peers:
         header = [f"{solver}, {how}" for solver in LADDERS for how in ("default", "gap 1e-6")]
         publish.table("benchmarks.md", "peers", ["workload", *header], theirs)
-        publish.figure(plot(bars), "peers.png")
+    bars = {
+        mine[0]: dict(zip(["glfit", *LADDERS], [mine[2], *peers[2::2]], strict=True))
+        for mine, peers in zip(ours, publish.rows("benchmarks.md", "peers"), strict=True)
+    }
+    publish.figure(plot(bars), "peers.png")
 
 
 def plot(bars):
     fig, ax = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
     for k, solver in enumerate(["glfit", *LADDERS]):
         ax.plot([], [], "o", color=f"C{k}", label=solver)
-        for row, (outcomes, cap) in enumerate(bars.values()):
-            if solver in outcomes:
-                seconds, gap = outcomes[solver] or (cap, 0)
-                marker, face = (
-                    ">" if outcomes[solver] is None else "o",
-                    "white" if gap > GAP else f"C{k}",
-                )
-                ax.plot(
-                    seconds, row + 0.16 * (k - 1.5), marker, color=f"C{k}", markerfacecolor=face
-                )
+        for row, cells in enumerate(bars.values()):
+            if cells[solver] != "-":
+                first, second = cells[solver].split()
+                seconds, gap = (second, 0) if first == "over" else (first, float(second[1:-1]))
+                style = {"color": f"C{k}", "markerfacecolor": "white" if gap > GAP else f"C{k}"}
+                marker = ">" if first == "over" else "o"
+                ax.plot(float(seconds), row + 0.16 * (k - 1.5), marker, **style)
     ax.set_yticks(range(len(bars)), list(bars))
     ax.set_yticks(np.arange(len(bars)) + 0.5, minor=True)
     ax.grid(axis="y", which="minor", color="#eeeeee")
@@ -156,4 +154,5 @@ def plot(bars):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or NAMES)
+    alone = sys.argv[1:] == ["glfit"]
+    main(NAMES if alone else sys.argv[1:] or NAMES, with_peers=not alone)

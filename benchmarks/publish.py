@@ -16,6 +16,12 @@ def table(page, name, header, rows):
     (DOCS / page).write_text(re.sub(pattern, lambda _: text + "\n", content, count=1), "utf-8")
 
 
+def rows(page, name):
+    """The cells of a table that `table` has written, without its header."""
+    text = (DOCS / page).read_text("utf-8").split(f"<!-- {name} -->\n")[1].split("<!-- end")[0]
+    return [line[2:-2].split(" | ") for line in text.splitlines()[2:]]
+
+
 def figure(fig, name):
     for ax in fig.axes:
         ax.spines[["top", "right"]].set_visible(False)

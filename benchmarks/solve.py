@@ -64,7 +64,7 @@ if __name__ == "__main__":
     k, seconds = int(k), []
     # Imports and skglm's compilation are not timed.
     solver(np.asfortranarray(X[:50, : 2 * k]), y[:50], k, lambdas[[0, 9]], logistic, tol)
-    while len(seconds) < 25 and sum(seconds) < 7:
+    while len(seconds) < 25 and sum(seconds) < 4:
         signal.alarm(int(cap))  # ends this process, even inside compiled code
         start = time.perf_counter()
         coefs = solver(X, y, k, lambdas, logistic, tol)

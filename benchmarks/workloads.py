@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from scipy.linalg import blas, lapack
 
@@ -87,6 +88,13 @@ def worst_logistic_gap(X, y, k, lambdas, coefs):
     return float(worst / np.log(2))
 
 
+def gram_seconds(X, y, coefs):
+    """One Gram product, on the shorter side of X."""
+    start = time.perf_counter()
+    blas.dsyrk(1.0, X, trans=int(len(X) > X.shape[1]))
+    return time.perf_counter() - start
+
+
 def floor_seconds(X, y, coefs):
     """What a path with exact dof cannot skip: the products, and a factor and inverse per λ."""
     n, p = X.shape
@@ -103,3 +111,20 @@ def floor_seconds(X, y, coefs):
         lapack.dtrtri(lapack.dpotrf(block, overwrite_a=1)[0], overwrite_c=1)
         total += time.perf_counter() - start
     return total
+
+
+def make_claims(n, postcodes=0, seed=0):
+    """A motor portfolio and its formula: eight uneven factors, four splines, perhaps postcodes."""
+    rng, data, eta = np.random.default_rng(seed), {}, np.full(n, -2.3)
+    for j, count in enumerate([2, 6, 11, 12, 22, 22, 40, 8] + [postcodes] * bool(postcodes)):
+        share = 1 / np.arange(1, count + 1)
+        codes = rng.choice(count, n, p=share / share.sum())
+        data[f"f{j}"] = pd.Categorical.from_codes(codes, [f"l{k}" for k in range(count)])
+        if j % 2 == 0:
+            eta += 0.2 * rng.standard_normal(count)[codes]
+    formula = "claims ~ " + " + ".join([*data, *(f"bs(x{j}, df=5)" for j in range(4))])
+    data |= {f"x{j}": rng.uniform(size=n) for j in range(4)}
+    eta += 0.4 * np.sin(5 * data["x0"]) + 0.5 * data["x1"]
+    data["log_exposure"] = np.log(rng.uniform(0.1, 1, n))
+    data["claims"] = rng.poisson(np.exp(eta + data["log_exposure"]))
+    return pd.DataFrame(data), formula

@@ -49,7 +49,9 @@ def single_cross_products(dense: Floats, weightings: Sequence[Floats], unit: Flo
     scaled, back = np.empty_like(narrow), 1 / (unit * unit[:, None])
     for weights in weightings:
         top = weights.max(initial=TINY)
-        np.multiply(narrow, np.sqrt(weights / top + LEAST_SINGLE, dtype=np.float32)[:, None], scaled)
+        np.multiply(
+            narrow, np.sqrt(weights / top + LEAST_SINGLE, dtype=np.float32)[:, None], scaled
+        )
         out.append(Sums(((scaled.T @ scaled) * (top * back),)))
     return Sums(out)
 

@@ -6,7 +6,6 @@ roughly how to orthogonalise it, and a second pass over the columns so changed g
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +13,7 @@ from scipy import sparse
 from glfit._data.rows import Chunk, Table
 from glfit._data.types import Floats, Index, Sparse
 from glfit._design.blocks import NULL, Gather, batches, scatter
+from glfit._runtime.caching import cached_property
 from glfit._runtime.collector import uncollected
 from glfit._terms import Layout
 
@@ -34,7 +34,9 @@ class Conditioning:
     recipe: Sparse | None = None  # of each, from the shifted dense columns
 
     @classmethod
-    def shifted(cls, table: Table, layout: Layout, absorbs_offset: bool, marks: Index) -> "Conditioning":
+    def shifted(
+        cls, table: Table, layout: Layout, absorbs_offset: bool, marks: Index
+    ) -> "Conditioning":
         """The columns `marks` are indicators that must stay so."""
         shift, y_shift = np.zeros(layout.n_dense), 0.0
         if layout.intercept:

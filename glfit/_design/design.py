@@ -1,7 +1,6 @@
 """A design: rows in conditioned columns, their sums, and the basis of their groups."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from glfit._design.levels import LevelBasis, eliminable
 from glfit._families import Family
 from glfit._families.losses import LossData, Passes
 from glfit._runtime import limits
+from glfit._runtime.caching import cached_property
 from glfit._terms import Layout, Metric
 
 MOST_SPARSE = 8_000  # sparse columns beyond which their Gram matrix is not formed whole
@@ -39,7 +39,9 @@ class Design:
     free: Mask  # by term
     conditioning: Conditioning
     wide: bool  # the matrix is held, and its Gram matrix is not
-    reduced: int | None  # the term that is a large factor: reduced in least squares, else eliminated
+    reduced: (
+        int | None
+    )  # the term that is a large factor: reduced in least squares, else eliminated
     sums: Sums | None = None  # of the rows, if they are known already
     shared: Source | None = None  # stands in for `passes`, where folds share theirs
 
@@ -175,6 +177,4 @@ def _check_size(layout: Layout, n: int, held: int, wide: bool, reduced: int | No
         width = sum(len(part.columns) + len(part.margins) for part in term.parts)
         if width > limits.GROUP and k != reduced:
             what = f"The term {term.name} has, with its margins, {{}} columns"
-            limits.check(
-                width, limits.GROUP, what, advice + " One plain factor may be larger."
-            )
+            limits.check(width, limits.GROUP, what, advice + " One plain factor may be larger.")

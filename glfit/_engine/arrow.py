@@ -14,7 +14,6 @@ S = H_others - C'K C, the only matrix that is factored. Then H⁻¹ is K on the 
 where Y stacks -K C on the identity.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from glfit._data.types import TINY, Floats, Index, Mask, Sparse
 from glfit._engine import algebra
 from glfit._engine.inverses import SINGULAR, Measures, PenaltyHessian
 from glfit._runtime import limits
+from glfit._runtime.caching import cached_property
 
 
 class Shaft(NamedTuple):

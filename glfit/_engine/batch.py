@@ -116,7 +116,9 @@ class BatchSolver:
         gap = self._solver.as_gap(search.lam, search.residual)
         return Certified(search.point, gap) if search.done and gap <= tol else None
 
-    def _round(self, searches: list[_Search], tol: float, accuracy: float, scouting: bool = False) -> bool:
+    def _round(
+        self, searches: list[_Search], tol: float, accuracy: float, scouting: bool = False
+    ) -> bool:
         """Step and evaluate; False if no λ needed that."""
         live, thetas, last = [search for search in searches if not search.done], [], None
         if not live:
@@ -151,7 +153,9 @@ class BatchSolver:
         )
         search.done |= residual <= tol or only_rounding
 
-    def _step(self, search: _Search, hessian: Hessian, tol: float, neighbour: Floats | None) -> Floats:
+    def _step(
+        self, search: _Search, hessian: Hessian, tol: float, neighbour: Floats | None
+    ) -> Floats:
         """The minimiser of the quadratic model about the search's point."""
         lam, point, penalty, members = search.lam, search.point, self._penalty, self._members
         work = WorkingSet(hessian, penalty.groups, members)

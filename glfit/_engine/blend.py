@@ -18,7 +18,7 @@ from glfit._data.types import TINY, Floats
 from glfit._engine import algebra
 
 MOST_ANCHORS = 64
-MOST_NUMBERS = 7e7  # in all anchors together: 560 MB
+MOST_NUMBERS = 5e7  # in all anchors together: 400 MB
 DEPENDENT = 1e-9  # a new anchor nearer than this to the others' span would blend their rounding
 LIGHT = 0.03  # share of its first weight below which a row's relative error no longer matters
 
@@ -59,6 +59,10 @@ class Anchors:
         if (new := np.linalg.norm(rest)) > DEPENDENT * size:
             self._triangle[: k + 1, k] = *along, new
             self._entries[k], self._axes = entries, np.vstack([self._axes, rest / new])
+
+    def clear(self) -> None:
+        """Make room: only the first anchor stays."""
+        self._axes = self._axes[:1]
 
     @contextmanager
     def first(self, count: int) -> Iterator[None]:

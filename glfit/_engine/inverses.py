@@ -11,7 +11,6 @@ and U holds the u_b. Woodbury's identity inverts the bracket through the n x n m
 and once more takes care of U T U' through a matrix with one row for each group.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from scipy.linalg import blas, lapack
 from glfit._data.groups import Groups
 from glfit._data.types import Floats, Index
 from glfit._engine import algebra
+from glfit._runtime.caching import cached_property
 
 SINGULAR = 1e10  # a group's variance inflation beyond which Assumption A is in doubt
 LEAST_REACH = 1e-3  # of its upper bound; the difference that gives it may have cancelled

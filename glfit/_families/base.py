@@ -109,7 +109,9 @@ class Family(ABC):
         deviance = np.maximum(weights @ self.deviance(column, etas), 0)
         pearson = weights @ self.pearson_squares(column, etas)
         wrong = [self.misclassified(y, eta) for eta in etas.T]
-        return losses.ManyTerms(self.slopes(column, etas).score, np.array([deviance, pearson, wrong]))
+        return losses.ManyTerms(
+            self.slopes(column, etas).score, np.array([deviance, pearson, wrong])
+        )
 
     def loss(self, data: losses.LossData) -> Loss:
         """A family whose likelihood is not a sum over rows gives a loss of its own here."""

@@ -1,7 +1,7 @@
 """A loss on many rows at many θ in one pass, with Hessians that are blended from a few products."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from glfit._engine.blend import Anchors
 from glfit._engine.hessian import Hessian
 from glfit._engine.loss import Iterate
 from glfit._families.losses import PassLoss, make_iterate
+from glfit._runtime.caching import cached_property
 
 if TYPE_CHECKING:
     from glfit._families.base import Family
@@ -23,7 +24,9 @@ BLOCK_CELLS = 2**17  # rows x points that are held at once
 ROWS_PER_COLUMN = 4  # but at least so many rows, since each block adds up columns x points
 CACHED_CELLS = 2**16  # of those, how many go through the family's formulas at once
 MOST_BLENDED, BLENDED_NUMBERS = 16, 1.2e7  # Hessians at once, and the numbers in them
-WELL_CONDITIONED = 1e-3  # least eigenvalue of the columns' correlations that allows single precision
+WELL_CONDITIONED = (
+    1e-3  # least eigenvalue of the columns' correlations that allows single precision
+)
 SINGLE_FROM = 100  # dense columns, from which that halves the cost of a product
 PASS_NUMBERS = 8e6  # in the Gram products of one pass; more products take more passes
 

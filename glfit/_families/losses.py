@@ -1,7 +1,7 @@
 """Losses that are sums over rows, deviance / (2 Σw): from a held matrix, or by passes."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from glfit._engine import algebra
 from glfit._engine.arrow import ArrowHessian, Shaft
 from glfit._engine.hessian import GramHessian, Hessian, Product, RowHessian
 from glfit._engine.loss import Iterate, Loss
+from glfit._runtime.caching import cached_property
 
 if TYPE_CHECKING:
     from glfit._families.base import Family

@@ -223,7 +223,9 @@ class Partitions:
         return replace(self, folds=Deal(folds, int(np.random.default_rng(seed).integers(2**62))))
 
     def total(self, function: Callable[[Chunk], Any]) -> Any:
-        work = partial(_partition_total, self.reader, self.changes, self.packing, self.folds, function)
+        work = partial(
+            _partition_total, self.reader, self.changes, self.packing, self.folds, function
+        )
         fingerprint, value = _sum_over(self.data, work, "partitions") or (Fingerprint(), None)
         self.fingerprint.check(fingerprint)
         return value

@@ -1,7 +1,6 @@
 """A design with its penalty: everything that is settled before a λ is named."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from glfit._engine.ties import find_duplicates
 from glfit._engine.unpenalised import unpenalised
 from glfit._errors import InputError
 from glfit._penalties import Penalty
+from glfit._runtime.caching import cached_property
 
 if TYPE_CHECKING:
     from glfit._path.adaptive import Pilot

@@ -6,7 +6,6 @@ in each row's own mean is tr(H⁻¹G), the dof. Adaptive weights and a reduced f
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +15,7 @@ from glfit._data.types import Floats, Index
 from glfit._engine.arrow import ArrowInverse, arrow_on
 from glfit._engine.loss import Informative, Solution
 from glfit._path.problem import Problem
+from glfit._runtime.caching import cached_property
 
 HIGH_LEVERAGE = 0.5  # above this, leaving a row out may take a group out of the model
 MOST_EXITS = 10  # groups that one row may take out
@@ -94,7 +94,9 @@ class Sensitivity:
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
-        factored = self.inverse.other_index if isinstance(self.inverse, ArrowInverse) else self.index
+        factored = (
+            self.inverse.other_index if isinstance(self.inverse, ArrowInverse) else self.index
+        )
         return len(self.index) * len(factored)
 
     def move(self, scores: Floats, gains: list[Floats] | None = None) -> Floats:

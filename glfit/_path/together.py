@@ -4,7 +4,8 @@ The solutions are exact, as their scores are. The dof come from blended Hessians
 at the λ whose weights the anchors serve worst, the dof are worked out from the blend, and again
 once those λ have become anchors and so are exact. If the two agree, the other λ, which were better
 served before and now have more anchors, are nearer still. If not, more anchors are added. Where
-there is no room for more, each λ gets its own Gram product.
+there is no room for more, the stretch is cut into shorter ones, each with anchors of its own,
+and on the shortest each λ gets its own Gram product.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,12 +25,14 @@ from glfit._path.sensitivity import group_dof
 
 FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the extra rounds
 FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
-LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
+LARGEST_HESSIAN = 6e6  # numbers; beyond, too few anchors fit in memory
 DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
 TESTED_ERROR = DOF_ERROR / 3  # at the tested λ, before they improve the blends
+LAMBDAS_PER_ANCHOR = 2  # the most on a stretch that was cut for want of room
 TESTS = 3  # λ in each test; an error may cancel by chance at one
-# The first accuracy of the weights, times `_leverage`. Where passes are slow, it is one that usually
-# passes the test at once.
+HOPELESS = 10  # times the accuracy that is aimed at; a test of such blends would be wasted
+# The first accuracy of the weights, times `_leverage`. Where passes are slow, it is one that
+# usually passes the test at once.
 FIRST_ACCURACY, LAZY_ACCURACY = 2e-2, 3e-3
 
 
@@ -70,6 +73,8 @@ class Together:
         found: list[Certified | None] = [None] * len(lambdas)
         inner = np.flatnonzero((lambdas > 0) & (lambdas < self._solver.lam_max))
         if len(inner):
+            if self._loss.anchors.room < TESTS:
+                self._loss.anchors.clear()
             solved = BatchSolver(self._loss, self._solver).solve(lambdas[inner], start, tol, report)
             found[inner[0] : inner[-1] + 1] = solved
         return found
@@ -77,13 +82,22 @@ class Together:
     def with_dof(self, lambdas: Floats, solved: list[Certified | None]) -> Iterator[Found | None]:
         """One at a time, since each holds a factor. None also marks a λ with tied groups."""
         pairs = list(zip(lambdas.tolist(), solved, strict=True))
-        good = [(lam, own) for lam, own in pairs if own is not None]
-        blended = self._refine(good)
-        measured = self._measure(good, blended)
+        measured = self._tested([(lam, own) for lam, own in pairs if own is not None])
         for _, own in pairs:
             found = None if own is None else next(measured)
             curvature = None if found is None else found.fit.curvature
             yield found if curvature is None or curvature.regular else None
+
+    def _tested(self, solved: list[tuple[float, Certified]]) -> Iterator[Found]:
+        anchors = self._loss.anchors
+        if (blended := self._refine(solved)) or len(solved) < FEWEST_LAMBDAS:
+            yield from self._measure(solved, blended)
+            return
+        parts = max(2, len(solved) // (LAMBDAS_PER_ANCHOR * (len(anchors) + anchors.room)) + 1)
+        size = -(-len(solved) // parts)
+        for start in range(0, len(solved), size):
+            anchors.clear()
+            yield from self._tested(solved[start : start + size])
 
     def _measure(self, solved: list[tuple[float, Certified]], blended: bool) -> Iterator[Found]:
         problem, points = self._problem, [own.point for _, own in solved]
@@ -128,6 +142,8 @@ class Together:
             chosen = chosen[: loss.anchors.room - TESTS * (each - 1)]
             if not chosen:  # the anchors give every weighting exactly
                 return True
+            if chosen[-TESTS:][0].error > HOPELESS:  # the room has run out
+                break
             tested = sorted({choice.target // each for choice in chosen[-TESTS:]})
             first = [weightings[choice.target] for choice in chosen[:-TESTS]]
             count = loss.anchor(first, [own for k in tested for own in needs[k]])

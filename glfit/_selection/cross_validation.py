@@ -25,7 +25,10 @@ from glfit._runtime.progress import PATH_SHARE, Bar
 
 DEALS = 20  # tries at random folds that spread a rare outcome
 MOST_CELLS, MOST_NUMBERS = 100, 2e8  # up to which each cell's Gram matrix is kept
-MOST_SHARING, SHARED_NUMBERS = 10, 2e6  # splits that share passes, and the numbers in their Hessians
+MOST_SHARING, SHARED_NUMBERS = (
+    10,
+    2e6,
+)  # splits that share passes, and the numbers in their Hessians
 DEVIANCE_CELLS = 2**19  # held-out rows x λ at once
 
 
@@ -216,6 +219,8 @@ def _deviance(family: Family, cells: Mask, coefs: Floats, chunk: Chunk) -> Float
     n, size = len(chunk.y), max(1, DEVIANCE_CELLS // coefs.shape[1])
     with np.errstate(all="ignore"):
         for start in range(0, n, size):
-            X, y, weights, offset, _ = chunk if n <= size else chunk.take(slice(start, start + size))
+            X, y, weights, offset, _ = (
+                chunk if n <= size else chunk.take(slice(start, start + size))
+            )
             deviance += weights @ family.deviance(y[:, None], X.times(coefs) + offset[:, None])
     return np.append(n, np.nan_to_num(deviance, nan=np.inf, posinf=np.inf))

@@ -8,7 +8,6 @@ such fit, and the grid grows until it has plainly begun to fit noise.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from glfit._engine.unpenalised import CONVERGED_GAIN, unpenalised
 from glfit._path.builder import Path, PathBuilder
 from glfit._path.problem import Problem
 from glfit._path.together import pays
+from glfit._runtime.caching import cached_property
 from glfit._selection import dispersion as rules
 from glfit._selection.criteria import Scorer, lowest
 from glfit._selection.dispersion import Dispersion
