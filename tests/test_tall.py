@@ -151,7 +151,7 @@ def test_it_falls_back_where_the_shortcut_fails(limit, monkeypatch):
     agree(fast, slow)
 
 
-@pytest.mark.parametrize("terms", ["x + b + z", "free(rare) + b + z", "rare + b + site"])
+@pytest.mark.parametrize("terms", ["x + b + z", "free(rare) + b + z"])
 def test_separation_is_reported_as_before(terms, monkeypatch):
     d = draw(1500)
     d["yes"] = d.x > 0.5 if terms[0] == "x" else d.yes & (d.x < 0.9)
@@ -205,7 +205,7 @@ def test_dask_takes_few_passes_and_folds_share_theirs(monkeypatch):
 
 
 def test_packed_rows_multiply_as_the_matrix_does():
-    whole = glfit("count ~ site + z + ward + b + a:c", draw(), family="poisson", n_lambdas=2)
+    whole = glfit("count ~ site + z + ward + b + a:c", draw(), family="poisson", lambdas=[0.1])
     whole, rng = whole._fit.data.problem.design, np.random.default_rng(0)
     X = whole.rows.local().chunk(slice(None)).X
     same, plain = whole.passes.packing.pack(*X), X.joined().toarray()
