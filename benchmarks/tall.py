@@ -53,7 +53,6 @@ CASES = {
     ),
     "the same with the claims' other terms": (lambda: two_factors(True), COUNTS, None, (1,)),
     "claims, 50,000 rows": (lambda: workloads.make_claims(50_000), COUNTS, None, (1,)),
-    "claims, 5,000,000 rows": (lambda: workloads.make_claims(5_000_000), COUNTS, None, (1,)),
 }
 
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from glfit._data.types import Floats, Index, Selection, Sparse
 
-ROWS_PER_ENTRY = 1 / 16  # of a product; a chunk with fewer rows spends its time on adding them up
+ROWS_PER_ENTRY = 1 / 3  # of a product; a chunk with fewer rows spends its time on adding them up
 FEWEST_ROWS, CHUNK_CELLS = 2048, 2**19
 CACHED_CELLS = 2**15
 SYMMETRY_PAYS_FROM = 40  # columns; on fewer, BLAS's general product is the faster
@@ -128,7 +128,7 @@ class Packed:
         """Rows x levels."""
         n, count = self.codes.shape
         values = np.ones(n * count) if weights is None else weights.repeat(count)
-        entries = values, self.codes.ravel(), np.arange(0, (n + 1) * count, count, np.int32)
+        entries = values, self.codes.ravel(), np.arange(0, (n + 1) * count, count, dtype=np.int32)
         return sparse.csr_array(entries, shape=(n, self.packing.starts[-1]))
 
     def times(self, coef: Floats) -> Floats:
@@ -144,6 +144,11 @@ class Packed:
         out[packing.dense] = self.numbers.T @ values
         out[packing.columns] = (self._indicators().T @ values)[packing.levels]
         return out
+
+    @property
+    def _own_codes(self) -> Index:
+        """Factors x rows: the level, counted within its factor."""
+        return np.subtract(self.codes.T, self.packing.starts[:-1, None], order="C", dtype=np.int32)
 
     def _squares(self, weightings: Sequence[Floats]) -> Floats:
         """The dense columns' own products, from a few rows at a time, which stay in the cache."""
@@ -175,7 +180,7 @@ class Packed:
             out[np.ix_(dense, place(marked))] = out[np.ix_(marked, place(dense))].T
             out[marked, place(marked)] = out[marked, 0]
             strips.append(Strip(packing, out))
-        codes, sizes = (self.codes - packing.starts[:-1]).T.copy(), np.diff(packing.starts)
+        codes, sizes = self._own_codes, np.diff(packing.starts)
         for a, b in combinations(np.argsort(-sizes, kind="stable").tolist(), 2):
             cells = codes[a] * sizes[b] + codes[b]
             for weights, strip in zip(weightings, strips, strict=True):

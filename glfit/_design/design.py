@@ -74,7 +74,7 @@ class Design:
         factors = _packed_factors(self.layout, self.raw, self.family, self.wide)
         if not factors or self.conditioning.moves(np.concatenate(factors)):
             return None
-        large = () if self.reduced is None else self.layout.terms[self.reduced].columns
+        large = range(0) if self.reduced is None else self.layout.terms[self.reduced].columns
         largest = next((own for own in factors if len(large) and own.start == large[0]), range(0))
         packing = Packing(self.layout.width, tuple(factors), largest)
         return packing if len(packing.kept) * packing.width <= LARGEST_STRIP else None

@@ -168,7 +168,8 @@ class ArrowInverse:
             self._levels = _Levels(arrow, u, penalty.tangential[first], penalty.ridge[first])
             self._cross = arrow.cross if whole else arrow.cross.take(others, 1)
             schur -= self._levels.sandwich(self._cross)
-        factor, self._damped = lapack.dpotrf(schur, lower=1) if len(schur) else (schur, 0)
+        factor, failed = lapack.dpotrf(schur, lower=1) if len(schur) else (schur, 0)
+        self._damped = bool(failed)
         if self._damped:
             factor = algebra.cholesky(schur, algebra.LEAST_DAMPING)
         self._root = algebra.invert(factor)

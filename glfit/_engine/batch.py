@@ -31,7 +31,7 @@ MOST_ROUNDS = 16  # of the scouts, and then of all λ
 LONGEST_MOVE = 4.0  # of any row's linear predictor in one step; no quadratic model holds beyond
 # Relative errors of the row weights: for the scouts, after the first step of all λ, and from then.
 ROUGH, FAIR, FINE = 0.05, 1e-2, 2e-3
-MODEL_GAIN = 1e-4  # share of its residual to which a model is solved; the blend's error is larger
+MODEL_GAIN = 1e-3  # share of its residual to which a model is solved; the blend's error is larger
 ROUGH_SLACK = 1e-3  # nor is it solved more loosely than this, in units of λω
 FRESH_FACTOR = 0.7  # a factor of H steers the steps down to this share of its own λ
 SLOW = 0.1  # a round that leaves this share of the residual has stalled

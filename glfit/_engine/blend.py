@@ -18,7 +18,7 @@ from glfit._data.types import TINY, Floats
 from glfit._engine import algebra
 
 MOST_ANCHORS = 64
-MOST_NUMBERS = 5e7  # in all anchors together: 400 MB
+MOST_NUMBERS = 4e7  # in all anchors together: 320 MB
 DEPENDENT = 1e-9  # a new anchor nearer than this to the others' span would blend their rounding
 LIGHT = 0.03  # share of its first weight below which a row's relative error no longer matters
 

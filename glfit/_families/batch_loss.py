@@ -1,6 +1,7 @@
 """A loss on many rows at many θ in one pass, with Hessians that are blended from a few products."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -50,8 +51,8 @@ class BlendedLoss:
         """Rows drawn by their leverage, roughly, so that rare levels are there too."""
         moments = self._data.moments
         squares = moments.gram.diagonal()
-        chance = SKETCH_ROWS / (moments.weight * np.count_nonzero(squares))
-        chance = np.where(squares > 0, chance / np.maximum(squares, TINY), 0)
+        rate = SKETCH_ROWS / (moments.weight * np.count_nonzero(squares))
+        chance = np.where(squares > 0, rate / np.maximum(squares, TINY), 0)
         drawn = Chunk.stacked(self._data.source.total(partial(_draw, chance)))
         return drawn._replace(weights=np.ones(len(drawn.y)))
 
@@ -158,7 +159,8 @@ def _draw(chance: Floats, chunk: Chunk) -> list[Chunk]:
     return [chunk.take(rows)]
 
 
-class _Products(NamedTuple):
+@dataclass(frozen=True)
+class _Products:
     """A chunk's Gram products under several weights, the first `rough` in single precision."""
 
     row_weights: Sequence[Callable[[Chunk], Floats]]

@@ -4,8 +4,7 @@ The solutions are exact, as their scores are. The dof come from blended Hessians
 at the λ whose weights the anchors serve worst, the dof are worked out from the blend, and again
 once those λ have become anchors and so are exact. If the two agree, the other λ, which were better
 served before and now have more anchors, are nearer still. If not, more anchors are added. Where
-there is no room for more, the stretch is cut into shorter ones, each with anchors of its own,
-and on the shortest each λ gets its own Gram product.
+there is no room for enough, as with thousands of levels, each λ gets its own Gram product.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,10 +24,10 @@ from glfit._path.sensitivity import group_dof
 
 FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the extra rounds
 FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
-LARGEST_HESSIAN = 6e6  # numbers; beyond, too few anchors fit in memory
+LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
 DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
 TESTED_ERROR = DOF_ERROR / 3  # at the tested λ, before they improve the blends
-LAMBDAS_PER_ANCHOR = 2  # the most on a stretch that was cut for want of room
+REFILL = 8  # anchors that a new stretch needs room for
 TESTS = 3  # λ in each test; an error may cancel by chance at one
 HOPELESS = 10  # times the accuracy that is aimed at; a test of such blends would be wasted
 # The first accuracy of the weights, times `_leverage`. Where passes are slow, it is one that
@@ -73,7 +72,7 @@ class Together:
         found: list[Certified | None] = [None] * len(lambdas)
         inner = np.flatnonzero((lambdas > 0) & (lambdas < self._solver.lam_max))
         if len(inner):
-            if self._loss.anchors.room < TESTS:
+            if self._loss.anchors.room < REFILL:
                 self._loss.anchors.clear()
             solved = BatchSolver(self._loss, self._solver).solve(lambdas[inner], start, tol, report)
             found[inner[0] : inner[-1] + 1] = solved
@@ -82,22 +81,12 @@ class Together:
     def with_dof(self, lambdas: Floats, solved: list[Certified | None]) -> Iterator[Found | None]:
         """One at a time, since each holds a factor. None also marks a λ with tied groups."""
         pairs = list(zip(lambdas.tolist(), solved, strict=True))
-        measured = self._tested([(lam, own) for lam, own in pairs if own is not None])
+        good = [(lam, own) for lam, own in pairs if own is not None]
+        measured = self._measure(good, self._refine(good))
         for _, own in pairs:
             found = None if own is None else next(measured)
             curvature = None if found is None else found.fit.curvature
             yield found if curvature is None or curvature.regular else None
-
-    def _tested(self, solved: list[tuple[float, Certified]]) -> Iterator[Found]:
-        anchors = self._loss.anchors
-        if (blended := self._refine(solved)) or len(solved) < FEWEST_LAMBDAS:
-            yield from self._measure(solved, blended)
-            return
-        parts = max(2, len(solved) // (LAMBDAS_PER_ANCHOR * (len(anchors) + anchors.room)) + 1)
-        size = -(-len(solved) // parts)
-        for start in range(0, len(solved), size):
-            anchors.clear()
-            yield from self._tested(solved[start : start + size])
 
     def _measure(self, solved: list[tuple[float, Certified]], blended: bool) -> Iterator[Found]:
         problem, points = self._problem, [own.point for _, own in solved]
@@ -126,7 +115,7 @@ class Together:
         norms, (tau, rho) = groups.norms(theta), self._problem.penalty.curvature(lam, theta)
         g = self._loss.traits.curvature * self._problem.design.basis.gram_blocks.diagonal()
         h = g / np.maximum(g + (tau / np.maximum(norms, np.sqrt(TINY)) + rho)[groups.of], TINY)
-        return float((h * (1 - h)).sum() + np.sqrt(max(np.count_nonzero(theta), 1)))
+        return float((h * (1 - h)).sum() + np.sqrt(max(int(np.count_nonzero(theta)), 1)))
 
     def _refine(self, solved: list[tuple[float, Certified]]) -> bool:
         """Add anchors until the blended dof pass their test; False if that cannot be done."""

@@ -72,7 +72,8 @@ class _Display:
                 desc=label, total=1.0, leave=False, miniters=0, bar_format=LAYOUT
             )
         if self._bar is not None:
-            self._bar.set_description_str(label, refresh=False)
+            if label != self._bar.desc:
+                self._bar.set_description_str(label)
             self._bar.update(min(self.done, 1.0) - self._bar.n)
 
     def close(self) -> None:
