@@ -148,24 +148,21 @@ class ArrowInverse:
         self, arrow: ArrowHessian, held: Index, index: Index, penalty: PenaltyHessian, size: Floats
     ) -> None:
         self.penalty, self._arrow, self._held, self._size = penalty, arrow, held, size
-        shaft, groups, self.index = arrow.shaft, penalty.groups, held[index]
+        (groups, u, tangential, ridge), shaft, self.index = penalty, arrow.shaft, held[index]
         inside = shaft.marks(self.index)
         self._own, self._rest = np.flatnonzero(inside), np.flatnonzero(~inside)
         self._own = self._own[np.argsort(self.index[self._own])]
         self._large, self._small = np.flatnonzero(inside[groups.starts]), ~inside[groups.starts]
+        small = self._small
         self._bent = PenaltyHessian(
-            Groups(groups.sizes[self._small]),
-            penalty.u[self._rest],
-            penalty.tangential[self._small],
-            penalty.ridge[self._small],
+            Groups(groups.sizes[small]), u[self._rest], tangential[small], ridge[small]
         )
         self._others = others = shaft.among_others(self.index[self._rest])
         schur, self._levels = algebra.square(arrow.corner, others), None
         self._bent.add_to(schur)
         if len(self._large):
             first, whole = self._large[0], np.array_equal(others, np.arange(len(arrow.corner)))
-            u = penalty.u[self._own]
-            self._levels = _Levels(arrow, u, penalty.tangential[first], penalty.ridge[first])
+            self._levels = _Levels(arrow, u[self._own], tangential[first], ridge[first])
             self._cross = arrow.cross if whole else arrow.cross.take(others, 1)
             schur -= self._levels.sandwich(self._cross)
         factor, failed = lapack.dpotrf(schur, lower=1) if len(schur) else (schur, 0)
