@@ -46,6 +46,7 @@ def draw(n=3000, sites=220, seed=0):
 @pytest.fixture(autouse=True)
 def small_data_count_as_tall(monkeypatch):
     monkeypatch.setattr(together, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(together, "ROWS_PER_COLUMN", 0)
     monkeypatch.setattr(design, "PACKED_FROM", 0)
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2**15)
     monkeypatch.setattr(rows, "GRAM_ROWS", 500)
@@ -81,6 +82,7 @@ CASES = {
     "inverse": ("cost ~ a + b + z", {"family": FAMILIES.Gamma(LINKS.InversePower())}),
     "tweedie": (f"count ~ {TERMS}", {"family": FAMILIES.Tweedie(var_power=1.5), "ridge": 1}),
     "columns": ("count ~ b + ward:z", {"family": "poisson", "standardize": "column"}),
+    "margin": ("count ~ site * I(x > 0.5)", {"family": "poisson"}),
     "large": ("count ~ site + ward + b + z", {"family": "poisson", "weights": "w", "offset": "o"}),
     "large_first": ("count ~ 0 + site + z", {"family": "poisson", "ridge": 0.5}),
     "large_free": ("cost ~ free(site) + b + z + c", {"family": "gamma"}),
@@ -97,7 +99,7 @@ def test_it_agrees_with_one_lambda_at_a_time(name, monkeypatch):
     options = options | {"n_lambdas": 25, "lambda_min_ratio": 0.01}
     fast = glfit(formula, d, **options)
     slow = plainly(monkeypatch, lambda: glfit(formula, d, **options))
-    assert len(fast._fit.data.blended) > 20 and not slow._fit.data.blended
+    assert (len(fast._fit.data.blended) > 20 or name == "margin") and not slow._fit.data.blended
     assert (fast._fit.data.problem.eliminated > 200) == name.startswith("large")
     agree(fast, slow)
     close(fast.leverage, slow.leverage, 1e-5)

@@ -21,15 +21,23 @@ from glfit._families.losses import LargeFactor
 from glfit._terms import Layout
 
 ROWS_PER_COLUMN = 2  # of the other terms; with fewer the data are better treated as wide
+MOST_OTHERS = 4000  # columns of those terms, unless the factor has more still
 
 
 def eliminable(layout: Layout, n: int) -> int | None:
-    """The largest factor, if it is worth eliminating from each Hessian."""
+    """The largest factor, if it is worth eliminating from each Hessian.
+
+    One that is a margin will not do, as the interaction's coordinates draw on its columns.
+    """
     factors = [k for k, t in enumerate(layout.terms) if t.is_factor and t.width >= FEWEST_LEVELS]
+    if factors:
+        margins = {c for term in layout.terms for part in term.parts for c in part.margins}
+        factors = [k for k in factors if margins.isdisjoint(layout.terms[k].columns)]
     if not factors:
         return None
     largest = max(factors, key=lambda k: layout.terms[k].width)
-    return largest if n > ROWS_PER_COLUMN * (layout.width - layout.terms[largest].width) else None
+    others = layout.width - (own := layout.terms[largest].width)
+    return largest if n > ROWS_PER_COLUMN * others and others <= max(MOST_OTHERS, own) else None
 
 
 @dataclass(frozen=True)

@@ -13,4 +13,7 @@ One factorisation of H per λ gives the degrees of freedom (`inverses`), and the
 for the next λ (`chord`). When that shortcut fails, a safeguarded Newton method takes over
 (`newton`). Both see only a `working_set` of groups. `solver` checks every group afterwards, and it
 alone decides when a fit is done.
+
+Where each evaluation of the loss is a pass over many rows, `batch` takes the same steps at many λ
+side by side, with Hessians from `blend`. `arrow` is the form of G and H with a large factor.
 """

@@ -70,6 +70,7 @@ class _Search:
     residual: float = np.inf
     retreat: Floats | None = None  # the next θ to try, after a step that failed
     done: bool = False
+    lost: bool = False
 
 
 class BatchSolver:
@@ -120,20 +121,23 @@ class BatchSolver:
         self, searches: list[_Search], tol: float, accuracy: float, scouting: bool = False
     ) -> bool:
         """Step and evaluate; False if no λ needed that."""
-        live, thetas, last = [search for search in searches if not search.done], [], None
-        if not live:
-            return False
-        self._guide = np.inf, None
-        hessians = self._loss.hessians([s.point.theta for s in live if s.retreat is None])
-        for search in live:
+        waiting = [search for search in searches if not (search.done or search.lost)]
+        self._guide, live, thetas, last = (np.inf, None), [], [], None
+        hessians = self._loss.hessians([s.point.theta for s in waiting if s.retreat is None])
+        for search in waiting:
             theta = search.retreat
             if theta is None:
-                last = self._step(search, next(hessians), tol, last)
+                if (last := self._try_step(search, next(hessians), tol, last)) is None:
+                    search.lost = True
+                    continue
                 moves = np.abs(self._loss.moves(last - search.point.theta))
                 share = LONGEST_MOVE / max(moves.max(), LONGEST_MOVE)
                 theta = last if share == 1 else share * last + (1 - share) * search.point.theta
                 search.done = scouting and np.sqrt(np.mean(moves**2)) < SCOUTED
+            live.append(search)
             thetas.append(theta)
+        if not live:
+            return False
         points = self._loss.at_each(np.array(thetas), accuracy)
         for search, point in zip(live, points, strict=True):
             self._judge(search, point, tol)
@@ -152,6 +156,17 @@ class BatchSolver:
             tol, ROUNDING
         )
         search.done |= residual <= tol or only_rounding
+
+    def _try_step(
+        self, search: _Search, hessian: Hessian, tol: float, neighbour: Floats | None
+    ) -> Floats | None:
+        """None if the model has no minimum: a blend need not be positive where G is near 0."""
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                theta = self._step(search, hessian, tol, neighbour)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+        return theta if np.isfinite(theta).all() else None
 
     def _step(
         self, search: _Search, hessian: Hessian, tol: float, neighbour: Floats | None

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from glfit._families.base import Family
 
 CHEAP_HESSIAN_BELOW = 30  # columns; a Gram product then costs little beside the row's exponentials
+FEW_COORDINATES = 4  # whose columns are formed outright, as for the null model
 OWN_PASS_BELOW = 0.8  # share of the columns; a larger block is cut from the whole Gram matrix
 
 
@@ -261,9 +262,13 @@ class _PassHessian:
         used = np.unique(basis.indices)
         few = len(used) < OWN_PASS_BELOW * basis.shape[0]
         plain = self._data.source is self._data.rows
-        if not (few and plain) or used[-1] >= self._data.rows.local().n_dense:
+        if few and plain and used[-1] < self._data.rows.local().n_dense:
+            gram = sandwich(self._products(used), basis[used])
+        elif len(both) <= FEW_COORDINATES:
+            gram = self._data.source.total(partial(_narrow, self._row_weights, basis.toarray()))
+        else:
             return self._whole.block(left, right)
-        part = GramHessian(sandwich(self._products(used), basis[used]) / self._data.moments.weight)
+        part = GramHessian(gram / self._data.moments.weight)
         return part.block(both.searchsorted(left), both.searchsorted(right))
 
     def times(self, x: Floats) -> Floats:
@@ -271,6 +276,11 @@ class _PassHessian:
 
     def columns(self, index: Index) -> Floats:
         return self._whole.columns(index)
+
+
+def _narrow(row_weights: Callable[[Chunk], Floats], basis: Floats, chunk: Chunk) -> Floats:
+    Z = chunk.X.times(basis) * np.sqrt(row_weights(chunk))[:, None]
+    return Z.T @ Z
 
 
 def _products(row_weights: Callable[[Chunk], Floats], used: Index | None, chunk: Chunk) -> Sums:

@@ -23,10 +23,13 @@ from glfit._path.problem import Problem
 from glfit._path.sensitivity import group_dof
 
 FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the extra rounds
+ROWS_PER_COLUMN = 15  # with fewer, the rounds' work on all groups outweighs the products saved
 FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
 LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
 DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
-TESTED_ERROR = DOF_ERROR / 3  # at the tested λ, before they improve the blends
+# At the tested λ, before they improve the blends. With another link than the canonical one the
+# errors of two blends meet, and vary more from one λ to the next.
+TESTED_ERROR, OTHER_LINK_ERROR = DOF_ERROR / 3, DOF_ERROR / 20
 REFILL = 8  # anchors that a new stretch needs room for
 TESTS = 3  # λ in each test; an error may cancel by chance at one
 HOPELESS = 10  # times the accuracy that is aimed at; a test of such blends would be wasted
@@ -53,7 +56,10 @@ def pays(problem: Problem) -> bool:
     loss = problem.loss
     if not isinstance(loss, PassLoss) or not problem.penalty.convex or problem.null_is_optimal:
         return False
-    return has_many_rows(problem.design) and loss.data.hessian_size <= LARGEST_HESSIAN
+    tall = problem.design.raw.lazy or problem.n >= ROWS_PER_COLUMN * (
+        problem.width - problem.eliminated
+    )
+    return tall and has_many_rows(problem.design) and loss.data.hessian_size <= LARGEST_HESSIAN
 
 
 class Together:
@@ -110,12 +116,14 @@ class Together:
 
         A direction with the dof h = g / (g + the penalty's curvature) moves by h (1 - h). The root
         of the number of directions allows for what that leaves out, such as correlated groups.
+        With another link the Hessian and the information err apart, so every direction counts.
         """
         groups, theta = self._problem.groups, solved.point.theta
         norms, (tau, rho) = groups.norms(theta), self._problem.penalty.curvature(lam, theta)
         g = self._loss.traits.curvature * self._problem.design.basis.gram_blocks.diagonal()
         h = g / np.maximum(g + (tau / np.maximum(norms, np.sqrt(TINY)) + rho)[groups.of], TINY)
-        return float((h * (1 - h)).sum() + np.sqrt(max(int(np.count_nonzero(theta)), 1)))
+        active = max(int(np.count_nonzero(theta)), 1)
+        return float((h * (1 - h)).sum() + (active**0.5 if self._loss.traits.canonical else active))
 
     def _refine(self, solved: list[tuple[float, Certified]]) -> bool:
         """Add anchors until the blended dof pass their test; False if that cannot be done."""
@@ -124,6 +132,7 @@ class Together:
         loss, needs = self._loss, [self._weightings(own.point.theta) for _, own in solved]
         weightings, each = [own for need in needs for own in need], len(needs[0])
         targets = loss.sketched(weightings)
+        allowed = TESTED_ERROR if loss.traits.canonical else OTHER_LINK_ERROR
         start = LAZY_ACCURACY if self._problem.design.raw.lazy else FIRST_ACCURACY
         accuracy = start / np.repeat([self._leverage(*own) for own in solved], each)
         while loss.anchors.room >= TESTS * each:
@@ -141,9 +150,9 @@ class Together:
             after = [own.group_dof for own in self._measure([solved[k] for k in tested], True)]
             change = np.array(after) - before
             error = max(np.abs(change).max(), np.abs(change.sum(axis=1)).max())
-            if error <= TESTED_ERROR:
+            if error <= allowed:
                 return True
             if not np.isfinite(error) or chosen[-1].error * accuracy.max() < np.finfo(float).eps:
                 break
-            accuracy *= chosen[-TESTS:][0].error * TESTED_ERROR / error / 2
+            accuracy *= chosen[-TESTS:][0].error * allowed / error / 2
         return False
