@@ -31,6 +31,7 @@ DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
 # errors of two blends meet, and vary more from one λ to the next.
 TESTED_ERROR, OTHER_LINK_ERROR = DOF_ERROR / 3, DOF_ERROR / 20
 REFILL = 8  # anchors that a new stretch needs room for
+CORNERS = 2
 TESTS = 3  # λ in each test; an error may cancel by chance at one
 HOPELESS = 10  # times the accuracy that is aimed at; a test of such blends would be wasted
 # The first accuracy of the weights, times `_leverage`. Where passes are slow, it is one that
@@ -125,6 +126,16 @@ class Together:
         active = max(int(np.count_nonzero(theta)), 1)
         return float((h * (1 - h)).sum() + (active**0.5 if self._loss.traits.canonical else active))
 
+    def _corners(self, thetas: list[Floats]) -> list[int]:
+        """The ends of the longest legs of the path, where a group is about to enter or leave.
+
+        A row that the sketch lacks has its most extreme weights there, so these are tested too.
+        """
+        active = np.array([self._problem.groups.norms(theta) > 0 for theta in thetas])
+        ends = np.flatnonzero((active[1:] != active[:-1]).any(axis=1))
+        legs = np.linalg.norm(np.diff(np.array(thetas)[np.append(0, ends)], axis=0), axis=1)
+        return ends[np.argsort(-legs)[:CORNERS]].tolist()
+
     def _refine(self, solved: list[tuple[float, Certified]]) -> bool:
         """Add anchors until the blended dof pass their test; False if that cannot be done."""
         if not solved:
@@ -135,14 +146,16 @@ class Together:
         allowed = TESTED_ERROR if loss.traits.canonical else OTHER_LINK_ERROR
         start = LAZY_ACCURACY if self._problem.design.raw.lazy else FIRST_ACCURACY
         accuracy = start / np.repeat([self._leverage(*own) for own in solved], each)
-        while loss.anchors.room >= TESTS * each:
+        corners = self._corners([own.point.theta for _, own in solved])
+        while loss.anchors.room >= (tests := TESTS + len(corners)) * each:
             chosen = loss.anchors.choose(targets, accuracy, TESTS)
-            chosen = chosen[: loss.anchors.room - TESTS * (each - 1)]
+            chosen = chosen[: loss.anchors.room - tests * each + TESTS]
             if not chosen:  # the anchors give every weighting exactly
                 return True
             if chosen[-TESTS:][0].error > HOPELESS:  # the room has run out
                 break
-            tested = sorted({choice.target // each for choice in chosen[-TESTS:]})
+            tested = sorted({choice.target // each for choice in chosen[-TESTS:]}.union(corners))
+            corners = []
             first = [weightings[choice.target] for choice in chosen[:-TESTS]]
             count = loss.anchor(first, [own for k in tested for own in needs[k]])
             with loss.anchors.first(count):
