@@ -19,8 +19,7 @@ from glfit._engine.loss import Iterate
 from glfit._engine.unpenalised import VISIBLE_STEP, backtrack
 from glfit._inference.covariance import Covariance, make_covariance
 from glfit._inference.setting import INVOLVED, Setting, Spectrum
-from glfit._selection.dispersion import CLEAR_DISPERSION
-from glfit._selection.dispersion import _farrington as farrington
+from glfit._selection.dispersion import CLEAR_DISPERSION, farrington
 
 MAX_STEPS = 50  # of Newton's method; separation shows well before
 EXACT, SMALL = 1e-20, 1e-10  # gains as shares of the null loss: converged, and nearly so

@@ -55,7 +55,7 @@ def from_full_fit(problem: Problem, full: Solution) -> Dispersion:
         return estimate
     large = estimate.value > CLEAR_DISPERSION
     return (
-        estimate if large and _farrington(problem, full.point.theta, df) > CLEAR_SCORE else CHECKED
+        estimate if large and farrington(problem, full.point.theta, df) > CLEAR_SCORE else CHECKED
     )
 
 
@@ -100,10 +100,10 @@ def from_path(problem: Problem, path: Path) -> Dispersion:
 
 
 def _excess(problem: Problem, path: Path, row: int) -> float:
-    return _farrington(problem, path.theta[row], problem.n - path.dof[row])
+    return farrington(problem, path.theta[row], problem.n - path.dof[row])
 
 
-def _farrington(problem: Problem, theta: Floats, df: float) -> float:
+def farrington(problem: Problem, theta: Floats, df: float) -> float:
     """Farrington's (1996) score for overdispersion. Unlike χ², it stays valid on sparse counts."""
     design = problem.design
     sums = partial(_farrington_sums, design.family, design.basis.matrix @ theta)
