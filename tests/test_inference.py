@@ -399,3 +399,14 @@ def test_a_sandwich_that_rests_on_few_rows_says_so(slope, noted):
     y = rng.poisson(np.exp(2 + slope * X[:, 0]))
     res = GroupLasso(y, X, np.arange(3).repeat(4), family="poisson").fit(n_lambdas=5)
     assert ("equal influence" in " ".join(res.inference(cov_type="HC3").notes)) == noted
+
+
+def test_errors_on_many_rows_of_packed_factors_equal_statsmodels():
+    rng, n = np.random.default_rng(0), 12_000
+    d = pd.DataFrame({"g": rng.integers(12, size=n), "x": rng.standard_normal(n)})
+    d["y"] = rng.poisson(np.exp(0.5 + 0.2 * d.x))
+    res = glfit("y ~ C(g) + x", d, family="poisson", n_lambdas=15)
+    theirs = sm.GLM.from_formula("y ~ C(g) + x", d, family=sm.families.Poisson())
+    for cov_type in ("nonrobust", "HC3"):
+        expected = theirs.fit(cov_type=cov_type).bse.to_numpy()
+        assert res.inference(cov_type=cov_type).bse.to_numpy() == pytest.approx(expected, rel=1e-6)
