@@ -12,20 +12,20 @@ from glfit._terms import Metric
 _OF_THE_ROWS = ("rows", "held", "moments")
 
 
-def _keeping(new: Design, old: Design, names: tuple[str, ...]) -> Design:
-    vars(new).update({name: vars(old)[name] for name in names if name in vars(old)})
+def _keeping(new: Design, old: Design) -> Design:
+    vars(new).update({name: vars(old)[name] for name in _OF_THE_ROWS if name in vars(old)})
     return new
 
 
 def regrouped(design: Design, metric: Metric, free: Mask, reduced: int | None) -> Design:
     """The same rows and sums, with other groups."""
     new = replace(design, metric=metric, free=free, reduced=reduced)
-    return _keeping(new, design, _OF_THE_ROWS)
+    return _keeping(new, design)
 
 
 def with_basis(design: Design, basis: Basis) -> Design:
     """The same rows and sums, in other coordinates."""
-    new = _keeping(replace(design), design, _OF_THE_ROWS)
+    new = _keeping(replace(design), design)
     vars(new)["basis"] = basis
     return new
 
