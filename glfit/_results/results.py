@@ -1,9 +1,9 @@
-"""The public result. matplotlib and statsmodels load on first use."""
+"""The methods of a result that select, predict, test, print and store."""
 
 import numbers
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,8 @@ from glfit import _options as check
 from glfit import _storage
 from glfit._data.types import Floats
 from glfit._errors import InputError, choose, number, show
-from glfit._fit.fit import Fit
 from glfit._inference import influence, survival
 from glfit._inference.effects import effects_table
-from glfit._inference.findings import Findings
-from glfit._inference.full_model import Estimates
 from glfit._inference.joint_prediction import make_joint_prediction
 from glfit._inference.prediction import Prediction, left_out_errors, make_prediction
 from glfit._inference.refit import refit
@@ -24,199 +21,17 @@ from glfit._inference.robust import Source
 from glfit._report import tables
 from glfit._report.inference import Inference
 from glfit._report.summary import Summary
+from glfit._results.arguments import check_new_rows, check_wish
+from glfit._results.plots import Plots
 from glfit._selection.criteria import check_criterion
 from glfit._storage.files import write_text
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-    from glfit._model import GroupLasso
-
-
-class GroupLassoResults:
+class GroupLassoResults(Plots):
     """One fit on a path of λ. It never changes: `select` and `at` return other results.
 
     Made by `glfit`, `GroupLasso.fit` and `load`, not directly.
     """
-
-    def __init__(self, fit: Fit, model: "GroupLasso | None", findings: Findings) -> None:
-        self._fit, self._model, self._findings = fit, model, findings
-
-    def __getstate__(self) -> dict[str, object]:
-        return {
-            name: vars(self)[name] for name in ("_fit", "_model", "_findings")
-        }  # no rows of results
-
-    @property
-    def lam(self) -> float:
-        """The penalty λ of this fit."""
-        return self._fit.lam
-
-    @property
-    def dof(self) -> float:
-        """The exact degrees of freedom, with the intercept."""
-        return self._fit.dof
-
-    @property
-    def active(self) -> list[str]:
-        """The names of the terms that are not dropped."""
-        return self._fit.path.names[self._fit.active].tolist()
-
-    @property
-    def params(self) -> Any:
-        """The coefficients of the model matrix's own columns.
-
-        A Series; with several classes in no order, or several responses, a DataFrame by those.
-        """
-        return self._fit.params
-
-    @property
-    def family(self) -> Any:
-        """The statsmodels family, with any estimated parameter; or a name, where it has none."""
-        family = self._fit.path.family
-        return (
-            family.statsmodels() if family.scalar else family.name if family.by_name else "gaussian"
-        )
-
-    @property
-    def thresholds(self) -> pd.Series:
-        """In the ordinal family: P(y ≤ k) = expit(``thresholds[k]`` - η)."""
-        family = self._fit.path.family
-        if family.has_intercept or not family.categorical:
-            raise _NotInFamily(
-                f"thresholds belong to the ordinal family, not to the {family.name}."
-            )
-        return self._fit.thresholds
-
-    @property
-    def concordance(self) -> float:
-        """In a Cox model: Harrell's C on the training rows."""
-        if not self._fit.path.family.survival:
-            raise _NotInFamily("concordance belongs to a Cox model: Surv(time, event) ~ ...")
-        return self._findings.baseline_of(self._fit).concordance
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._fit.path.nobs
-
-    @property
-    def df_model(self) -> float:
-        """`dof` without the constant."""
-        path = self._fit.path
-        constants = max(
-            int((path.group_term < 0).sum()), path.family.dimension * path.family.has_intercept
-        )
-        return max(self.dof - constants * path.has_constant, 0.0)
-
-    @property
-    def df_resid(self) -> float:
-        """`nobs` less `dof`. With several predictors, each row counts once for each free one."""
-        return self.nobs * self._fit.path.family.dimension - self.dof
-
-    @property
-    def scale(self) -> Any:
-        """The σ² that SURE and Cp use, by response if there are several; or the scale in `llf`."""
-        family = self._fit.path.family
-        if family.noise_levels is not None:
-            return pd.Series(family.noise_levels**2, family.outputs)
-        return float(self._fit.point.scale[0])
-
-    @property
-    def dispersion(self) -> float:
-        """The φ of `qaic`. It is `scale`, unless counts with scale 1 are clearly overdispersed."""
-        return self._fit.path.dispersion.value
-
-    @property
-    def deviance(self) -> float:
-        """In the Gaussian family, the weighted residual sum of squares."""
-        return float(self._fit.point.deviance[0])
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood."""
-        return float(self._fit.point.llf[0])
-
-    @property
-    def aic(self) -> float:
-        """-2 `llf` + 2 `dof`."""
-        return self._fit.value("aic")
-
-    @property
-    def bic(self) -> float:
-        """-2 `llf` + `dof` log `nobs`; in a Cox model, log of the number of events."""
-        return self._fit.value("bic")
-
-    @property
-    def qaic(self) -> float:
-        """`deviance` / `dispersion` + 2 `dof`."""
-        return self._fit.value("qaic")
-
-    @property
-    def sure(self) -> float:
-        """Stein's estimate of the summed squared error of the fitted means (Gaussian only)."""
-        return self._fit.value("sure")
-
-    @property
-    def cp(self) -> float:
-        """Mallows' Cp (Gaussian only)."""
-        return self._fit.value("cp")
-
-    @property
-    def rsquared(self) -> float:
-        """The share of the null deviance that is explained; NaN if there is none."""
-        return self._fit.rsquared
-
-    @property
-    def converged(self) -> bool:
-        """Whether this fit, and every fit on its path, reached `tol`."""
-        path, point = self._fit.path, self._fit.point
-        return all(((own.gap <= path.tol) & ~own.diverged).all() for own in (path.fits, point))
-
-    @property
-    def model(self) -> "GroupLasso":
-        """The `GroupLasso` that was fitted."""
-        self._fit.training("model")
-        assert self._model is not None
-        return self._model
-
-    @property
-    def terms(self) -> pd.DataFrame:
-        """One row per term: ``columns``, ``status``, ``dof``, ``effect`` and ``entry_lam``.
-
-        ``entry_lam`` is the largest λ on the path at which the term is active: NaN if there is
-        none, and inf for a free term. A model with ``s(x)`` terms also has ``shape``, and
-        one with ``l1`` has ``kept``, the number of columns whose coefficient is not zero.
-        """
-        return self._fit.terms()
-
-    @property
-    def path(self) -> pd.DataFrame:
-        """One row per λ, largest first: the active terms, the dof, the criteria and the gap.
-
-        With ``"mcp"`` and ``"scad"``, ``convex`` is False from the first λ at which the problem is
-        not locally convex.
-        """
-        fitted, fits = self._fit.path, self._fit.path.fits
-        columns = {
-            "lam": fits.lam,
-            "n_active": fitted.active_path.sum(axis=1),
-            "active": [tuple(fitted.names[row]) for row in fitted.active_path],
-            "dof": fits.dof,
-            "deviance": fits.deviance,
-        }
-        criteria = dict(fitted.criteria)
-        qaic = criteria.pop("qaic", None)  # in the Gaussian family it is only Cp plus a constant
-        table = pd.DataFrame(columns | criteria | {"gap": fits.gap})
-        table = table if fitted.penalty.convex else table.assign(convex=~fits.nonconvex)
-        return table if fitted.family.least_squares or qaic is None else table.assign(qaic=qaic)
-
-    @property
-    def params_path(self) -> pd.DataFrame:
-        """The rows of `path`, with one column per coefficient."""
-        fitted = self._fit.path
-        return pd.DataFrame(fitted.shown_coefficients(fitted.fits.theta), columns=fitted.labels)
 
     def criterion(self, name: str) -> pd.Series:
         """Give a criterion at every λ.
@@ -284,15 +99,6 @@ class GroupLassoResults:
         """
         return influence.jacobian(self._fit)
 
-    @property
-    def leverage(self) -> pd.Series:
-        """The derivative of each fitted value in its own response. These sum to `dof`."""
-        return self._leverage.copy()
-
-    @cached_property
-    def _leverage(self) -> pd.Series:
-        return influence.leverage(self._fit)
-
     def reliability(self) -> pd.DataFrame:
         """Estimate how far SURE is from the true squared error (Proposition 1).
 
@@ -306,27 +112,6 @@ class GroupLassoResults:
         if not self._fit.path.family.scalar:
             raise InputError("The reliability of SURE is worked out for one response only.")
         return pd.DataFrame({name: self._fit.criterion(name) for name in ("sure_rmse", "u_norm")})
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted means of the rows used."""
-        return self._fitted.copy()
-
-    @cached_property
-    def _fitted(self) -> pd.Series:
-        return self._fit.predictor().on_training_rows(
-            self._fit.training("fittedvalues").rows, "mean"
-        )
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response, or each class's indicator, less `fittedvalues`.
-
-        In a Cox model, the martingale residuals.
-        """
-        if self._fit.path.family.survival:
-            return survival.martingale_residuals(self._fit)
-        return self._fit.predictor().on_training_rows(self._fit.training("resid").rows, "residual")
 
     def predict(
         self, data: Any = None, which: str = "mean", *, unseen: str = "error", offset: Any = None
@@ -360,7 +145,7 @@ class GroupLassoResults:
                 f"{self._fit.path.family.name} family does not have."
             )
         which = "likeliest" if which == "class" else which
-        unseen = _check_new_rows(data, unseen, offset)
+        unseen = check_new_rows(data, unseen, offset)
         predictor = self._fit.predictor(which == "terms")
         if data is not None:
             return predictor.predict(data, which, unseen, offset)
@@ -383,7 +168,7 @@ class GroupLassoResults:
         pandas.DataFrame
             Rows by times.
         """
-        fit, unseen = self._fit, _check_new_rows(data, unseen, offset)
+        fit, unseen = self._fit, check_new_rows(data, unseen, offset)
         survival.require_survival(fit, "predict_survival")
         return survival.predict_survival(
             fit, self._findings.baseline_of(fit), data, times, unseen, offset
@@ -411,7 +196,7 @@ class GroupLassoResults:
         Prediction
             With ``summary_frame(alpha=0.05)``.
         """
-        unseen = _check_new_rows(data, unseen, offset)
+        unseen = check_new_rows(data, unseen, offset)
         covariance = self._findings.mean_covariance(self._fit)
         return (make_prediction if self._fit.path.family.scalar else make_joint_prediction)(
             self._fit, covariance, lambda: self._errors, data, weights, unseen, offset
@@ -516,11 +301,6 @@ class GroupLassoResults:
                 table[table.columns[-4:]] = np.exp(table.iloc[:, -4:])
         return table
 
-    def _estimates(self, wish: bool | Inference) -> Estimates | None:
-        if isinstance(wish, Inference):
-            return wish._tests_for(self._fit.path).estimates
-        return self._findings.full_estimates(self._fit) if wish else None
-
     @property
     def _no_such_thing(self) -> NoReturn:
         """Not offered: see `inference`."""
@@ -572,7 +352,7 @@ class GroupLassoResults:
         Summary
             With ``tables``, ``notes``, ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        fit, wish, found = self._fit, _wish("tests", tests), None
+        fit, wish, found = self._fit, check_wish("tests", tests), None
         most = tables.most_terms(max_terms, fit.path)
         if wish:
             found = (wish if isinstance(wish, Inference) else self.inference())._tests_for(fit.path)
@@ -590,129 +370,6 @@ class GroupLassoResults:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-    def plot_path(self, which: str = "effect", *, ax: "Axes | None" = None) -> "Figure":
-        """Plot each term along the path, with the dof on the top axis.
-
-        Parameters
-        ----------
-        which : {"effect", "coefficients"}
-            One line for each term's root mean square contribution, or for each coefficient.
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from glfit._report import path_plots
-
-        return path_plots.plot_path(self._fit, which, ax)
-
-    def plot_criteria(
-        self, criteria: str | Sequence[str] | None = None, *, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Plot criteria along the path, each from its own minimum and on a common scale.
-
-        Parameters
-        ----------
-        criteria : str or sequence of str, optional
-            By default SURE, AIC, BIC, GCV and the one that chose λ. One alone keeps its own scale.
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from glfit._report import path_plots
-
-        return path_plots.plot_criteria(self._fit, criteria, ax)
-
-    def plot_dof(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the exact dof beside the count of non-zero coefficients.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from glfit._report import path_plots
-
-        return path_plots.plot_dof(self._fit, ax)
-
-    def plot_terms(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        residuals: bool = False,
-        bands: bool | Inference = True,
-    ) -> "Figure":
-        """Plot the contribution of terms to the linear predictor, against their own variables.
-
-        Parameters
-        ----------
-        terms : str or sequence of str, optional
-            By default the selected and free terms; at most the 12 with the largest effects.
-        residuals : bool
-            Add the partial residuals.
-        bands : bool or Inference
-            Draw 95% bands and bars from the model of all terms, where there is one. Pass a robust
-            `inference` for its own.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from glfit._report import term_plots
-
-        full = self._estimates(_wish("bands", bands))
-        return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals)
-
-    def plot_survival(
-        self,
-        data: Any = None,
-        *,
-        unseen: str = "error",
-        offset: Any = None,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
-        """Plot survival curves, in a Cox model.
-
-        Parameters
-        ----------
-        data : table, optional
-            One curve for each of a few rows, named by the index. By default, curves at a low, the
-            median and a high risk among the training rows, or at the median of each stratum.
-        unseen, offset
-            As for `predict`.
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from glfit._report import survival_plots
-
-        fit, unseen = self._fit, _check_new_rows(data, unseen, offset)
-        survival.require_survival(fit, "plot_survival")
-        return survival_plots.plot_survival(
-            fit, self._findings.baseline_of(fit), data, unseen, offset, ax
-        )
-
-    def plot_diagnostics(self) -> "Figure":
-        """Plot residuals against fitted values, normal quantiles, and leverage.
-
-        Classes get their calibration, and a Cox model its Schoenfeld and martingale residuals.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from glfit._report import diagnostics
-
-        return diagnostics.plot_diagnostics(self._fit)
 
     def report(self, file: Any) -> None:
         """Write the summary, the tests and the plots as one self-contained HTML page.
@@ -745,17 +402,3 @@ class GroupLassoResults:
     def __repr__(self) -> str:
         terms = f"{len(self._fit.active)} of {len(self._fit.path.names)} terms active"
         return f"<{type(self).__name__}: lambda {self.lam:.4g}, {terms}, dof {self.dof:.2f}>"
-
-
-class _NotInFamily(InputError, AttributeError):
-    """Also an AttributeError, so that `hasattr` says no."""
-
-
-def _wish(name: str, value: object) -> bool | Inference:
-    return value if isinstance(value, Inference) else check.flag(name, value)
-
-
-def _check_new_rows(data: object, unseen: str, offset: object) -> str:
-    if data is None and offset is not None:
-        raise InputError("offset= goes with new data. Pass data too.")
-    return choose("unseen", unseen, ("error", "nan", "average"))

@@ -1,0 +1,15 @@
+"""Checks of arguments that several methods of a result share."""
+
+from glfit import _options as check
+from glfit._errors import InputError, choose
+from glfit._report.inference import Inference
+
+
+def check_wish(name: str, value: object) -> bool | Inference:
+    return value if isinstance(value, Inference) else check.flag(name, value)
+
+
+def check_new_rows(data: object, unseen: str, offset: object) -> str:
+    if data is None and offset is not None:
+        raise InputError("offset= goes with new data. Pass data too.")
+    return choose("unseen", unseen, ("error", "nan", "average"))

@@ -1,0 +1,140 @@
+"""The plots of a result. matplotlib loads on first use."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from glfit._inference import survival
+from glfit._report.inference import Inference
+from glfit._results.arguments import check_new_rows, check_wish
+from glfit._results.attributes import Attributes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plots(Attributes):
+    """The methods that draw."""
+
+    def plot_path(self, which: str = "effect", *, ax: "Axes | None" = None) -> "Figure":
+        """Plot each term along the path, with the dof on the top axis.
+
+        Parameters
+        ----------
+        which : {"effect", "coefficients"}
+            One line for each term's root mean square contribution, or for each coefficient.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from glfit._report import path_plots
+
+        return path_plots.plot_path(self._fit, which, ax)
+
+    def plot_criteria(
+        self, criteria: str | Sequence[str] | None = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot criteria along the path, each from its own minimum and on a common scale.
+
+        Parameters
+        ----------
+        criteria : str or sequence of str, optional
+            By default SURE, AIC, BIC, GCV and the one that chose λ. One alone keeps its own scale.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from glfit._report import path_plots
+
+        return path_plots.plot_criteria(self._fit, criteria, ax)
+
+    def plot_dof(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the exact dof beside the count of non-zero coefficients.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from glfit._report import path_plots
+
+        return path_plots.plot_dof(self._fit, ax)
+
+    def plot_terms(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        residuals: bool = False,
+        bands: bool | Inference = True,
+    ) -> "Figure":
+        """Plot the contribution of terms to the linear predictor, against their own variables.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            By default the selected and free terms; at most the 12 with the largest effects.
+        residuals : bool
+            Add the partial residuals.
+        bands : bool or Inference
+            Draw 95% bands and bars from the model of all terms, where there is one. Pass a robust
+            `inference` for its own.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from glfit._report import term_plots
+
+        full = self._estimates(check_wish("bands", bands))
+        return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals)
+
+    def plot_survival(
+        self,
+        data: Any = None,
+        *,
+        unseen: str = "error",
+        offset: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Plot survival curves, in a Cox model.
+
+        Parameters
+        ----------
+        data : table, optional
+            One curve for each of a few rows, named by the index. By default, curves at a low, the
+            median and a high risk among the training rows, or at the median of each stratum.
+        unseen, offset
+            As for `predict`.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from glfit._report import survival_plots
+
+        fit, unseen = self._fit, check_new_rows(data, unseen, offset)
+        survival.require_survival(fit, "plot_survival")
+        return survival_plots.plot_survival(
+            fit, self._findings.baseline_of(fit), data, unseen, offset, ax
+        )
+
+    def plot_diagnostics(self) -> "Figure":
+        """Plot residuals against fitted values, normal quantiles, and leverage.
+
+        Classes get their calibration, and a Cox model its Schoenfeld and martingale residuals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from glfit._report import diagnostics
+
+        return diagnostics.plot_diagnostics(self._fit)
