@@ -1,14 +1,16 @@
 """Errors and warnings."""
 
-import difflib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+from glfit._habits import VALUES
+from glfit._spelling import folded, intended
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -22,7 +24,7 @@ class GlfitWarning(UserWarning):
 
 
 class InputError(GlfitError, ValueError):
-    """The formula, the data or an option cannot be used as given."""
+    """The formula, the data or an option cannot be used as given. It is a ValueError too."""
 
 
 class ConvergenceWarning(GlfitWarning):
@@ -46,20 +48,30 @@ def show(value: Any) -> str:
 def listing(values: Iterable[Any], most: int = 5) -> str:
     """The first few values, with a count of the rest."""
     values = list(values)
-    text = ", ".join(map(show, values[:most]))
-    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+    return _and_more([*map(show, values[: most + 1])], len(values), most)
 
 
 def some(names: list[str], most: int) -> str:
     """The first few names as they are, with a count of the rest."""
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    return _and_more(names, len(names), most)
+
+
+def _and_more(first: list[str], count: int, most: int) -> str:
+    """A single one is never hidden, as saying so takes as much room."""
+    if count <= most + 1:
+        return ", ".join(first)
+    return f"{', '.join(first[:most])} and {count - most:,} more"
 
 
 def suggest(name: Any, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or nothing."""
-    folded = {word.casefold(): word for word in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+    """A sentence that offers the known name that was mistyped, or nothing."""
+    meant = intended(name, known)
+    return "" if meant is None else f" Did you mean {meant!r}?"
+
+
+def advise(name: Any, known: Iterable[str], habits: Mapping[str, str]) -> str:
+    """A sentence with our spelling of another package's word; or else `suggest`."""
+    return f" Use {habits[key]}." if (key := folded(name)) in habits else suggest(name, known)
 
 
 def choose(option: str, value: Any, allowed: Iterable[str]) -> str:
@@ -68,7 +80,7 @@ def choose(option: str, value: Any, allowed: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise InputError(
             f"{option} must be one of {listing(allowed, 20)}, not {show(value)}."
-            + suggest(value, allowed)
+            + advise(value, allowed, VALUES.get(option, {}))
         )
     return value
 

@@ -1,6 +1,5 @@
 """The entry points: `glfit`, `GroupLasso` and `load`."""
 
-import inspect
 import math
 import sys
 from collections import ChainMap
@@ -13,7 +12,7 @@ from glfit._data import frames
 from glfit._data.frames import Frame
 from glfit._data.rows import Rows
 from glfit._design.levels import factored_width
-from glfit._errors import InputError, choose, number, suggest, warn
+from glfit._errors import InputError, choose, number, warn
 from glfit._families import as_family
 from glfit._fit.steps import Request, Specification, fit_model
 from glfit._formula.arrays import from_arrays
@@ -22,8 +21,10 @@ from glfit._formula.factors import Factor
 from glfit._formula.formula import Encoder, Formula
 from glfit._formula.parser import has_survival_response, parse
 from glfit._formula.screening import Tally
+from glfit._habits import ARGUMENTS
 from glfit._inference.findings import Findings
 from glfit._inference.robust import Source
+from glfit._keywords import belonging_to, check_keywords, explaining, keywords
 from glfit._path.problem import PenaltyOptions
 from glfit._penalties import make_penalty
 from glfit._results import GroupLassoResults
@@ -32,6 +33,9 @@ from glfit._runtime import progress as bars
 from glfit._selection.criteria import check_criterion
 from glfit._selection.grid import GridOptions
 from glfit._terms import Metric
+
+# Each gains the options of the other, once the class is defined.
+_OF_MODEL, _OF_FIT = dict(ARGUMENTS), dict(ARGUMENTS)
 
 
 class GroupLasso:
@@ -95,6 +99,7 @@ class GroupLasso:
     ['a']
     """
 
+    @explaining(_OF_MODEL)
     def __init__(
         self,
         y: Any,
@@ -190,6 +195,7 @@ class GroupLasso:
         )
 
     @classmethod
+    @explaining(_OF_MODEL)
     def from_formula(
         cls,
         formula: str,
@@ -308,6 +314,7 @@ class GroupLasso:
         """The names of the coefficients."""
         return list(self._specification.encoder.layout.names)
 
+    @explaining(_OF_FIT)
     def fit(
         self,
         *,
@@ -384,18 +391,15 @@ class GroupLasso:
 
 def _callers_variables() -> Mapping[str, Any]:
     frame: Any = sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__") == __name__:
+    ours = __name__, explaining.__module__
+    while frame.f_back is not None and frame.f_globals.get("__name__") in ours:
         frame = frame.f_back
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
-def _keywords(function: Any) -> list[str]:
-    return [
-        p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY
-    ]
-
-
-_MODEL_OPTIONS, _FIT_OPTIONS = _keywords(GroupLasso.from_formula), _keywords(GroupLasso.fit)
+_MODEL_OPTIONS, _FIT_OPTIONS = keywords(GroupLasso.from_formula), keywords(GroupLasso.fit)
+_OF_MODEL |= belonging_to(GroupLasso.fit, "fit()")
+_OF_FIT |= belonging_to(GroupLasso.from_formula, "from_formula() or GroupLasso()")
 
 
 def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
@@ -421,17 +425,10 @@ def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
     >>> res.active
     ['C(PID)', 'C(educ)']
     """
-    for name in options.keys() - {*_MODEL_OPTIONS, *_FIT_OPTIONS}:
-        hint = suggest(name, _MODEL_OPTIONS + _FIT_OPTIONS)
-        hint = hint or f" Its options are {', '.join(_MODEL_OPTIONS + _FIT_OPTIONS)}."
-        raise _UnknownOption(f"glfit has no option {name!r}.{hint}")
+    check_keywords("glfit", options, _MODEL_OPTIONS + _FIT_OPTIONS, ARGUMENTS)
     of_model = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
     with bars.showing(options.get("progress")):
         return GroupLasso.from_formula(formula, data, **of_model).fit(**options)
-
-
-class _UnknownOption(InputError, TypeError):
-    """Also a TypeError, as from any other function."""
 
 
 def load(

@@ -157,7 +157,7 @@ def test_running_to_interpolation_warns():
 @pytest.mark.parametrize(
     ("request_", "message"),
     [
-        (lambda res: res.select("aicx"), "Did you mean"),
+        (lambda res: res.select("biic"), "Did you mean"),
         (lambda res: res.at(-1), "negative"),
         (lambda res: res.at(np.nan), "finite"),
         (lambda res: res.model.fit(lambdas=[1, -0.5]), "-0.5"),
@@ -168,7 +168,7 @@ def test_running_to_interpolation_warns():
         (lambda res: res.model.fit(cv=np.zeros(120)), "two different"),
         (lambda res: res.model.fit(n_lambdas=0), "n_lambdas"),
         (lambda res: res.model.fit(lambda_min_ratio=1), "lambda_min_ratio"),
-        (lambda res: res.predict(which="link"), "'linear'"),
+        (lambda res: res.predict(which="linaer"), "'linear'"),
     ],
 )
 def test_requests_that_cannot_be_met(request_, message, d):

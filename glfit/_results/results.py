@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ from glfit import _options as check
 from glfit import _storage
 from glfit._data.types import Floats
 from glfit._errors import InputError, choose, number, show
+from glfit._habits import ATTRIBUTES, PREDICTING, REPORTING
 from glfit._inference import influence, survival
 from glfit._inference.effects import effects_table
 from glfit._inference.joint_prediction import make_joint_prediction
 from glfit._inference.prediction import Prediction, left_out_errors, make_prediction
 from glfit._inference.refit import refit
 from glfit._inference.robust import Source
+from glfit._keywords import explaining, no_attribute
 from glfit._report import tables
 from glfit._report.inference import Inference
 from glfit._report.summary import Summary
@@ -32,6 +34,11 @@ class GroupLassoResults(Plots):
 
     Made by `glfit`, `GroupLasso.fit` and `load`, not directly.
     """
+
+    if not TYPE_CHECKING:  # so that a type checker still flags a wrong name
+
+        def __getattr__(self, name: str) -> NoReturn:
+            no_attribute(self, name, ATTRIBUTES)
 
     def criterion(self, name: str) -> pd.Series:
         """Give a criterion at every λ.
@@ -113,6 +120,7 @@ class GroupLassoResults(Plots):
             raise InputError("The reliability of SURE is worked out for one response only.")
         return pd.DataFrame({name: self._fit.criterion(name) for name in ("sure_rmse", "u_norm")})
 
+    @explaining(PREDICTING)
     def predict(
         self, data: Any = None, which: str = "mean", *, unseen: str = "error", offset: Any = None
     ) -> Any:
@@ -123,10 +131,11 @@ class GroupLassoResults(Plots):
         data : table, optional
             It needs the columns of the active terms only. One row may be a dict or a Series. For
             the array interface, a matrix like X. By default, the rows used in the fit.
-        which : {"mean", "linear", "terms", "class"}
+        which : {"mean", "linear", "terms", "class", "response", "link"}
             The mean, the linear predictor, or its parts: the intercept, each term's contribution
             and any offset. The mean of classes is their probabilities, and ``"class"`` gives the
             most probable. In a Cox model it is the hazard ratio against the average row.
+            ``"response"`` and ``"link"`` are R's names for the first two.
         unseen : {"error", "nan", "average"}
             What a level that the fit did not see gives. ``"average"`` weights the known levels by
             their share of the training data.
@@ -138,19 +147,20 @@ class GroupLassoResults(Plots):
         pandas.Series or pandas.DataFrame
             On the data's index, with NaN where a needed value is missing. Lazy for a Dask frame.
         """
-        which = choose("which", which, ("mean", "linear", "terms", "class"))
+        which = choose("which", which, ("mean", "linear", "terms", "class", "response", "link"))
         if which == "class" and not self._fit.path.family.takes_classes:
             raise InputError(
                 "which='class' needs a response of classes, which the "
                 f"{self._fit.path.family.name} family does not have."
             )
-        which = "likeliest" if which == "class" else which
+        which = {"class": "likeliest", "response": "mean", "link": "linear"}.get(which, which)
         unseen = check_new_rows(data, unseen, offset)
         predictor = self._fit.predictor(which == "terms")
         if data is not None:
             return predictor.predict(data, which, unseen, offset)
         return predictor.on_training_rows(self._fit.training("predict without data").rows, which)
 
+    @explaining(PREDICTING)
     def predict_survival(
         self, data: Any = None, times: Any = None, *, unseen: str = "error", offset: Any = None
     ) -> pd.DataFrame:
@@ -174,6 +184,7 @@ class GroupLassoResults(Plots):
             fit, self._findings.baseline_of(fit), data, times, unseen, offset
         )
 
+    @explaining(PREDICTING)
     def get_prediction(
         self, data: Any = None, *, weights: Any = None, unseen: str = "error", offset: Any = None
     ) -> Prediction:
@@ -206,6 +217,7 @@ class GroupLassoResults(Plots):
     def _errors(self) -> Floats:
         return left_out_errors(self._fit)
 
+    @explaining(REPORTING)
     def inference(
         self,
         method: str = "auto",
@@ -254,6 +266,7 @@ class GroupLassoResults(Plots):
         found = self._findings.test(self._fit, source, method, cov_type, groups, *splits)
         return Inference(found, self._fit.path)
 
+    @explaining(REPORTING)
     def effects(
         self,
         term: str | Sequence[str] | None = None,
@@ -326,6 +339,7 @@ class GroupLassoResults(Plots):
         with self._fit.training("refit").computing():
             return refit(self._fit)
 
+    @explaining(REPORTING)
     def summary(
         self,
         *,
