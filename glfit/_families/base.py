@@ -14,7 +14,8 @@ from glfit._data.rows import Chunk
 from glfit._data.types import TINY, Floats, Mask
 from glfit._engine.loss import Loss, Traits
 from glfit._errors import InputError, listing, show
-from glfit._families import losses
+from glfit._families import distributions, losses
+from glfit._families.distributions import WHOLE, Tails, are_whole
 from glfit._families.links import Link
 from glfit._families.risk_sets import RiskSets
 
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from statsmodels.genmod import families as statsmodels
 
 LOSS_ROUNDING = 1e-14  # of μ²/V(μ), which is the size of the terms that cancel in a deviance
-WHOLE = 1e-3  # the farthest from a whole number that a count may be, after rounding in a file
-
 NEAR_BOUND = 1e-3
 
 KINDS: dict[str, type["Family"]] = {}
@@ -213,6 +212,28 @@ class Family(ABC):
         return len(y)
 
     # The model of all rows
+
+    def tails(self, y: Floats, eta: Floats, weights: Floats, dispersion: float) -> Tails:
+        """The chances of a smaller and of a larger response, for quantile residuals.
+
+        By default they are those of the usual distribution on the family's range that has its mean
+        and its variance, φ V(μ) / weight. Whether the responses are counts is judged on all rows.
+        """
+        mean, variance = self.mean(eta), np.maximum(dispersion * self.variance(eta) / weights, TINY)
+        if self.bounds[0] == -np.inf:
+            return distributions.normal(y, mean, variance)
+        whole, shares = self.separable and are_whole(y * weights), self.bounds[1] == 1
+        if whole and shares and are_whole(weights):
+            return distributions.successes((y * weights).round(), weights.round(), mean, dispersion)
+        if whole and not shares:
+            return distributions.counts(
+                (y * weights).round(), mean * weights, variance * weights**2
+            )
+        return (distributions.beta if shares else distributions.gamma)(y, mean, variance)
+
+    def weights_count_rows(self, y: Floats) -> bool:
+        """Whether weights can only say how much each row counts: whole responses are no rates."""
+        return self.separable and are_whole(y)
 
     def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> losses.ManyTerms:
         """The scores and totals of some rows at many η (rows x points), which it may overwrite.

@@ -1,10 +1,12 @@
 """Amounts that may be zero, with variance φ μ^p. The family's parameter is the power p."""
 
 import numpy as np
+from scipy import special
 
 from glfit._data.types import Floats
 from glfit._errors import InputError
 from glfit._families.base import Estimable, Family, Slopes
+from glfit._families.distributions import Tails
 from glfit._families.gamma import Gamma, log_density_at_mean
 from glfit._families.links import Link, Log
 from glfit._families.poisson import QuasiPoisson
@@ -12,6 +14,7 @@ from glfit._families.poisson import QuasiPoisson
 TERMS_EACH_SIDE = 20  # of the series' peak: over 8 standard deviations
 STEPS_PER_DEVIATION = 1.2  # a bell curve summed at such steps is off by under 1e-12
 SADDLEPOINT_FROM = 1e4  # standard deviations of the count, at which that formula is off by 1e-8
+TAIL_DEVIATIONS = 7  # of the Poisson count, on each side of the peak of a tail's series
 
 
 class Tweedie(Family):
@@ -55,6 +58,38 @@ class Tweedie(Family):
         p, (y, weights) = self.parameter, (y[y > 0], weights[y > 0])  # a mean of 0 gives only 0
         rate = y ** (2 - p) * weights / (dispersion * (2 - p))
         return float(np.sum(_log_density_at_mean(rate, (2 - p) / (p - 1)) - np.log(y)))
+
+    def tails(self, y: Floats, eta: Floats, weights: Floats, dispersion: float) -> Tails:
+        p, mean, some = self.parameter, np.exp(eta), y > 0
+        rate = mean ** (2 - p) * weights / (dispersion * (2 - p))
+        below, above, high = np.zeros(len(y)), -np.expm1(-rate), (y > mean)[some]
+        far = _far_tail((y / mean)[some], rate[some], (2 - p) / (p - 1))
+        below[some], above[some] = np.where(high, 1 - far, far), np.where(high, far, 1 - far)
+        return Tails(below, above, "Tweedie")
+
+    def weights_count_rows(self, y: Floats) -> bool:
+        """Amounts are often rounded, so whole ones say nothing of the weights."""
+        return False
+
+
+def _far_tail(y: Floats, rate: Floats, shape: float) -> Floats:
+    """The chance that a sum of Poisson(`rate`) gamma variables, of mean 1, is beyond y.
+
+    The series over the number of summands peaks where that of the density does.
+    """
+    peak = rate * y ** (shape / (1 + shape))
+    stride = np.maximum(np.floor(np.sqrt(peak / (1 + shape)) / STEPS_PER_DEVIATION), 1)
+    reach = TAIL_DEVIATIONS * (np.sqrt(peak) + 1)
+    count, scaled = np.maximum(np.round(peak - reach), 1), y * rate * shape
+    total = np.where(y > 1, 0, np.exp(-rate))
+    for tail, side in ((special.gammaincc, y > 1), (special.gammainc, y <= 1)):
+        rows = np.flatnonzero(side)
+        while len(rows := rows[count[rows] <= peak[rows] + reach[rows]]):
+            k, own = count[rows], rate[rows]
+            mass = np.exp(log_density_at_mean(k) - special.kl_div(k, own)) / k
+            total[rows] += stride[rows] * mass * tail(k * shape, scaled[rows])
+            count[rows] += stride[rows]
+    return np.minimum(total, 1)
 
 
 def _log_density_at_mean(rate: Floats, shape: float) -> Floats:
