@@ -16,6 +16,7 @@ from glfit._engine.working_set import WorkingSet
 from glfit._errors import InputError, number
 from glfit._families import as_family
 from glfit._formula.arrays import from_arrays, read_matrix
+from glfit._formula.roles import Roles
 from glfit._penalties import Levels
 from glfit._runtime import computing
 from glfit._terms import Metric
@@ -64,7 +65,7 @@ def degrees_of_freedom(
     lam, X = number("lam", lam, 0, math.inf, "[)"), read_matrix(X)
     y, family = np.zeros(X.X.shape[0]), as_family("gaussian")
     encoder, table, *_ = from_arrays(
-        y, X, groups, check.flag("intercept", intercept), None, None, family, "raise"
+        y, X, groups, check.flag("intercept", intercept), Roles(), family, "raise"
     )
     layout, names = encoder.layout, encoder.names
     if np.size(coef) != len(names):

@@ -27,6 +27,10 @@ class InputError(GlfitError, ValueError):
     """The formula, the data or an option cannot be used as given. It is a ValueError too."""
 
 
+class Unavailable(InputError, AttributeError):
+    """An attribute that this model lacks. It is an AttributeError, so that `hasattr` says no."""
+
+
 class ConvergenceWarning(GlfitWarning):
     """A fit missed its tolerance, or has no finite solution."""
 

@@ -1,38 +1,31 @@
 """The entry points: `glfit`, `GroupLasso` and `load`."""
 
-import math
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from glfit import _options as check
 from glfit import _storage
-from glfit._data import frames
-from glfit._data.frames import Frame
-from glfit._data.rows import Rows
+from glfit._data.rows import Table, as_dense
 from glfit._design.levels import factored_width
-from glfit._errors import InputError, choose, number, warn
-from glfit._families import as_family
-from glfit._fit.steps import Request, Specification, fit_model
-from glfit._formula.arrays import from_arrays
-from glfit._formula.columns import distinct
-from glfit._formula.factors import Factor
-from glfit._formula.formula import Encoder, Formula
-from glfit._formula.parser import has_survival_response, parse
-from glfit._formula.screening import Tally
+from glfit._errors import InputError, Unavailable, number
+from glfit._fit.steps import Request, fit_model
+from glfit._folds import make_folds
+from glfit._formula.formula import Formula
+from glfit._formula.parser import has_survival_response
+from glfit._formula.roles import Roles
 from glfit._habits import ARGUMENTS
 from glfit._inference.findings import Findings
-from glfit._inference.robust import Source
 from glfit._keywords import belonging_to, check_keywords, explaining, keywords
-from glfit._path.problem import PenaltyOptions
-from glfit._penalties import make_penalty
 from glfit._results import GroupLassoResults
-from glfit._runtime import computing
+from glfit._runtime import computing, limits
 from glfit._runtime import progress as bars
 from glfit._selection.criteria import check_criterion
 from glfit._selection.grid import GridOptions
-from glfit._terms import Metric
+from glfit._specify import Settings, Shrinkage, of_arrays, of_formula, with_folds
 
 # Each gains the options of the other, once the class is defined.
 _OF_MODEL, _OF_FIT = dict(ARGUMENTS), dict(ARGUMENTS)
@@ -62,8 +55,14 @@ class GroupLasso:
         (whose parameter is estimated), ``"multinomial"``, ``"ordinal"``, ``"cox"``, or an object.
     weights : array_like, optional
         Precision weights; for binomial proportions, the trials. A Series is matched by label.
+    freq_weights : array_like, optional
+        Whole numbers: how many equal observations each row stands for. The fit, its criteria and
+        its tests are those of the repeated rows.
     offset : array_like, optional
         Added to the linear predictor.
+    exposure : array_like, optional
+        Under a log link, what the mean is proportional to, such as years at risk. Its log is added
+        to the offset.
     standardize : {"group", "column", "none"}
         Whether θ_b are the coefficients of an orthonormal basis of the group, of its columns at
         unit variance, or of its columns as they are.
@@ -109,7 +108,9 @@ class GroupLasso:
         intercept: bool = True,
         family: Any = "gaussian",
         weights: Any = None,
+        freq_weights: Any = None,
         offset: Any = None,
+        exposure: Any = None,
         standardize: str = "group",
         group_weights: Any = None,
         penalty: str = "group_lasso",
@@ -120,79 +121,16 @@ class GroupLasso:
         missing: str = "drop",
         ties: str | None = None,
     ) -> None:
-        self._configure(family, standardize, adaptive, missing, ties)
-        self._choose_penalty(penalty, gamma, l1, ridge)
-        intercept = check.flag("intercept", intercept) or not self._family.has_intercept
-        encoder, table, labels, kept, tally, self._responses = from_arrays(
-            y, X, groups, intercept, weights, offset, self._family, missing
+        shrinkage = Shrinkage.checked(
+            penalty, gamma, l1, ridge, standardize, adaptive, group_weights
         )
-        self._source = Source(None, labels, kept)
-        self._specify(encoder, table, None, tally, group_weights)
+        roles = Roles(offset, exposure, weights, freq_weights)
+        settings = Settings.checked(family, ties, shrinkage, roles, missing)
+        self._specification, self._source = of_arrays(y, X, groups, intercept, settings)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the columns used, and not the whole frame that they came from."""
         return vars(self) | {"_source": self._source._replace(data=None)}
-
-    def _configure(
-        self, family: Any, standardize: str, adaptive: bool, missing: str, ties: str | None
-    ) -> None:
-        self._family = as_family(family) if ties is None else as_family(family).with_ties(ties)
-        self._metric = Metric(choose("standardize", standardize, ("group", "column", "none")))
-        self._adaptive = check.flag("adaptive", adaptive)
-        choose("missing", missing, ("drop", "raise"))
-
-    def _choose_penalty(self, name: str, gamma: float | None, l1: float, ridge: float) -> None:
-        given = {"ridge": number("ridge", ridge, 0, 1)}
-        given |= {"l1": float(l1)} if number("l1", l1, 0, 1) else {}
-        given |= (
-            {} if gamma is None else {"gamma": number("gamma", gamma, -math.inf, math.inf, "()")}
-        )
-        self._penalty = make_penalty(name, **given)
-        if self._metric is Metric.ORTHONORMAL and not self._penalty.rotation_invariant:
-            raise InputError(
-                "l1 drops single columns of a term, but standardize='group', the default, blends "
-                "them into an orthonormal basis. Write standardize='column' or 'none'."
-            )
-        if self._adaptive and not self._penalty.convex:
-            raise InputError(
-                f"adaptive=True and penalty={name!r} are two cures for the same shrinkage of large "
-                "terms, and are not combined. Leave one out."
-            )
-
-    def _specify(
-        self, encoder: Encoder, rows: Rows, frame: Frame | None, tally: Tally, group_weights: Any
-    ) -> None:
-        y, labels = rows.local().y, encoder.classes
-        if y.ndim > 1:
-            named = len(self._responses) == y.shape[1]
-            labels = [
-                *distinct(self._responses if named else [f"y{k + 1}" for k in range(y.shape[1])])
-            ]
-        self._family = self._family.with_response(y, labels)
-        if encoder.has_offset:
-            self._family.check_offset()
-        if (
-            self._family.categorical
-            and self._family.dimension > 1
-            and not self._penalty.rotation_invariant
-        ):
-            raise InputError(
-                "l1 drops single coefficients, but those of a column sum to zero over the classes, "
-                "so it would depend on their order. For single columns, make each its own term."
-            )
-        weights = check.term_weights(group_weights, encoder.layout)
-        if not self._penalty.uses_weights and any(
-            0 < weight < math.inf and not term.own_metric
-            for weight, term in zip(weights, encoder.layout.terms, strict=True)
-        ):
-            warn(
-                "l1=1 is the lasso, which has no group norms for group_weights to multiply: only 0 "
-                "and inf have an effect. Write an l1 below 1, or leave the other weights out."
-            )
-        penalty = PenaltyOptions(self._penalty, weights, self._adaptive)
-        self._specification = Specification(
-            encoder, rows, frame, tally, self._family, self._metric, penalty
-        )
 
     @classmethod
     @explaining(_OF_MODEL)
@@ -203,7 +141,9 @@ class GroupLasso:
         *,
         family: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         offset: Any = None,
+        exposure: Any = None,
         standardize: str = "group",
         group_weights: Any = None,
         penalty: str = "group_lasso",
@@ -225,7 +165,7 @@ class GroupLasso:
             Such as ``"y ~ C(region) + bs(age, df=5) + free(sex)"``.
         data : table
             A pandas, polars or Dask data frame, an Arrow table, or a dict of columns.
-        weights, offset : str or array_like, optional
+        weights, freq_weights, offset, exposure : str or array_like, optional
             A column's name, or values.
         context : dict, optional
             Where names that are not columns are looked up. By default, the caller's variables.
@@ -238,65 +178,17 @@ class GroupLasso:
         -------
         GroupLasso
         """
-        model = cls.__new__(cls)
-        survival = has_survival_response(formula)
-        family = ("cox" if survival else "gaussian") if family is None else family
-        model._configure(family, standardize, adaptive, missing, ties)
-        model._choose_penalty(penalty, gamma, l1, ridge)
-        if survival and not model._family.survival:
-            raise InputError(
-                f"Surv() is the response of the cox family, not of the {model._family.name}. Leave "
-                "family= out."
-            )
+        if family is None:
+            family = "cox" if has_survival_response(formula) else "gaussian"
+        shrinkage = Shrinkage.checked(
+            penalty, gamma, l1, ridge, standardize, adaptive, group_weights
+        )
+        roles = Roles(offset, exposure, weights, freq_weights)
+        settings = Settings.checked(family, ties, shrinkage, roles, missing)
         scope = _callers_variables() if context is None else check.context(context)
-        rows: Rows
-        if frames.is_lazy(data):
-            from glfit._data.lazy import empty
-            from glfit._formula.partitions import Reader, from_dask
-
-            encoder = model._parse(formula, frames.open_table(empty(data)), scope, weights, offset)
-            with bars.showing(None):
-                rows, frame, tally = from_dask(Reader(encoder, model._family, missing), data)
-            model._source = Source(data, None, None)
-        else:
-            table = frames.open_table(data)
-            encoder = model._parse(formula, table, scope, weights, offset)
-            given = table.read(encoder.inputs)
-            screened = encoder.screen(given, weights, offset, missing)
-            screened.tally.check()
-            rows, frame = encoder.learn(screened, model._family), screened.frame
-            model._source, tally = Source(data, given.index, screened.kept), screened.tally
-        model._specify(encoder, rows, frame, tally, group_weights)
+        model = cls.__new__(cls)
+        model._specification, model._source = of_formula(formula, data, scope, settings)
         return model
-
-    def _parse(
-        self,
-        formula: str,
-        table: frames.Container,
-        scope: Mapping[str, Any],
-        weights: Any,
-        offset: Any,
-    ) -> Formula:
-        weights, offset = (
-            v if v is None or isinstance(v, str) else True for v in (weights, offset)
-        )
-        reserved = [*table.row_labels, *(v for v in (weights, offset) if isinstance(v, str))]
-        family = self._family
-        parsed = parse(formula, table.names, scope, reserved, family.survival)
-        self._responses, as_labels = parsed.responses, parsed.strata + [0] * family.categorical
-        return Formula(
-            text=parsed.text,
-            factors=[
-                Factor(code, categorical=k in as_labels) for k, code in enumerate(parsed.factors)
-            ],
-            terms=parsed.terms,
-            offsets=parsed.offsets,
-            strata=parsed.strata,
-            intercept=parsed.intercept or not family.has_intercept,
-            invariant=self._metric is Metric.ORTHONORMAL,
-            weights=weights,
-            offset=offset,
-        )
 
     @property
     def formula(self) -> str | None:
@@ -312,7 +204,30 @@ class GroupLasso:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self._specification.encoder.layout.names)
+        model = self._specification
+        return model.encoder.layout.names[not model.family.has_intercept :]
+
+    @property
+    def endog(self) -> np.ndarray:
+        """The response on the rows used.
+
+        Classes are numbered from 0, and successes and failures are proportions. Several responses
+        and survival times have the columns that `GroupLasso` takes.
+        """
+        return self._specification.family.as_given(self._table("endog").y).copy()
+
+    @property
+    def exog(self) -> np.ndarray:
+        """The model matrix on the rows used, by `exog_names`. It is built each time, and dense."""
+        model, table = self._specification, self._table("exog")
+        shown = model.encoder.layout.shown[not model.family.has_intercept :]
+        limits.check_matrix(table.n, len(shown), "exog", "See predict(which='terms').")
+        return np.vstack(list(table.each(lambda chunk: as_dense(chunk.X.joined())[:, shown])))
+
+    def _table(self, name: str) -> Table:
+        if self._specification.rows.lazy:
+            raise Unavailable(f"{name} needs all rows in memory. Fit data.compute() for that.")
+        return self._specification.rows.local()
 
     @explaining(_OF_FIT)
     def fit(
@@ -348,9 +263,10 @@ class GroupLasso:
         sigma : float, optional
             The standard deviation of the noise at weight 1, if it is known (Gaussian only). For
             several responses, one for all, or a sequence or dict with one for each.
-        cv : int, array_like or splitter
-            For the ``cv`` criteria: a number of folds, a fold label for each row, a scikit-learn
-            splitter, or (train, test) pairs of positions.
+        cv : int, str, array_like or splitter
+            For the ``cv`` criteria: a number of folds; a fold label for each row, or the name of a
+            column of those; a scikit-learn splitter; or (train, test) pairs of positions. Through
+            `glfit`, a formula's ``.`` leaves that column out.
         random_state : int, numpy.random.Generator or None
             The seed of random folds.
         tol : float
@@ -364,7 +280,7 @@ class GroupLasso:
         -------
         GroupLassoResults
         """
-        family = self._family
+        family = self._specification.family
         if sigma is not None and not family.constant_hessian:
             raise InputError(
                 f"sigma is the noise level of the Gaussian family, not of the {family.name}. Leave "
@@ -382,7 +298,7 @@ class GroupLasso:
             ),
             sigma=None if sigma is None else check.noise_levels(sigma, family.outputs),
             tol=number("tol", tol, 0, 1, "()"),
-            folds=check.folds(cv, random_state, model.rows, self._source.labels, self._source.kept),
+            folds=make_folds(cv, random_state, model.rows, self._source),
             progress=None if progress is None else check.flag("progress", progress),
         )
         with computing(factored_width(model.encoder.layout), request.progress):
@@ -428,6 +344,7 @@ def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
     check_keywords("glfit", options, _MODEL_OPTIONS + _FIT_OPTIONS, ARGUMENTS)
     of_model = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
     with bars.showing(options.get("progress")):
+        data = with_folds(data, options.get("cv"))
         return GroupLasso.from_formula(formula, data, **of_model).fit(**options)
 
 

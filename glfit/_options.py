@@ -3,17 +3,13 @@
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glfit._data.frames import aligned
-from glfit._data.rows import Rows
-from glfit._data.types import Floats, Index, Mask
+from glfit._data.types import Floats
 from glfit._errors import InputError, listing, number, show, suggest
-from glfit._selection.cross_validation import Folds, RandomFolds
 from glfit._terms import Layout
 
 LARGEST_SIGMA = 1e150  # its square is still finite
@@ -118,82 +114,3 @@ def _squeeze(name: str) -> str:
     """The same for every spelling of a term."""
     bare = "".join(name.split()).replace("`", "").replace('"', "'").replace("**", "^")
     return ":".join(sorted(bare.split(":")))
-
-
-def folds(
-    cv: Any, random_state: Any, rows: Rows, index: pd.Index | None, kept: Index | None
-) -> Folds | RandomFolds:
-    """`index` labels all the rows given, and `kept` are the positions of those used."""
-    if not hasattr(cv, "split") and not pd.api.types.is_list_like(cv) or isinstance(cv, str):
-        return RandomFolds(
-            count("cv (if it is not fold labels or a splitter)", cv, 2, 10_000), seed(random_state)
-        )
-    if kept is None or index is None:
-        raise InputError("On a Dask frame, cv must be a number of folds.")
-    table = rows.local()
-    if hasattr(cv, "split"):
-        cells, train, test = _split(
-            cv, table.y if table.y.ndim == 1 else table.y[:, 0], len(index), kept
-        )
-    elif (
-        len(cv := cv if hasattr(cv, "__len__") else list(cv))
-        and isinstance(cv, list)
-        and np.iterable(cv[0])
-        and not isinstance(cv[0], str)
-    ):
-        cells, train, test = _cells(cv, len(index), kept)
-    else:
-        used = len(cv) == table.n != len(index)
-        labels = aligned(cv, table.index if used else index, "cv").labels()
-        distinct, cells = np.unique(
-            labels.codes if used else labels.codes[kept], return_inverse=True
-        )
-        if distinct[0] < 0 or len(distinct) < 2:
-            raise InputError(
-                "cv needs a fold label for every row, and at least two different ones."
-            )
-        test = np.eye(len(distinct), dtype=bool)
-        train = ~test
-    return Folds(replace(table, fold=cells), train, test)
-
-
-def _split(splitter: Any, y: Floats, n: int, kept: Index) -> tuple[Index, Mask, Mask]:
-    """A splitter splits the rows used, unless its folds were fixed for all `n` rows given."""
-
-    def cells(y: Floats, used: Index) -> tuple[Index, Mask, Mask]:
-        try:
-            splits = list(splitter.split(np.zeros((len(y), 1)), y))
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The splitter given as cv failed: {error} Fold labels can be given instead."
-            ) from None
-        return _cells(splits, len(y), used)
-
-    if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (n, len(kept)):
-        raise InputError(f"cv has folds for {len(splitter.test_fold):,} rows, but there are {n:,}.")
-    try:
-        return cells(y, np.arange(len(kept)))
-    except InputError:
-        if len(kept) == n:
-            raise
-    padded = np.full(n, y[0])
-    padded[kept] = y
-    return cells(padded, kept)
-
-
-def _cells(splits: list[Any], n: int, kept: Index) -> tuple[Index, Mask, Mask]:
-    """Rows that every split treats alike form a cell."""
-    roles = np.zeros((n, len(splits)), np.int8)
-    try:
-        for k, (train, test) in enumerate(splits):
-            roles[train, k] = 1
-            roles[test, k] += 2
-    except (IndexError, ValueError, TypeError):
-        raise InputError(
-            f"cv must give (train, test) pairs of positions among {n:,} rows."
-        ) from None
-    kinds, cells = np.unique(roles[kept], axis=0, return_inverse=True)
-    train, test = kinds.T % 2 == 1, kinds.T >= 2
-    if not len(splits) or not (train.any(axis=1) & test.any(axis=1)).all():
-        raise InputError("Each split of cv needs rows to train on and rows to test on.")
-    return cells.ravel(), train, test

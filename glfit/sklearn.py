@@ -9,7 +9,7 @@ import pandas as pd
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         "glfit.sklearn needs scikit-learn 1.6 or later: the extra [sklearn]."
@@ -22,8 +22,25 @@ from glfit._families import as_family
 from glfit._families.base import Classes
 from glfit._formula.arrays import Given, read_matrix
 from glfit._model import GroupLasso
+from glfit._specify import with_folds
 
 __all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
+
+
+def _weights(sample_weight: Any, n: int) -> dict[str, Array]:
+    """Whole numbers count rows. Others, as from boosting, can only say which rows matter more."""
+    if sample_weight is None:
+        return {}
+    if np.ndim(sample_weight) == 0:
+        sample_weight = np.full(n, sample_weight)
+    given = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if given.shape != (n,):
+        raise InputError(f"sample_weight has shape {given.shape}, but there are {n:,} rows.")
+    if (given < 0).any() or not given.any():
+        raise InputError("sample_weight must not be negative, and must not be all zero.")
+    if not (given % 1).any():
+        return {"freq_weights": given}
+    return {"weights": given / given[given > 0].mean()}
 
 
 class _Estimator(BaseEstimator):
@@ -92,10 +109,11 @@ class _Estimator(BaseEstimator):
             )
         return column_or_1d(y, warn=True)
 
-    def _fit(self, X: Any, y: Array, family: Any) -> Self:
+    def _fit(self, X: Any, y: Array, family: Any, sample_weight: Any) -> Self:
         X = self._read(X, reset=True)
         names = "standardize", "group_weights", "penalty", "gamma", "l1", "ridge", "adaptive"
         options = {name: getattr(self, name) for name in names}
+        options |= _weights(sample_weight, len(y))
         options["family"] = family if self.family is None else self.family
         if self.formula is None:
             model = GroupLasso(y, X, self.groups, missing="raise", **options)
@@ -109,7 +127,7 @@ class _Estimator(BaseEstimator):
             name = "y"
             while name in X.names:
                 name += "_"
-            data = X.beside(name, y)
+            data = with_folds(X.beside(name, y), self.cv)
             text = f"{name} ~ {self.formula.strip().removeprefix('~')}"
             model = GroupLasso.from_formula(text, data, context=self.context or {}, **options)
         how = {
@@ -117,7 +135,7 @@ class _Estimator(BaseEstimator):
         }
         self.results_ = model.fit(lambdas=self.lam, progress=False, **how)
         params, layout = self.results_.params.to_numpy(), model._specification.encoder.layout
-        first = int(layout.intercept and model._family.has_intercept)
+        first = int(layout.intercept and model._specification.family.has_intercept)
         self.intercept_, self.coef_ = params[:first].sum(axis=0), params[first:].T
         self.lam_, self.dof_ = self.results_.lam, self.results_.dof
         return self
@@ -158,14 +176,27 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
     coef_, intercept_, lam_, dof_
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the path and choose λ."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the path and choose λ.
+
+        Parameters
+        ----------
+        X : array_like, data frame or scipy.sparse matrix
+        y : array_like
+        sample_weight : array_like, optional
+            Whole numbers are ``freq_weights``: the same as repeating rows. Any others are scaled
+            to a mean of 1 and taken as ``weights``, so that each row stays one observation.
+
+        Returns
+        -------
+        self
+        """
         if self.family is not None and not (family := as_family(self.family)).scalar:
             raise InputError(
                 f"A regressor predicts one mean for each row, which the {family.name} family does "
                 "not have. Use GroupLassoClassifier for classes, and glfit() for survival times."
             )
-        return self._fit(X, self._target(y), "gaussian")
+        return self._fit(X, self._target(y), "gaussian", sample_weight)
 
     def predict(self, X: Any) -> Array:
         """Predict the mean."""
@@ -184,11 +215,26 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
     classes_, coef_, intercept_, lam_, dof_
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the path and choose λ."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the path and choose λ.
+
+        Parameters
+        ----------
+        X : array_like, data frame or scipy.sparse matrix
+        y : array_like
+        sample_weight : array_like, optional
+            Whole numbers are ``freq_weights``: the same as repeating rows. Any others are scaled
+            to a mean of 1 and taken as ``weights``, so that each row stays one observation.
+
+        Returns
+        -------
+        self
+        """
         y = self._target(y)
         check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        weights = list(_weights(sample_weight, len(y)).values())
+        self.classes_ = np.unique(y[weights[0] > 0] if weights else y)
+        codes = self.classes_.searchsorted(y).clip(max=len(self.classes_) - 1)
         if len(self.classes_) < 2:
             raise InputError("y has one class only, but two are needed.")
         default = "binomial" if len(self.classes_) == 2 else "multinomial"
@@ -200,7 +246,7 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
             )
         # The family checks y itself, since the numbers of its classes always have an order.
         family.check_classes(Classes("y", self.classes_.tolist(), len(y), False))
-        self._fit(X, codes, default)
+        self._fit(X, codes, default, sample_weight)
         self._even_odds = family.link.predictor(0.5) if family.scalar else None
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         return self

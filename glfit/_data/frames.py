@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ class Frame:
 
     index: pd.Index
     columns: dict[str, Column]
+    counts: Array | None = field(default=None, kw_only=True)  # of each row's observations
 
     @property
     def n(self) -> int:
@@ -30,7 +31,9 @@ class Frame:
 
     def take(self, rows: Array, names: Iterable[str] | None = None) -> "Frame":
         names = self.columns if names is None else names
-        return Frame(self.index[rows], {name: self.columns[name].take(rows) for name in names})
+        columns = {name: self.columns[name].take(rows) for name in names}
+        counts = None if self.counts is None else self.counts[rows]
+        return Frame(self.index[rows], columns, counts=counts)
 
 
 class Fetched(NamedTuple):

@@ -28,7 +28,7 @@ def merged(table: Table) -> Table:
         return table
     order = np.argsort(first)
     weights = np.bincount(owner, table.weights).astype(float)
-    distinct = replace(table.take(first[order]), weights=weights[order])
+    distinct = replace(table.take(first[order]), weights=weights[order], counts=None)
     return distinct if table.held is None else distinct.holding()
 
 

@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glfit._data.dealing import deal, deal_counts
 from glfit._data.packed import Packed, Packing
-from glfit._data.types import Floats, Index, Selection, Sparse
+from glfit._data.types import Array, Floats, Index, Selection, Sparse
 from glfit._runtime import threads
 from glfit._runtime.progress import Bar
 
@@ -25,7 +26,6 @@ T = TypeVar("T")
 CHUNK_CELLS = 2**20  # numbers in a chunk, so that it stays in the cache
 GRAM_ROWS = 2048  # rows that pay for adding up a large Gram matrix
 MOST_WORKERS = 8  # beyond which memory is the limit
-RARE = 30  # rows; more than this do not all fall into one fold by chance
 
 
 class Matrix(NamedTuple):
@@ -75,22 +75,46 @@ class Chunk(NamedTuple):
 
     X: Matrix  # from `Rows.packed` it is a `Packed`, which has no `dense` or `sparse`
     y: Floats
-    weights: Floats
+    weights: Floats  # of each row in all: its precision times its count
     offset: Floats
     fold: Index | None = None  # the cell of each row, in cross-validation
+    counts: Floats | None = None  # how many equal observations each row stands for, if not one
+
+    @property
+    def nobs(self) -> int:
+        return len(self.y) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def frequencies(self) -> Floats:
+        """`counts`, or ones."""
+        return np.ones(len(self.y)) if self.counts is None else self.counts
+
+    @property
+    def precisions(self) -> Floats:
+        """The weight of one observation of each row."""
+        return self.weights if self.counts is None else self.weights / self.counts
+
+    def single(self) -> "Chunk":
+        """One observation of each row."""
+        return self._replace(weights=self.precisions, counts=None)
 
     def linear(self, coef: Floats) -> Floats:
         """The linear predictor."""
         return self.X.times(coef) + self.offset
 
     def take(self, rows: Selection) -> "Chunk":
-        return Chunk(self.X.take(rows), self.y[rows], self.weights[rows], self.offset[rows])
+        values = self.y[rows], self.weights[rows], self.offset[rows]
+        return Chunk(self.X.take(rows), *values, counts=_cut(self.counts, rows))
 
     @classmethod
     def stacked(cls, parts: Sequence["Chunk"]) -> "Chunk":
-        X, y, weights, offset, folds = zip(*parts, strict=True)
-        fold = None if folds[0] is None else np.concatenate(folds)
-        return cls(X[0].stacked(X), np.hstack(y), np.hstack(weights), np.hstack(offset), fold)
+        X, *others = zip(*parts, strict=True)
+        joined: list[Any] = [None if own[0] is None else np.concatenate(own) for own in others]
+        return cls(X[0].stacked(X), *joined)
+
+
+def _cut(values: Array | None, rows: Selection) -> Array | None:
+    return None if values is None else values[rows]
 
 
 class Sums(tuple[Any, ...]):
@@ -117,6 +141,10 @@ class Source(Protocol):
 class Rows(Source, Protocol):
     """A source of chunks, which can also be changed and dealt into folds."""
 
+    @property
+    def nobs(self) -> int:
+        """The number of observations that the `n` rows stand for."""
+
     def packed(self, packing: Packing) -> "Rows":
         """The same rows, with their factors as codes after all changes."""
 
@@ -136,7 +164,8 @@ class Rows(Source, Protocol):
         """The same rows, dealt at random into folds of nearly equal size.
 
         Zeros and ones are spread evenly if there is nothing else, or if the rest is rare. With
-        `by_class` every value of y is. Of several columns, the first counts.
+        `by_class` every value of y is. Of several columns, the first counts. The observations
+        of one row are dealt apart, so it may become a row in each fold.
         """
 
 
@@ -154,11 +183,41 @@ class Table:
     changes: tuple[Callable[[Chunk], Chunk], ...] = ()
     held: list[Chunk] | None = None
     packing: Packing | None = None
+    counts: Floats | None = None  # as in a `Chunk`
     lazy = False
 
     @property
     def n(self) -> int:
         return len(self.y)
+
+    @property
+    def nobs(self) -> int:
+        return self.n if self.counts is None else int(self.counts.sum())
+
+    @property
+    def frequencies(self) -> Floats:
+        return np.ones(self.n) if self.counts is None else self.counts
+
+    @property
+    def precisions(self) -> Floats:
+        return self.weights if self.counts is None else self.weights / self.counts
+
+    def rows_of(self, observations: Index) -> Index:
+        """The row of each of these observations, which are numbered row after row."""
+        if self.counts is None:
+            return observations
+        return self.counts.cumsum().searchsorted(observations, "right")
+
+    def observations(self, chosen: Index) -> "Table":
+        """A row for each of these."""
+        table = self.take(self.rows_of(chosen))
+        return replace(table, weights=table.precisions, counts=None)
+
+    def sample(self, most: int) -> "Table":
+        """A row for each observation, or for a seeded sample of them if there are more."""
+        if self.nobs <= most:
+            return self if self.counts is None else self.observations(np.arange(self.nobs))
+        return self.observations(np.sort(np.random.default_rng(0).choice(self.nobs, most, False)))
 
     def local(self) -> "Table":
         return self
@@ -170,16 +229,12 @@ class Table:
         return replace(self, packing=packing, held=None)
 
     def dealt(self, folds: int, seed: int | list[int], by_class: bool = False) -> "Table":
-        rng = np.random.default_rng(seed)
-        order = rng.permutation(self.n)
-        y = self.y if self.y.ndim == 1 else self.y[:, 0]
-        classes = y if by_class else (y > 0) + (y == 1).astype(int)
-        rare = min(np.count_nonzero(y), np.count_nonzero(y != 1)) < min(RARE, self.n / 2)
-        if by_class or rare or np.isin(y, (0, 1)).all():
-            order = order[np.argsort(classes[order], kind="stable")]
-        fold = np.empty(self.n, int)
-        fold[order] = (np.arange(self.n) + rng.integers(folds)) % folds
-        return replace(self, fold=fold, held=None)
+        rng, y = np.random.default_rng(seed), self.y if self.y.ndim == 1 else self.y[:, 0]
+        if self.counts is None:
+            return replace(self, fold=deal(y, folds, rng, by_class), held=None)
+        rows, fold, counts = deal_counts(y, self.counts, folds, rng, by_class)
+        table = self.take(rows)
+        return replace(table, weights=table.precisions * counts, fold=fold, counts=counts)
 
     def take(self, rows: Index) -> "Table":
         return replace(
@@ -191,11 +246,12 @@ class Table:
             index=self.index[rows],
             fold=None,
             held=None,
+            counts=_cut(self.counts, rows),
         )
 
     def chunk(self, rows: Selection) -> Chunk:
-        fold = None if self.fold is None else self.fold[rows]
-        chunk = Chunk(self.matrix(rows), self.y[rows], self.weights[rows], self.offset[rows], fold)
+        values = self.y[rows], self.weights[rows], self.offset[rows]
+        chunk = Chunk(self.matrix(rows), *values, _cut(self.fold, rows), _cut(self.counts, rows))
         for change in self.changes:
             chunk = change(chunk)
         return chunk

@@ -84,7 +84,9 @@ def moment_sums(chunk: Chunk, products: bool = True) -> Sums:
     y = y if y.ndim == 1 else y[:, 0]  # a family with more columns sums them itself
     weighted = weights * y
     with np.errstate(all="ignore"):  # Moments reports an overflow
-        totals = [len(y), weights.sum(), np.log(weights).sum(), weighted @ y, weights @ offset]
+        logs = np.log(chunk.precisions)
+        log_weight = logs.sum() if chunk.counts is None else logs @ chunk.counts
+        totals = [chunk.nobs, weights.sum(), log_weight, weighted @ y, weights @ offset]
         pieces = cross_products(X, weights) if products else Sums((np.zeros((0, 0)),))
         return Sums((np.array(totals), X.scores(weighted), pieces))
 
@@ -92,7 +94,7 @@ def moment_sums(chunk: Chunk, products: bool = True) -> Sums:
 class Moments(NamedTuple):
     """Weighted means over the rows. They are all that a Gaussian path needs."""
 
-    n: int
+    n: int  # observations
     weight: float  # Σw
     log_weight: float  # Σ log w
     yy: float  # of y²

@@ -41,7 +41,7 @@ class Conditioning:
         shift = np.zeros(layout.n_dense)
         y_shift: float | Floats = 0.0
         if layout.intercept:
-            X, y, _, offset, _ = table.chunk(np.linspace(0, table.n - 1, SAMPLED).astype(int))
+            X, y, _, offset, *_ = table.chunk(np.linspace(0, table.n - 1, SAMPLED).astype(int))
             shift[1:] = np.sort(X.dense[:, 1:], axis=0)[SAMPLED // 2]
             if absorbs_offset:
                 y_shift = np.sort((y.T - offset).T, axis=0)[SAMPLED // 2].tolist()

@@ -27,6 +27,7 @@ from glfit._runtime.caching import cached_property
 from glfit._terms import Layout, Metric
 
 MOST_SPARSE = 8_000  # sparse columns beyond which their Gram matrix is not formed whole
+SMALL_GRAM = 2_000  # columns, up to which a short table of large counts is treated as tall
 MOST_SEARCHED = 2_000  # columns beyond which only a factor or one column counts as a constant
 SAME_COLUMN, SPANNED = 1 - 1e-13, 1 - 1e-11  # squared correlations with the ones, to rounding
 HELD_UP_TO = limits.CELLS // 5  # numbers of a matrix that is kept for many passes
@@ -193,7 +194,7 @@ def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free
     reduced = None
     if metric is Metric.ORTHONORMAL and family.scalar:
         reduced = reducible(layout) if family.least_squares else eliminable(layout, rows.n)
-    _check_repeats(layout, rows.n, family)
+    _check_repeats(layout, rows.nobs, family)
     large, links = (
         [] if reduced is None else [reduced],
         find_links(layout, rows) if family.scalar else None,
@@ -203,7 +204,8 @@ def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free
     links = links if reduced is None else None
     held = layout.width - sum(layout.terms[k].width for k in large)
     many_sparse = held - layout.n_dense > MOST_SPARSE
-    wide = not rows.lazy and not large and (rows.n < layout.width or many_sparse)
+    few_rows = (rows.nobs if layout.width <= SMALL_GRAM else rows.n) < layout.width
+    wide = not rows.lazy and not large and (few_rows or many_sparse)
     _check_size(layout, rows.n, held, wide, large)
     packed = [c for own in _packed_factors(layout, rows, family, wide) for c in own]
     marks = np.array(packed + [c for t in layout.terms if t.random for c in t.columns], int)

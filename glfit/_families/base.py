@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.kinds import Level
-from glfit._data.rows import Chunk
+from glfit._data.rows import Chunk, Table
 from glfit._data.types import TINY, Floats, Mask
 from glfit._engine.loss import Loss, Traits
 from glfit._errors import InputError, listing, show
 from glfit._families import distributions, losses
 from glfit._families.distributions import WHOLE, Tails, are_whole
-from glfit._families.links import Link
+from glfit._families.links import Link, Log
 from glfit._families.risk_sets import RiskSets
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class Family(ABC):
         """The family, once its parameter is checked."""
         return cls(link, parameter)
 
-    def with_response(self, y: Floats, labels: list[Level] | None) -> "Family":
+    def with_response(self, rows: Table, labels: list[Level] | None) -> "Family":
         """The family, once the response is known: some rows of it, and its classes or columns."""
         return self
 
@@ -109,7 +109,7 @@ class Family(ABC):
         """For a family that has a `noise_correlation`."""
         raise NotImplementedError
 
-    def risk_sets(self, y: Floats, weights: Floats) -> RiskSets:
+    def risk_sets(self, rows: Chunk | Table) -> RiskSets:
         """For a `survival` family."""
         raise NotImplementedError
 
@@ -120,6 +120,16 @@ class Family(ABC):
 
     def check_offset(self) -> None:  # noqa: B027
         """Refuse an offset, if the family has no use for one."""
+
+    def check_exposure(self) -> None:
+        """Refuse an exposure, unless adding its log to η multiplies the mean by it."""
+        if not (self.scalar and isinstance(self.link, Log)):
+            what = f" with the {self.link.name} link" * self.scalar
+            raise InputError(
+                "exposure multiplies the mean of a count or an amount, so it needs a log link, as "
+                f"in family='poisson', not the {self.name} family{what}. Use weights= for trials, "
+                "or offset= to add to the linear predictor."
+            )
 
     # Its shape
 
@@ -170,6 +180,10 @@ class Family(ABC):
         """The response in the shape of `mean`."""
         return y
 
+    def as_given(self, y: Floats) -> Floats:
+        """The response as the array interface takes it."""
+        return y
+
     def outcomes(self, y: Floats) -> Mask:
         """Rows x the kinds of outcome, each of which a finite fit needs."""
         return np.column_stack([y > self.bounds[0], y < self.bounds[1]])
@@ -193,8 +207,11 @@ class Family(ABC):
         """μ'(η) / V(μ): how fast a row's score grows with its response."""
 
     @abstractmethod
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
-        """The log-likelihood of a fit with no deviance."""
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        """Each row's log-likelihood in a fit with no deviance."""
+
+    def saturated_sum(self, dispersion: float, chunk: Chunk) -> float:
+        return float(chunk.frequencies @ self.saturated(chunk.y, chunk.precisions, dispersion))
 
     def mean(self, eta: Floats) -> Floats:
         return self.link.mean(eta)
@@ -283,7 +300,7 @@ class Family(ABC):
         """The log-likelihood as a function of the deviance. With `profile`, φ may be maximised."""
         if not dispersion > 0:
             return lambda deviance: np.full(len(deviance), np.inf)
-        top = data.each_row.total(partial(_saturated, self, dispersion))
+        top = data.each_row.total(partial(self.saturated_sum, dispersion))
         return lambda deviance: top - deviance / dispersion / 2
 
     def may_be_overdispersed(self, mean: float, mean_square: float) -> bool:
@@ -338,7 +355,7 @@ class Family(ABC):
         value = f"{self.parameter:.4g} (estimated)" if self.estimated else f"{self.parameter:g}"
         return f"{self.link.name} link" + (f", {label} {value}" if label else "")
 
-    def notes(self, y: Floats, weights: Floats) -> Iterator[str]:
+    def notes(self, rows: Table) -> Iterator[str]:
         """What the summary should say about this response."""
         return iter(())
 
@@ -354,10 +371,6 @@ class Family(ABC):
     ) -> tuple[pd.Series | pd.DataFrame, Floats | None]:
         """The `endog` and `var_weights` for which statsmodels has this family's likelihood."""
         return y, weights
-
-
-def _saturated(family: Family, dispersion: float, chunk: Chunk) -> float:
-    return family.saturated(chunk.y, chunk.weights, dispersion)
 
 
 def note_on_fractions(y: Floats, weights: Floats) -> Iterator[str]:

@@ -89,7 +89,7 @@ class BlendedLoss:
 
     def sketched(self, weightings: Sequence[Weighting]) -> Floats:
         """Weightings x the rows of the sketch."""
-        X, y, _, offset, _ = self._sketch
+        X, y, _, offset, *_ = self._sketch
         etas = X.times(self._data.basis @ np.array([own.theta for own in weightings]).T).T + offset
         with np.errstate(all="ignore"):
             out = [

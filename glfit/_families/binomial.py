@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glfit._data.rows import Table
 from glfit._data.types import Floats
 from glfit._errors import InputError, listing, show
 from glfit._families.base import Classes, Family, Slopes, note_on_fractions
@@ -50,9 +51,9 @@ class Binomial(Family):
     def gain(self, eta: Floats) -> Floats:
         return self.link.event(eta).slope + self.link.non_event(eta).slope
 
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
         ways = -np.log1p(weights) - special.betaln(weights * y + 1, weights * (1 - y) + 1)
-        return float(np.sum(ways - weights * _entropy(y))) / dispersion
+        return (ways - weights * _entropy(y)) / dispersion
 
     def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
         return 1 - 2 * self.mean(eta), -2.0
@@ -107,14 +108,15 @@ class Binomial(Family):
         event = f"; the event is {response} = {(classes or [0, 1])[1]}"
         return super().describe(response, classes) + event * (not response.startswith("cbind("))
 
-    def notes(self, y: Floats, weights: Floats) -> Iterator[str]:
+    def notes(self, rows: Table) -> Iterator[str]:
+        y, weights = rows.y, rows.precisions
         if self.quasi:
             return
         yield from note_on_fractions(y, weights)
         if np.isin(y, (0, 1)).all() and weights.mean() > MANY_PEOPLE:
             yield (
                 "If these weights count people, note that bic, gcv, loo and cv take each row as "
-                "one observation. For those, give one row for each person."
+                "one observation. For those, pass them as freq_weights=."
             )
 
     def statsmodels_response(

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from glfit._data.rows import Chunk, Table
 from glfit._data.types import Floats, Index, Mask
 from glfit._engine import algebra
 from glfit._engine.hessian import Hessian, Product
@@ -16,7 +17,7 @@ from glfit._families.base import LOSS_ROUNDING
 from glfit._families.joint import JointFamily, Loadings
 from glfit._families.links import Log
 from glfit._families.losses import LossData
-from glfit._families.risk_sets import EVENT, STOP, Risks, RiskSets
+from glfit._families.risk_sets import EVENT, START, STOP, Risks, RiskSets
 from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
@@ -42,11 +43,14 @@ class Cox(JointFamily):
     def with_ties(self, ties: object) -> Self:
         return replace(self, ties=choose("ties", ties, ("efron", "breslow")))
 
-    def with_response(self, y: Floats, labels: object) -> Self:
-        return replace(self, events=int(y[:, EVENT].sum()))
+    def with_response(self, rows: Table, labels: object) -> Self:
+        return replace(self, events=int(rows.frequencies @ rows.y[:, EVENT]))
 
-    def risk_sets(self, y: Floats, weights: Floats) -> RiskSets:
-        return RiskSets(y, weights, self.ties == "efron")
+    def risk_sets(self, rows: Chunk | Table) -> RiskSets:
+        return RiskSets(rows.y, rows.weights, rows.frequencies, self.ties == "efron")
+
+    def as_given(self, y: Floats) -> Floats:
+        return y[:, [START, STOP, EVENT] if np.isfinite(y[:, START]).all() else [STOP, EVENT]]
 
     def cases(self, rows: int) -> tuple[int, int]:
         """Events, not rows, carry the information, as in R's BIC."""
@@ -77,8 +81,7 @@ class Cox(JointFamily):
     def likelihood(
         self, data: LossData, dispersion: float, profile: bool
     ) -> Callable[[Floats], Floats]:
-        table = data.rows.local()
-        top = self.risk_sets(table.y, table.weights).saturated
+        top = self.risk_sets(data.rows.local()).saturated
         return lambda deviance: top - deviance / 2
 
     def check_classes(self, classes: object) -> None:
@@ -141,7 +144,7 @@ class _PartialLoss:
         chunk = table.chunk(slice(None)) if data.held is None else data.held[0]
         chunk = chunk.take(np.lexsort((-chunk.y[:, STOP], chunk.y[:, -1])))
         self._product, self._offset = Product(chunk.X.joined(), data.basis[:, 1:]), chunk.offset
-        self._sets = family.risk_sets(chunk.y, chunk.weights / chunk.weights.sum())
+        self._sets = family.risk_sets(chunk._replace(weights=chunk.weights / chunk.weights.sum()))
         self._rate = rate = float(self._sets.deaths.sum())
         self.traits = Traits(False, True, True, False, rate, LOSS_ROUNDING * rate * np.log(table.n))
 

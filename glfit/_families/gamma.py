@@ -31,8 +31,8 @@ class Gamma(Family):
     def gain(self, eta: Floats) -> Floats:
         return -np.ones_like(eta) if self.canonical else np.exp(-eta)
 
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
-        return float(np.sum(log_density_at_mean(weights / dispersion) - np.log(y)))
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        return log_density_at_mean(weights / dispersion) - np.log(y)
 
 
 def log_density_at_mean(shape: Floats) -> Floats:

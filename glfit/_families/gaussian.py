@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.kinds import Level
+from glfit._data.rows import Table
 from glfit._data.sums import CANCELLED, sandwich
 from glfit._data.types import Floats, Index
 from glfit._engine.arrow import ArrowHessian
@@ -31,8 +32,8 @@ class Gaussian(Family):
     ) -> tuple[Floats, Floats]:
         return y[:, 0] if y.shape[1:] == (1,) else y, weights
 
-    def with_response(self, y: Floats, labels: list[Level] | None) -> Family:
-        return self if y.ndim == 1 else SeveralResponses(self.link).with_response(y, labels)
+    def with_response(self, rows: Table, labels: list[Level] | None) -> Family:
+        return self if rows.y.ndim == 1 else SeveralResponses(self.link).with_response(rows, labels)
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return (y - eta) ** 2
@@ -45,8 +46,8 @@ class Gaussian(Family):
 
     gain = variance
 
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
-        return float(np.log(weights / (2 * np.pi * dispersion)).sum() / 2)
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        return np.log(weights / (2 * np.pi * dispersion)) / 2
 
     def loss(self, data: LossData) -> Loss:
         return _GramLoss(PassLoss(self, data), data) if data.held is None else super().loss(data)

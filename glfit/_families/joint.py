@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.kinds import Level
-from glfit._data.rows import Chunk
+from glfit._data.rows import Chunk, Table
 from glfit._data.types import Floats, Mask, Sparse
 from glfit._engine.loss import Loss, Traits
 from glfit._errors import InputError, listing
@@ -72,7 +72,7 @@ class JointFamily(Family):
         each = sparse.kron(sparse.eye_array(self.predictors), basis, "csc")
         return sparse.csc_array(each @ self.expansion(basis.shape[1], intercept))
 
-    def with_response(self, y: Floats, labels: list[Level] | None) -> Self:
+    def with_response(self, rows: Table, labels: list[Level] | None) -> Self:
         return replace(self, labels=tuple(labels or ()))
 
     def linear(self, chunk: Chunk, coef: Floats) -> Floats:
@@ -147,7 +147,7 @@ class ClassFamily(RowFamily):
             raise InputError(
                 f"The {self.name} family needs one column of labels, but the response {name} has "
                 f"{y.shape[1]}. For counts by class, stack them into rows, with the counts as "
-                "weights=."
+                "freq_weights=."
             )
         return y, weights
 

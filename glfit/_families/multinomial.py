@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
-from glfit._data.rows import Chunk, Sums
+from glfit._data.rows import Chunk, Sums, Table
 from glfit._data.sums import each_cross_product, sandwich
 from glfit._data.types import Floats, Index
 from glfit._engine import algebra
@@ -84,8 +84,8 @@ class Multinomial(ClassFamily):
             "multinomial family. Leave it out, or make it a term."
         )
 
-    def notes(self, y: Floats, weights: Floats) -> Iterator[str]:
-        counts = self.outcomes(y).sum(axis=0)
+    def notes(self, rows: Table) -> Iterator[str]:
+        counts = rows.frequencies @ self.outcomes(rows.y)
         if rare := [label for label, n in zip(self.labels, counts, strict=True) if n < RARE_CLASS]:
             yield (
                 f"Classes with under {RARE_CLASS} rows ({listing(rare)}) say little about their "

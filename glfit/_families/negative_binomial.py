@@ -43,10 +43,10 @@ class NegativeBinomial(Family):
     def gain(self, eta: Floats) -> Floats:
         return 1 / (1 + self.parameter * np.exp(eta))
 
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
         a = self.parameter
         ways = -np.log(y + 1 / a) - special.betaln(y + 1, 1 / a)
-        return float(weights @ (ways + special.xlogy(y, a * y) - (y + 1 / a) * np.log1p(a * y)))
+        return weights * (ways + special.xlogy(y, a * y) - (y + 1 / a) * np.log1p(a * y))
 
     def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
         return 1 + 2 * self.parameter * np.exp(eta), 2 * self.parameter

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from glfit._data.rows import Table
 from glfit._data.types import TINY, Floats
 from glfit._families.base import Family, Slopes, note_on_fractions
 from glfit._families.links import Log
@@ -31,8 +32,8 @@ class Poisson(Family):
     def gain(self, eta: Floats) -> Floats:
         return np.ones_like(eta)
 
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
-        return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))) / dispersion
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        return weights * (special.xlogy(y, y) - y - special.gammaln(y + 1)) / dispersion
 
     def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
         return np.ones_like(eta), 0.0
@@ -47,8 +48,8 @@ class Poisson(Family):
         deviance = np.maximum(2 * (logs - weights @ score), 0)
         return ManyTerms(score, np.array([deviance, weights @ mean, np.ones(len(logs))]))
 
-    def notes(self, y: Floats, weights: Floats) -> Iterator[str]:
-        return iter(()) if self.quasi else note_on_fractions(y, weights)
+    def notes(self, rows: Table) -> Iterator[str]:
+        return iter(()) if self.quasi else note_on_fractions(rows.y, rows.precisions)
 
 
 class QuasiPoisson(Poisson):

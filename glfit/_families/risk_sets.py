@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.types import TINY, Floats, Index, Sparse
+from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
 EVENT, STOP, START, STRATUM = range(4)  # the columns of a survival response
@@ -47,9 +48,9 @@ class Runs:
 
 
 class RiskSets:
-    """The order of some rows in time. `y` has the columns above."""
+    """The order of some rows in time. `y` has the columns above; `counts` are frequencies."""
 
-    def __init__(self, y: Floats, weights: Floats, efron: bool) -> None:
+    def __init__(self, y: Floats, weights: Floats, counts: Floats, efron: bool) -> None:
         self.y, self.weights, self.events = y, weights, np.flatnonzero(y[:, EVENT])
         self.strata, stratum = np.unique(y[:, STRATUM], return_inverse=True)
         moments = np.unique(y[self.events, STOP])
@@ -63,9 +64,8 @@ class RiskSets:
             )
 
         stops = key(STOP)
-        keys, self.event_time, ties = np.unique(
-            stops[self.events], return_inverse=True, return_counts=True
-        )
+        keys, self.event_time = np.unique(stops[self.events], return_inverse=True)
+        ties = np.bincount(self.event_time, counts[self.events], len(keys)).astype(int)
         self.time_stratum, self.count = keys // (len(moments) + 1), len(keys)
         self.moments = moments[len(moments) - 1 - keys % (len(moments) + 1)]
         self._runs, owner = (
@@ -82,6 +82,8 @@ class RiskSets:
         self.deaths = np.bincount(self.event_time, weights[self.events], self.count)
         # One term of the likelihood for each event, or under Breslow's rule for each time.
         terms = ties if efron else np.ones(self.count, int)
+        what, advice = "Efron's rule needs a term for each of {} events", "Use ties='breslow'."
+        limits.check(int(terms.sum()), max(limits.REPEATED, len(y)), what, advice)
         self.term_time = np.arange(self.count).repeat(terms)
         self.fraction = (np.arange(terms.sum()) - (terms.cumsum() - terms)[self.term_time]) / terms[
             self.term_time

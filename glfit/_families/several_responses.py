@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from glfit._data.kinds import Level
-from glfit._data.rows import Chunk, Sums
+from glfit._data.rows import Chunk, Sums, Table
 from glfit._data.sums import CANCELLED, sandwich
 from glfit._data.types import Floats, Index, Mask
 from glfit._engine.hessian import GramHessian, Hessian, Product, RowHessian
@@ -40,8 +40,8 @@ class SeveralResponses(RowFamily):
     by_name, constant_hessian, separable, bounds = False, True, False, (-np.inf, np.inf)
     criteria = ("sure", "cp", *RowFamily.criteria)
 
-    def with_response(self, y: Floats, labels: list[Level] | None) -> Self:
-        identity = np.eye(y.shape[1])
+    def with_response(self, rows: Table, labels: list[Level] | None) -> Self:
+        identity = np.eye(rows.y.shape[1])
         return replace(self, labels=tuple(labels or ()), root=identity, correlation=identity)
 
     def with_noise(self, root: Floats, correlation: Floats) -> Self:

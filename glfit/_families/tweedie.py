@@ -54,10 +54,11 @@ class Tweedie(Family):
     def gain(self, eta: Floats) -> Floats:
         return np.exp((1 - self.parameter) * eta)
 
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> float:
-        p, (y, weights) = self.parameter, (y[y > 0], weights[y > 0])  # a mean of 0 gives only 0
-        rate = y ** (2 - p) * weights / (dispersion * (2 - p))
-        return float(np.sum(_log_density_at_mean(rate, (2 - p) / (p - 1)) - np.log(y)))
+    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        p, some, logs = self.parameter, y > 0, np.zeros(len(y))  # a mean of 0 gives only 0
+        rate = y[some] ** (2 - p) * weights[some] / (dispersion * (2 - p))
+        logs[some] = _log_density_at_mean(rate, (2 - p) / (p - 1)) - np.log(y[some])
+        return logs
 
     def tails(self, y: Floats, eta: Floats, weights: Floats, dispersion: float) -> Tails:
         p, mean, some = self.parameter, np.exp(eta), y > 0

@@ -31,6 +31,7 @@ class FittedPath:
     tol: float
 
     nobs: int
+    n_rows: int  # that were used; with freq_weights they are fewer than `nobs`
     n_missing: int
     n_weightless: int
     has_constant: bool

@@ -47,7 +47,7 @@ def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iter
         warn(message, ConvergenceWarning)
         yield message
     sample = design.raw.local()
-    yield from design.family.notes(sample.y, sample.weights)
+    yield from design.family.notes(sample)
     yield from _on_parameter(design.family)
     if (
         design.family.scalar
@@ -95,10 +95,10 @@ def _on_leverage(problem: Problem, fit: Path, criterion: str) -> Iterator[str]:
     """These criteria estimate the error at the training rows, which isolated rows flatter."""
     rows, dof = problem.design.rows, fit.dof[0]
     affordable = not rows.lazy and rows.n * np.count_nonzero(fit.theta) ** 2 < LEVERAGE_BUDGET
-    if not affordable or not max(rows.n / 100, 10) < dof < rows.n / 4:
+    if not affordable or not max(rows.nobs / 100, 10) < dof < rows.nobs / 4:
         return
     leverage = rows.series(next(sensitivities(problem, fit.lam, fit.theta)).leverage)
-    isolated = leverage[leverage > HIGH_LEVERAGE]
+    isolated = leverage[leverage > HIGH_LEVERAGE * rows.local().frequencies]
     if isolated.sum() > ISOLATED_SHARE * dof:
         yield (
             f"The fit that {criterion} chooses spends {isolated.sum():.0f} dof on "

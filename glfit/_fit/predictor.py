@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glfit._data.frames import is_lazy
+from glfit._data.frames import is_lazy, is_vector
 from glfit._data.rows import Chunk, Rows, as_dense
 from glfit._data.types import Floats, Sparse
 from glfit._errors import InputError, warn
 from glfit._families import Family
 from glfit._formula.formula import Encoder, Formula
+from glfit._formula.roles import Roles
 
 
 class Predictor(NamedTuple):
@@ -92,30 +93,38 @@ class Predictor(NamedTuple):
         found = rows.series(function) if columns is None else rows.frame(function, columns)
         return self._finished(found, which, self.encoder.has_offset)
 
-    def predict(self, data: Any, which: str, unseen: str, offset: Any) -> Any:
-        if offset is not None:
-            self.family.check_offset()
+    def predict(self, data: Any, which: str, unseen: str, offsets: Roles) -> Any:
+        check_offsets(self.family, offsets)
         if is_lazy(data):
-            return self._predict_lazily(data, which, unseen, offset)
-        table, places, index, _ = self.encoder.new_rows(data, self.active, unseen, offset)
+            return self._predict_lazily(data, which, unseen, offsets)
+        table, places, index, _ = self.encoder.new_rows(data, self.active, unseen, offsets)
         columns = self._columns(which)
         values = np.full(len(index) if columns is None else (len(index), len(columns)), np.nan)
         if table.n:
             values[places] = np.concatenate(list(table.each(getattr(self, which))))
-        has_offset = self.encoder.has_offset or offset is not None
+        has_offset = self.encoder.has_offset or offsets.has_offset
         return self._finished(self.labelled(values, index, which), which, has_offset)
 
-    def _predict_lazily(self, data: Any, which: str, unseen: str, offset: Any) -> Any:
+    def _predict_lazily(self, data: Any, which: str, unseen: str, offsets: Roles) -> Any:
         from glfit._data import lazy
 
-        if not isinstance(self.encoder, Formula) or not (offset is None or isinstance(offset, str)):
+        if not isinstance(self.encoder, Formula) or any(map(is_vector, offsets)):
             raise InputError(
-                "Predicting on a Dask frame needs a formula, and any offset as a column's name."
+                "Predicting on a Dask frame needs a formula, and any offset or exposure as a "
+                "column's name or one number."
             )
-        names = self.encoder.new_columns(self.active, offset)
+        names = self.encoder.new_columns(self.active, offsets)
         data = lazy.select(data, names, mend=self.encoder.dialect > 1)
-        predict = partial(self.predict, which=which, unseen=unseen, offset=offset)
+        predict = partial(self.predict, which=which, unseen=unseen, offsets=offsets)
         return lazy.map_over(data, predict, predict(lazy.empty(data)))
+
+
+def check_offsets(family: Family, offsets: Roles) -> None:
+    """Refuse those for new rows that the family has no use for."""
+    if offsets.offset is not None:
+        family.check_offset()
+    if offsets.exposure is not None:
+        family.check_exposure()
 
 
 def checked_mean(family: Family, eta: Floats) -> Floats:

@@ -102,6 +102,7 @@ def fit_model(model: Specification, request: Request) -> Fit:
         adaptive=options.adaptive,
         tol=request.tol,
         nobs=design.moments.n,
+        n_rows=model.tally.used,
         n_missing=model.tally.missing,
         n_weightless=model.tally.weightless,
         has_constant=has_constant,

@@ -21,6 +21,7 @@ from glfit._formula import screening
 from glfit._formula.columns import distinct
 from glfit._formula.factors import Census
 from glfit._formula.formula import NewRows
+from glfit._formula.roles import Roles, log_exposure, on_rows
 from glfit._formula.screening import Tally
 from glfit._runtime import limits
 from glfit._terms import Layout, Part, make_term
@@ -37,7 +38,7 @@ class Arrays:
     members: dict[str, list[int]]
     intercept: bool
     is_sparse: bool
-    has_offset: bool
+    roles: Roles
     classes: list[Level] | None
 
     def __post_init__(self) -> None:
@@ -56,21 +57,23 @@ class Arrays:
             terms, names, shown, self.intercept, 1 if self.is_sparse else p + 1, p + 1
         )
 
-    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offset: Any) -> NewRows:
-        if offset is None and self.has_offset:
-            raise InputError(
-                "The model was fitted with an offset. Pass offset= for the new rows too."
-            )
+    @property
+    def has_offset(self) -> bool:
+        return self.roles.has_offset
+
+    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
+        offsets = self.roles.for_new_rows(offsets)
         members = list(self.members.values())
         used = np.zeros(len(self.names), bool)
         used[[column for term in terms for column in members[term]]] = True
         X, _, index = self._read_new(data, used)
         index = pd.RangeIndex(X.shape[0]) if index is None else index
-        offset = _vector(offset, index, "offset", 0.0, True)
-        suspects = _suspects(X)
-        gaps = _gaps(X, suspects[used[suspects]], self.names, index).values()
-        places = np.flatnonzero(~np.any([np.isnan(offset), *gaps], axis=0))
-        check_finite(offset[places], "offset", index[places])
+        numbers, suspects = offsets.read(partial(_vector, index, True)), _suspects(X)
+        gaps = _gaps(X, suspects[used[suspects]], self.names, index) | offsets.gaps(numbers)
+        places = np.flatnonzero(~np.any([np.zeros(len(index), bool), *gaps.values()], axis=0))
+        offset = np.zeros(len(index))
+        offset[places] = check_finite(on_rows(numbers.offset, places, 0.0), "offset", index[places])
+        offset[places] += log_exposure(numbers, places, index, new=True)
         matrix, ones = (
             partial(_matrix, X, self.is_sparse, suspects[~used[suspects]]),
             np.ones(len(index)),
@@ -192,13 +195,11 @@ def _gaps(X: Array | Sparse, columns: Array, names: list[str], index: pd.Index) 
     return gaps
 
 
-def _vector(values: Any, index: pd.Index, name: str, default: float, by_label: bool) -> Array:
+def _vector(index: pd.Index, by_label: bool, values: Any, name: str) -> Array:
     if isinstance(values, str):
         raise InputError(
             f"{name}={values!r} names a column, which needs a formula. Pass the values."
         )
-    if values is None:
-        return np.full(len(index), default)
     return frames.aligned(values, index, name, by_label).numbers(name)
 
 
@@ -270,8 +271,7 @@ def from_arrays(
     X: Any,
     groups: Any,
     intercept: bool,
-    weights: Any,
-    offset: Any,
+    roles: Roles,
     family: Family,
     missing: str,
 ) -> Prepared:
@@ -292,23 +292,17 @@ def from_arrays(
     responses, columns = _response_columns(y, index, by_label)
     name, values = f"cbind({', '.join(responses)})" if responses else name, columns[0]
     names = labels or [f"x{k + 1}" for k in range(X.shape[1])]
-    w, o = (
-        _vector(weights, index, "weights", 1.0, by_label),
-        _vector(offset, index, "offset", 0.0, by_label),
-    )
-    gaps = _gaps(X, _suspects(X), names, index) | {
-        "y=": np.any([column.gaps() for column in columns], axis=0),
-        "weights=": np.isnan(w),
-        "offset=": np.isnan(o),
-    }
-    kept, tally = screening.screen(index, gaps, w, missing)
+    gaps = _gaps(X, _suspects(X), names, index)
+    gaps["y="] = np.any([column.gaps() for column in columns], axis=0)
+    usable = screening.screen(index, gaps, roles, partial(_vector, index, by_label), missing)
+    kept, tally = usable.kept, usable.tally
     tally.check()
     classes = None
     if responses:
         numbers = np.column_stack([column.numbers("y") for column in columns])
     elif isinstance(values, Labels) or family.categorical:
         values = values.labels()
-        census = Census.of(values.take(kept), w[kept])
+        census = Census.of(values.take(kept), usable.precisions, usable.counts)
         family.check_classes(census.classes(name))
         place, classes = (
             {level: k for k, level in enumerate(census.levels)},
@@ -321,11 +315,13 @@ def from_arrays(
         numbers = values.numbers("y")
     members = group_members(groups, names, labels is not None)
     encoder = Arrays(
-        name, labels, members, intercept, sparse.issparse(X), offset is not None, classes
+        name, labels, members, intercept, sparse.issparse(X), roles.without_values(), classes
     )
     matrix = partial(_matrix, X, encoder.is_sparse, np.zeros(0, int))
-    table = Table(matrix, numbers, w, o, index, encoder.layout.n_dense)
+    blank = np.zeros(len(index))
+    table = Table(matrix, numbers, blank, blank, index, encoder.layout.n_dense)
     table = table if len(kept) == table.n else table.take(kept)
-    numbers, w = screening.response(table.y, table.weights, name, family, table.index)
-    check_finite(table.offset, "offset", table.index)
-    return Prepared(encoder, replace(table, y=numbers, weights=w), index, kept, tally, responses)
+    numbers, weights = screening.response(table.y, usable, name, family, table.index)
+    offset = check_finite(usable.offset, "offset", table.index)
+    table = replace(table, y=numbers, weights=weights, offset=offset, counts=usable.counts)
+    return Prepared(encoder, table, index, kept, tally, responses)

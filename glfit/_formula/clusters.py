@@ -54,5 +54,5 @@ def _partition(
         return None
     table = replace(reader.formula.table(screened, reader.family), changes=changes)
     return _ByLabel(
-        *summing(table, open_table(part).read([name]).columns[name].take(screened.kept))
+        *summing(table, open_table(part).read([name]).columns[name].take(screened.usable.kept))
     )

@@ -252,13 +252,13 @@ class _Run:
         if number not in owner.states:
             if self.survey is not None:
                 if self.survey.guessed.isdisjoint(owner.program.calls[number].inside):
-                    sketch = transform.reduce(Sketch.of(x))
+                    sketch = transform.reduce(Sketch.of(x, self.frame.counts))
                     self.survey.sketches[number] = Sketched(transform, sketch)
                 self.survey.guessed.add(number)
                 return Expanded(x, _Placeholder(transform), {})
             if self.stage != "learn":
                 raise InputError("a transform has no knots or centre from the fit.")
-            owner.states[number] = transform.learn(Sketch.of(x))
+            owner.states[number] = transform.learn(Sketch.of(x, self.frame.counts))
         if self.stage == "predict":
             transform.apply(x[:1], owner.states[number])  # so that a bad stored state fails here
             self._warn_beyond(x, *transform.span(owner.states[number]))

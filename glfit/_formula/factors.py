@@ -54,9 +54,12 @@ class Census:
     ordered: bool = False
 
     @classmethod
-    def of(cls, labels: Labels, weights: Floats) -> "Census":
+    def of(cls, labels: Labels, precisions: Floats, frequencies: Floats | None) -> "Census":
+        """Where rows have `frequencies`, each counts as that many."""
         levels = [rounded_level(level) for level in labels.levels]
-        counts, sums = (np.bincount(labels.codes, w, len(levels)).tolist() for w in (None, weights))
+        weights = precisions if frequencies is None else precisions * frequencies
+        counts = np.bincount(labels.codes, frequencies, len(levels)).astype(int).tolist()
+        sums = np.bincount(labels.codes, weights, len(levels)).tolist()
         rows, weight = Counter[Level](), defaultdict[Level, float](float)
         for level, count, total in zip(levels, counts, sums, strict=True):
             if count:

@@ -1,7 +1,7 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -18,12 +18,14 @@ from glfit._families import Family
 from glfit._families.risk_sets import STRATUM
 from glfit._formula import screening
 from glfit._formula.columns import Columns
-from glfit._formula.expression import Expanded, Expression, Stage
+from glfit._formula.expression import Expanded, Expression, Stage, Value, Variable
 from glfit._formula.factors import Census, Encoded, Factor
 from glfit._formula.parser import ParsedTerm
 from glfit._formula.rarity import Rare, rare_levels
+from glfit._formula.roles import Roles, log_exposure, on_rows
 from glfit._formula.rowwise import is_rowwise
-from glfit._formula.screening import Tally
+from glfit._formula.screening import Tally, Usable
+from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._terms import KINDS, Layout, kind_of_product
 
@@ -42,6 +44,7 @@ class Encoder(Protocol):
 
     text: str
     layout: Layout
+    roles: Roles
 
     @property
     def response(self) -> str: ...
@@ -53,7 +56,7 @@ class Encoder(Protocol):
     @property
     def has_offset(self) -> bool: ...
 
-    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offset: Any) -> NewRows:
+    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
         """Rows to predict, with the columns of `terms` filled in."""
 
 
@@ -61,15 +64,12 @@ class Screened(NamedTuple):
     """The usable rows of some training data."""
 
     frame: Frame
-    weights: Floats
-    offset: Floats  # as given by offset=, without the formula's own
-    kept: Index  # positions among the rows given
-    tally: Tally
+    usable: Usable
 
 
 @dataclass(eq=False)
 class Formula:
-    """`weights` and `offset` are a column's name, True if they came as values, or None."""
+    """It learns from the training rows, and is then fixed."""
 
     text: str
     factors: list[Factor]  # the response first
@@ -77,8 +77,7 @@ class Formula:
     offsets: list[int]  # the factors in offset()
     intercept: bool
     invariant: bool  # whether, without an intercept, every factor keeps all its levels
-    weights: str | bool | None
-    offset: str | bool | None
+    roles: Roles
     schemas: dict[str, Schema] = field(default_factory=dict)  # of each column at the fit
     rare: list[Rare] = field(default_factory=list)
     strata: list[int] = field(default_factory=list)  # the factors in strata()
@@ -106,7 +105,7 @@ class Formula:
 
     @property
     def has_offset(self) -> bool:
-        return bool(self.offsets) or self.offset is not None
+        return bool(self.offsets) or self.roles.has_offset
 
     def is_term(self, k: int) -> bool:
         """Whether a factor is not the response, an offset or a stratum."""
@@ -121,43 +120,44 @@ class Formula:
     @property
     def inputs(self) -> list[str]:
         """Every column that the fit reads."""
-        named = [name for name in (self.weights, self.offset) if isinstance(name, str)]
-        return list(dict.fromkeys(self.columns_of(range(len(self.factors))) + named))
+        return list(dict.fromkeys(self.columns_of(range(len(self.factors))) + self.roles.columns))
 
-    def new_columns(self, terms: Collection[int], offset: Any) -> list[str]:
+    def new_columns(self, terms: Collection[int], offsets: Roles) -> list[str]:
         """The columns that a prediction from `terms` reads."""
-        offset = self.offset if offset is None else offset
-        named = [offset] if isinstance(offset, str) else []
+        named = self.roles.for_new_rows(offsets).columns
         return list(dict.fromkeys(self.columns_of(self.factors_of(terms) + self.offsets) + named))
 
     # Training rows
 
-    def screen(self, frame: Frame, weights: Any, offset: Any, missing: str) -> Screened:
+    def screen(self, frame: Frame, roles: Roles, missing: str) -> Screened:
         """Drop the rows that have a gap or no weight."""
-        w, o = _vector(weights, frame, "weights", 1.0), _vector(offset, frame, "offset", 0.0)
         gaps = self._gaps(frame, range(len(self.factors)))
-        for name, given, values in (("weights", weights, w), ("offset", offset, o)):
-            gaps[given if isinstance(given, str) else name + "="] = np.isnan(values)
-        kept, tally = screening.screen(frame.index, gaps, w, missing)
-        if len(kept) < frame.n:
-            frame, w, o = frame.take(kept), w[kept], o[kept]
-        return Screened(frame, w, o, kept, tally)
+        usable = screening.screen(frame.index, gaps, roles, partial(_vector, frame), missing)
+        frame = frame if len(usable.kept) == frame.n else frame.take(usable.kept)
+        return Screened(replace(frame, counts=usable.counts), usable)
 
     @uncollected()
     def learn(self, rows: Screened, family: Family) -> Table:
         """Learn from all the training rows at once, and return them."""
-        frame, values = rows.frame, {}
+        (frame, usable), values = rows, {}
         for k, factor in enumerate(self.factors):
-            value = factor.code.evaluate(frame, "learn")
+            value = _learnt(factor.code, frame)
             if (labels := factor.labels(value, frame.index, self.is_term(k))) is None:
                 factor.learn_numbers(value)
             else:
-                self.learn_levels(k, Census.of(labels, rows.weights), family)
+                self.learn_levels(k, Census.of(labels, usable.precisions, usable.counts), family)
             values[k] = factor.encode(value if labels is None else labels, frame.index)
-            factor.rowwise = is_rowwise(factor, values[k], frame, rows.tally.given)
+            factor.rowwise = is_rowwise(factor, values[k], frame, usable.tally.given)
+            if usable.counts is not None and not factor.rowwise:
+                raise InputError(
+                    f"{factor.name} depends on the other rows, and would not see that freq_weights "
+                    "repeat them. Compute it as a column of data before the fit."
+                )
         self.learn_schemas(frame)
         self.lay_out()
-        self.rare = rare_levels(self.factors, self.terms, values, frame.n)
+        self.rare = rare_levels(
+            self.factors, self.terms, values, usable.tally.observations, usable.counts
+        )
         return self._table(rows, family, values)
 
     def learn_levels(self, k: int, census: Census, family: Family) -> None:
@@ -199,14 +199,16 @@ class Formula:
         )
 
     def _table(self, rows: Screened, family: Family, values: dict[int, Encoded]) -> Table:
-        frame, y = rows.frame, values[0]
+        (frame, usable), y = rows, values[0]
         y = y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
-        y, weights = screening.response(y, rows.weights, self.response, family, frame.index)
+        y, weights = screening.response(y, usable, self.response, family, frame.index)
         if self.strata:
             y[:, STRATUM] = self._stratum(values)
         matrix = partial(self.columns.matrix, values, frame.n, None)
-        offset = self._whole_offset(values, rows.offset, frame)
-        return Table(matrix, y, weights, offset, frame.index, self.layout.n_dense)
+        offset = self._whole_offset(values, usable.offset, frame)
+        return Table(
+            matrix, y, weights, offset, frame.index, self.layout.n_dense, counts=usable.counts
+        )
 
     @property
     def _strata_shape(self) -> list[int]:
@@ -251,20 +253,17 @@ class Formula:
 
     # New rows
 
-    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offset: Any) -> NewRows:
-        if offset is None and self.offset is True:
-            raise InputError(
-                "The model was fitted with offset= values. Pass offset= for the new rows too."
-            )
-        wanted = self.factors_of(terms) + self.offsets
-        given = self._read_new(data, self.new_columns(terms, offset))
-        offset = _vector(self.offset if offset is None else offset, given, "offset", 0.0)
-        places = np.flatnonzero(
-            ~reduce(np.logical_or, self._gaps(given, wanted).values(), np.isnan(offset))
-        )
+    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
+        wanted, offsets = self.factors_of(terms) + self.offsets, self.roles.for_new_rows(offsets)
+        given = self._read_new(data, self.new_columns(terms, offsets))
+        numbers = offsets.read(partial(_vector, given))
+        gaps = self._gaps(given, wanted) | offsets.gaps(numbers)
+        places = np.flatnonzero(~reduce(np.logical_or, gaps.values(), np.zeros(given.n, bool)))
         frame = given if len(places) == given.n else given.take(places)
         values = self._encode(frame, wanted, "predict", unseen) if frame.n else {}
-        offset = self._whole_offset(values, offset[places], frame) if frame.n else offset[:0]
+        offset = on_rows(numbers.offset, places, 0.0)
+        offset = self._whole_offset(values, offset, frame) if frame.n else offset
+        offset = offset + log_exposure(numbers, places, given.index, new=True)
         chosen = set(terms)
         products = [product for product in self.columns.products if product.term in chosen]
         matrix, ones = partial(self.columns.matrix, values, frame.n, products), np.ones(frame.n)
@@ -282,11 +281,11 @@ class Formula:
                 squares *= (self.factors[f].dense(values[f], slice(None), False) ** 2).sum(axis=0)
         return squares
 
-    def rare_from_sample(self, sample: Frame, n: int) -> None:
-        """Count the rare levels of n rows that are not all at hand."""
+    def rare_from_sample(self, sample: Frame, tally: Tally) -> None:
+        """Count the rare levels of rows that are not all at hand."""
         factors = self.factors_of(range(len(self.terms)))
-        values = self._encode(sample, factors, "train") if sample.n == n else None
-        self.rare = rare_levels(self.factors, self.terms, values, n)
+        values = self._encode(sample, factors, "train") if sample.n == tally.used else None
+        self.rare = rare_levels(self.factors, self.terms, values, tally.observations, sample.counts)
 
     def _read_new(self, data: Any, names: list[str]) -> Frame:
         frame = open_table(data).read(names)
@@ -328,10 +327,23 @@ class Formula:
         return check_finite(offset, "offset", frame.index)
 
 
-def _vector(given: Any, frame: Frame, name: str, default: float) -> Array:
-    """Weights or an offset, given as a column's name or as values."""
-    if given is None:
-        return np.full(frame.n, default)
+def _learnt(code: Variable | Expression, frame: Frame) -> Value:
+    """The value on the training rows. A summary such as mean(x) is of all their observations."""
+    value = code.evaluate(frame, "learn")
+    if frame.counts is None or not isinstance(code, Expression):
+        return value
+    if not any("value" in state for state in code.states.values()):
+        return value
+    what, advice = f"{code.name} sums up {{}} observations", "Compute that number first."
+    limits.check(int(frame.counts.sum()), limits.REPEATED, what, advice)
+    repeated = frame.take(np.arange(frame.n).repeat(frame.counts.astype(int)), code.columns)
+    code.states.clear()
+    code.evaluate(replace(repeated, counts=None), "learn")
+    return code.evaluate(frame, "train")
+
+
+def _vector(frame: Frame, given: Any, name: str) -> Array:
+    """An option that is given as a column's name or as values."""
     if isinstance(given, str):
         return frame.columns[given].numbers(f"{name} ({given})")
     return aligned(given, frame.index, name).numbers(name)

@@ -4,6 +4,7 @@ One pass learns levels, ranges and knots and keeps a small sample. Every later p
 Samples and folds are drawn in the order of the rows' hashes, so a shuffle does not change them.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,9 +15,11 @@ import pandas as pd
 
 from glfit._data import lazy
 from glfit._data.frames import Frame, open_table
+from glfit._data.given import complete_labels
+from glfit._data.kinds import Labels, Level, rounded_level, sort_levels
 from glfit._data.lazy import sum_over as _sum_over
 from glfit._data.packed import Packing
-from glfit._data.rows import Chunk, Sums, Table
+from glfit._data.rows import Chunk, Rows, Sums, Table
 from glfit._data.types import Array
 from glfit._errors import InputError
 from glfit._families import Family
@@ -39,7 +42,7 @@ class Reader(NamedTuple):
     def screen(self, part: pd.DataFrame) -> Screened:
         formula = self.formula
         frame = open_table(part).read(formula.inputs)
-        return formula.screen(frame, formula.weights, formula.offset, self.missing)
+        return formula.screen(frame, formula.roles, self.missing)
 
 
 @dataclass(frozen=True)
@@ -95,11 +98,11 @@ def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findi
     """Look at one partition for the factors that have not learnt yet, and sample `keep` rows."""
     rows, formula = reader.screen(part), reader.formula
     if not (frame := rows.frame).n:
-        return Findings(rows.tally)
+        return Findings(rows.usable.tally)
     hashes = lazy.row_hashes(frame)
     picks = np.random.default_rng(number).choice(frame.n, min(keep, frame.n), replace=False)
-    sample = part.iloc[rows.kept[np.argsort(hashes)[picks]]]
-    found = Findings(rows.tally, Fingerprint.of(hashes), [sample])
+    sample = part.iloc[rows.usable.kept[np.argsort(hashes)[picks]]]
+    found = Findings(rows.usable.tally, Fingerprint.of(hashes), [sample])
     for k, factor in enumerate(formula.factors):
         if factor.suffixes is None:
             value = factor.code.evaluate(frame, "learn", survey := Survey())
@@ -109,7 +112,7 @@ def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findi
             elif not survey.guessed:
                 labels = factor.labels(value, frame.index, formula.is_term(k))
                 if labels is not None:
-                    found.censuses[k] = Census.of(labels, rows.weights)
+                    found.censuses[k] = Census.of(labels, rows.usable.precisions, frame.counts)
     return found
 
 
@@ -171,8 +174,8 @@ def from_dask(reader: Reader, given: Any) -> Learnt:
             "A Cox model needs its rows in the order of time, so it cannot be fitted on a Dask "
             "frame. Call compute() on the columns that it uses."
         )
-    if formula.weights is True or formula.offset is True:
-        raise InputError("On a Dask frame, weights and offset must be names of columns.")
+    if given_as_values := [name for name, own in formula.roles._asdict().items() if own is True]:
+        raise InputError(f"On a Dask frame, {' and '.join(given_as_values)} must name a column.")
     data = lazy.select(given, formula.inputs)
     keep = -(-SAMPLE // data.npartitions)
     while any(factor.suffixes is None for factor in formula.factors):
@@ -187,8 +190,9 @@ def from_dask(reader: Reader, given: Any) -> Learnt:
     _check_rowwise(formula, sample.frame)
     formula.learn_schemas(sample.frame)
     formula.lay_out()
-    formula.rare_from_sample(sample.frame, found.fingerprint.rows)
-    rows = Partitions(data, reader, found.fingerprint, formula.table(sample, reader.family))
+    formula.rare_from_sample(sample.frame, found.tally)
+    table = formula.table(sample, reader.family)
+    rows = Partitions(data, reader, found.fingerprint, found.tally.observations, table)
     return Learnt(rows, sample.frame, found.tally)
 
 
@@ -200,6 +204,40 @@ class Deal(NamedTuple):
     by_class: bool
 
 
+class ByColumn(NamedTuple):
+    """Folds that a column names."""
+
+    name: str
+    places: dict[Level, int]
+
+    def folds(self, part: pd.DataFrame, rows: Screened) -> Array:
+        labels = _fold_labels(self.name, part, rows)
+        places = [self.places.get(rounded_level(level), -1) for level in labels.levels]
+        if ((folds := np.array(places)[labels.codes]) < 0).any():
+            raise InputError(
+                f"The column {self.name!r} changed during the fit. Call persist() first."
+            )
+        return folds
+
+
+def _fold_labels(name: str, part: pd.DataFrame, rows: Screened) -> Labels:
+    column = open_table(part).read([name]).columns[name].take(rows.usable.kept)
+    return complete_labels(column, rows.frame.index, "cv", "fold label")
+
+
+def _folds_present(reader: Reader, name: str, part: pd.DataFrame, number: int) -> Counter[Level]:
+    return Counter(map(rounded_level, _fold_labels(name, part, reader.screen(part)).used()))
+
+
+def folds_by_column(rows: Rows, given: Any, name: str) -> tuple["Partitions", int]:
+    """The rows in the folds that a column of the frame `given` names, and the number of those."""
+    assert isinstance(rows, Partitions)
+    data = lazy.select(given, list(dict.fromkeys([*rows.reader.formula.inputs, name])))
+    levels = sort_levels(_sum_over(data, partial(_folds_present, rows.reader, name), "folds"))
+    folds = ByColumn(name, {level: k for k, level in enumerate(levels)})
+    return replace(rows, data=data, folds=folds), len(levels)
+
+
 @dataclass(frozen=True)
 class Partitions:
     """The `Rows` of a Dask frame."""
@@ -207,9 +245,10 @@ class Partitions:
     data: Any
     reader: Reader
     fingerprint: Fingerprint
+    nobs: int
     sample: Table
     changes: tuple[Callable[[Chunk], Chunk], ...] = ()
-    folds: Deal | None = None
+    folds: Deal | ByColumn | None = None
     packing: Packing | None = None
     lazy = True
 
@@ -269,7 +308,7 @@ def _partition_total(
     reader: Reader,
     changes: tuple[Callable[[Chunk], Chunk], ...],
     packing: Packing | None,
-    folds: Deal | None,
+    folds: Deal | ByColumn | None,
     function: Callable[[Chunk], Any],
     part: pd.DataFrame,
     number: int,
@@ -278,11 +317,14 @@ def _partition_total(
     if not (rows := reader.screen(part)).frame.n:
         return None
     table, hashes = reader.formula.table(rows, reader.family), lazy.row_hashes(rows.frame)
-    if folds is not None:
-        order, fold = np.argsort(hashes), np.empty(table.n, int)
-        fold[order] = (
-            table.take(order).dealt(folds.n_folds, [folds.seed, number], folds.by_class).fold
-        )
-        table = replace(table, fold=fold)
+    if isinstance(folds, ByColumn):
+        table = replace(table, fold=folds.folds(part, rows))
+    elif folds is not None:
+        order = np.argsort(hashes)
+        dealt = table.take(order).dealt(folds.n_folds, [folds.seed, number], folds.by_class)
+        assert dealt.fold is not None
+        # Rows in their own order are built faster, but counts have made other rows.
+        plain = table.counts is None
+        table = replace(table, fold=dealt.fold[np.argsort(order)]) if plain else dealt
     total = replace(table, changes=changes, packing=packing).total(function, workers=1)
     return Sums((Fingerprint.of(hashes), total))

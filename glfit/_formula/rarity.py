@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glfit._data.types import Floats
 from glfit._formula.factors import Encoded, Factor
 from glfit._formula.parser import ParsedTerm
 
@@ -23,7 +24,11 @@ class Rare(NamedTuple):
 
 
 def rare_levels(
-    factors: list[Factor], terms: list[ParsedTerm], values: Mapping[int, Encoded] | None, n: int
+    factors: list[Factor],
+    terms: list[ParsedTerm],
+    values: Mapping[int, Encoded] | None,
+    n: int,
+    frequencies: Floats | None,
 ) -> list[Rare]:
     """Without the `values` of all n rows, only terms of one factor are judged, by their shares."""
     found = []
@@ -42,7 +47,8 @@ def rare_levels(
         if values is None:
             counts = np.round(n * np.asarray(factors[own[0]].shares))
         else:
-            counts = np.bincount(np.ravel_multi_index([np.asarray(values[f]) for f in own], shape))
+            cells = np.ravel_multi_index([np.asarray(values[f]) for f in own], shape)
+            counts = np.bincount(cells, frequencies)
         rare, present = int(((counts > 0) & (counts < RARE)).sum()), int((counts > 0).sum())
         found += [Rare(k, rare, present)] * (rare >= max(FEWEST, LEAST_SHARE * present))
     return found

@@ -10,6 +10,10 @@ from glfit._data.kinds import check_finite
 from glfit._data.types import Floats, Index, Mask
 from glfit._errors import InputError, show, warn
 from glfit._families import Family
+from glfit._formula.roles import Read, Roles, log_exposure, on_rows
+
+ROUNDING = 1e-12  # of a count that was computed in floating point
+MOST_OBSERVATIONS = 1e15  # floats count exactly to a little beyond this
 
 
 class Tally(NamedTuple):
@@ -19,6 +23,7 @@ class Tally(NamedTuple):
     missing: int
     weightless: int
     by_column: Counter[str]
+    observations: int  # that the rows used stand for
 
     def __add__(self, other: Any) -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
@@ -43,10 +48,22 @@ class Tally(NamedTuple):
             )
 
 
+class Usable(NamedTuple):
+    """The rows that a fit uses, and their values."""
+
+    kept: Index  # positions among the rows given
+    precisions: Floats
+    counts: Floats | None
+    offset: Floats  # with the log of the exposure, but without a formula's own
+    tally: Tally
+
+
 def screen(
-    index: pd.Index, gaps: dict[str, Mask], weights: Floats, missing: str
-) -> tuple[Index, Tally]:
-    """The positions of the usable rows. `gaps` marks the missing values of each column."""
+    index: pd.Index, gaps: dict[str, Mask], roles: Roles, read: Read, missing: str
+) -> Usable:
+    """`gaps` marks the missing values of each column."""
+    values = roles.read(read)
+    gaps = gaps | roles.gaps(values)
     dropped, by_column = np.zeros(len(index), bool), Counter[str]()
     for name, gap in gaps.items():
         if count := int(np.count_nonzero(gap)):
@@ -57,18 +74,48 @@ def screen(
                 )
             dropped |= gap
             by_column[name] = count
+    weighty = _positive(values.weights, "weights", index)
+    weighty &= _positive(values.freq_weights, "freq_weights", index)
+    kept, lost = np.flatnonzero(~dropped & weighty), int(dropped.sum())
+    counts = None if values.freq_weights is None else _whole(values.freq_weights, kept, index)
+    total = len(kept) if counts is None else int(counts.sum())
+    return Usable(
+        kept,
+        on_rows(values.weights, kept, 1.0),
+        counts,
+        on_rows(values.offset, kept, 0.0) + log_exposure(values, kept, index, new=False),
+        Tally(len(kept), lost, len(index) - len(kept) - lost, by_column, total),
+    )
+
+
+def _positive(weights: Floats | None, name: str, index: pd.Index) -> Mask:
+    if weights is None:
+        return np.ones(len(index), bool)
     if (bad := (weights < 0) | np.isinf(weights)).any():
         raise InputError(
-            f"weights must be finite and not negative, but row {show(index[bad.argmax()])} has "
+            f"{name} must be finite and not negative, but row {show(index[bad.argmax()])} has "
             f"{weights[bad.argmax()]:g}. Use 0 to leave a row out."
         )
-    kept, lost = np.flatnonzero(~dropped & (weights > 0)), int(dropped.sum())
-    return kept, Tally(len(kept), lost, len(index) - len(kept) - lost, by_column)
+    return weights > 0
+
+
+def _whole(given: Floats, kept: Index, index: pd.Index) -> Floats:
+    counts = given[kept].round()
+    if (bad := kept[~np.isclose(given[kept], counts, ROUNDING, 0)]).size:
+        raise InputError(
+            f"freq_weights count equal observations, so they must be whole numbers, but row "
+            f"{show(index[bad[0]])} has {given[bad[0]]:.12g}. For precisions or survey weights use "
+            "weights=."
+        )
+    if counts.sum() > MOST_OBSERVATIONS:
+        raise InputError(f"freq_weights add up to {counts.sum():.3g}, which is too many to count.")
+    return counts
 
 
 def response(
-    y: Floats, weights: Floats, name: str, family: Family, index: pd.Index
+    y: Floats, rows: Usable, name: str, family: Family, index: pd.Index
 ) -> tuple[Floats, Floats]:
-    """The checked response and weights."""
+    """The checked response, and each row's weight in all."""
     check_finite(y, f"The response {name}", index)
-    return family.response(y, weights, name, index)
+    y, weights = family.response(y, rows.precisions, name, index)
+    return y, weights if rows.counts is None else weights * rows.counts

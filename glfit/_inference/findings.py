@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glfit._data.given import GivenData
 from glfit._errors import InputError
 from glfit._fit.fit import Fit
 from glfit._inference import term_tests
@@ -15,7 +16,6 @@ from glfit._inference.effects import TermGrid, make_grid
 from glfit._inference.factored import covariance_of_mean
 from glfit._inference.full_model import Estimates, FullModel
 from glfit._inference.mixed_model import MixedModel
-from glfit._inference.robust import Source
 from glfit._inference.survival import Baseline, make_baseline
 from glfit._inference.term_tests import Tests
 
@@ -77,7 +77,7 @@ class Findings:
     def test(
         self,
         fit: Fit,
-        source: Source,
+        source: GivenData,
         method: str,
         cov_type: str,
         groups: Any,

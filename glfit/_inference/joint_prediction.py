@@ -14,6 +14,7 @@ from glfit._errors import InputError, number
 from glfit._families.joint import JointFamily, RowFamily
 from glfit._fit.fit import Fit
 from glfit._fit.predictor import Predictor
+from glfit._formula.roles import Roles
 from glfit._inference.covariance import Covariance
 from glfit._inference.effects import quantile
 from glfit._inference.prediction import (
@@ -34,11 +35,11 @@ def make_joint_prediction(
     data: Any,
     weights: Any,
     unseen: str,
-    offset: Any,
+    offsets: Roles,
 ) -> "JointPrediction":
     """As `make_prediction`."""
     family = fit.path.family
-    table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offset)
+    table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offsets)
     values = np.full((len(index), 3, len(family.mean_labels or [0])), np.nan)
     if table.n:
         values[places] = np.concatenate(
@@ -47,7 +48,7 @@ def make_joint_prediction(
     between = values[:, 2] * unseen_variance(fit, rows)[:, None]
     noise = None
     if family.constant_hessian and fit.data is not None:
-        weights = table.weights if weights is None and data is None else weights
+        weights = table.precisions if weights is None and data is None else weights
         noise = errors(), new_weights(fit, fit.data.rows.local(), data, weights, index), between
     elif weights is not None:
         raise InputError(

@@ -14,11 +14,13 @@ from glfit._errors import InputError, show, warn
 from glfit._families import Family
 from glfit._families.joint import JointFamily
 from glfit._fit.fit import Fit
-from glfit._fit.predictor import checked_mean
-from glfit._formula.formula import Formula, NewRows
+from glfit._fit.predictor import check_offsets, checked_mean
+from glfit._formula.formula import NewRows
+from glfit._formula.roles import Roles
 from glfit._inference.covariance import Covariance
 from glfit._inference.effects import quantile
 from glfit._path.sensitivity import Sensitivity
+from glfit._transforms.sketch import Sketch
 
 SAMPLED_ERRORS = 100_000  # training rows behind a prediction interval, at most
 
@@ -26,10 +28,7 @@ SAMPLED_ERRORS = 100_000  # training rows behind a prediction interval, at most
 def left_out_errors(fit: Fit) -> Floats:
     """Each row's error under the fit without it, over the root of its variance function."""
     data = fit.training("get_prediction")
-    table = data.conditioned_rows.local()
-    if table.n > SAMPLED_ERRORS:
-        rows = np.random.default_rng(0).choice(table.n, SAMPLED_ERRORS, replace=False)
-        table = table.take(np.sort(rows))
+    table = data.conditioned_rows.local().sample(SAMPLED_ERRORS)
     with data.computing():
         errors = np.concatenate(list(table.each(partial(_errors, data.sensitivity(fit.point)))))
     return errors[np.isfinite(errors).reshape(len(errors), -1).all(axis=1)]
@@ -50,7 +49,7 @@ def make_prediction(
     data: Any,
     weights: Any,
     unseen: str,
-    offset: Any,
+    offsets: Roles,
 ) -> "Prediction":
     """`errors` gives `left_out_errors`, if they are needed. The rest is as the user gave it."""
     family, measure = (
@@ -58,8 +57,8 @@ def make_prediction(
         partial(_linear_and_variance, fit.predictor().coef, covariance),
     )
     training = None if fit.data is None else fit.data.rows
-    table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offset)
-    weights = table.weights if weights is None and data is None else weights
+    table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offsets)
+    weights = table.precisions if weights is None and data is None else weights
     values = np.full((len(index), 2), np.nan)
     if table.n:
         values[places] = np.vstack(list(table.each(measure)))
@@ -77,16 +76,15 @@ def make_prediction(
     return Prediction(pd.Series(values[:, 0], index), values[:, 1], df, family, noise, yes_no)
 
 
-def rows_to_predict(fit: Fit, data: Any, unseen: str, offset: Any) -> NewRows:
+def rows_to_predict(fit: Fit, data: Any, unseen: str, offsets: Roles) -> NewRows:
     """The rows given, or the training rows."""
     if frames.is_lazy(data) or (data is None and fit.data is not None and fit.data.rows.lazy):
         raise InputError(
             "get_prediction needs its rows in memory. Pass data.head() or data.compute()."
         )
-    if offset is not None:
-        fit.path.family.check_offset()
+    check_offsets(fit.path.family, offsets)
     if data is not None:
-        return fit.path.encoder.new_rows(data, fit.active, unseen, offset)
+        return fit.path.encoder.new_rows(data, fit.active, unseen, offsets)
     table = fit.training("get_prediction without data").rows.local()
     return NewRows(table, np.arange(table.n), table.index, {})
 
@@ -112,9 +110,9 @@ def _linear_and_variance(coef: Floats, covariance: Covariance, chunk: Chunk) -> 
 def new_weights(fit: Fit, training: Table, data: Any, weights: Any, index: pd.Index) -> Floats:
     """Of the new rows: as given, or their column of that name, or the median of the fit's."""
     if weights is None:
-        name = fit.path.encoder.weights if isinstance(fit.path.encoder, Formula) else None
+        name = fit.path.encoder.roles.weights
         known = isinstance(name, str) and name in frames.open_table(data).names
-        weights = name if known else np.median(training.weights)
+        weights = name if known else Sketch.of(training.precisions, training.counts).median
     if isinstance(weights, str):
         weights = frames.open_table(data).read([weights]).columns[weights]
     weights = frames.aligned(weights, index, "weights").numbers("weights")
@@ -171,7 +169,7 @@ class Prediction:
             raise InputError(f"alpha must lie between 0 and 1, not {show(alpha)}.")
         family, eta, spread = self._family, self._eta, quantile(alpha, self._df) * self._error
         with np.errstate(all="ignore"):
-            slope = np.abs(family.gain(eta) * family.variance(eta))
+            slope = np.where(eta == -np.inf, 0, np.abs(family.gain(eta) * family.variance(eta)))
             ends = family.mean(np.array([eta - spread, eta + spread]))
         mean = self.predicted_mean.to_numpy()
         # Past the end of the link's domain the mean is unbounded.

@@ -18,6 +18,7 @@ from glfit._families.joint import JointFamily
 from glfit._families.losses import LossData
 from glfit._fit.fit import Fit
 from glfit._formula.formula import Encoder
+from glfit._formula.roles import Roles
 from glfit._runtime import limits
 
 REDUNDANT = 1e-13  # singular values of the scaled columns below this are rounding
@@ -36,12 +37,12 @@ class Recipe(NamedTuple):
         pieces = table.each(lambda chunk: as_dense(chunk.X.times(self.blend)))
         return np.vstack([np.zeros((0, self.blend.shape[1])), *pieces])
 
-    def read(self, data: Any, offset: Any) -> tuple[pd.DataFrame, Floats]:
+    def read(self, data: Any, offsets: Roles) -> tuple[pd.DataFrame, Floats]:
         """The columns and the offset of new rows, with NaN where a value is missing."""
-        table, places, index, _ = self.encoder.new_rows(data, self.active, "error", offset)
-        X, offsets = np.full((len(index), self.blend.shape[1]), np.nan), np.zeros(len(index))
-        X[places], offsets[places] = self.matrix(table), table.offset
-        return pd.DataFrame(X, index), offsets
+        table, places, index, _ = self.encoder.new_rows(data, self.active, "error", offsets)
+        X, offset = np.full((len(index), self.blend.shape[1]), np.nan), np.zeros(len(index))
+        X[places], offset[places] = self.matrix(table), table.offset
+        return pd.DataFrame(X, index), offset
 
 
 class Orthonormaliser(NamedTuple):
@@ -89,21 +90,22 @@ def refit(fit: Fit) -> Any:
         )
     table, family, layout = rows.local(), fitted.family, fitted.layout
     blend, names = _columns(fit)
-    limits.check_matrix(
-        table.n, len(names), "refit", "Fit the active terms with lambdas=0 instead."
-    )
+    advice = "Fit the active terms with lambdas=0 instead."
+    limits.check_matrix(table.n, len(names), "refit", advice)
     recipe = Recipe(fitted.encoder, fit.active, blend, [])
     if isinstance(family, JointFamily):
         from glfit._inference.statsmodels_joint import refit_jointly
 
-        return refit_jointly(family, table, recipe, names)
+        # Their models in statsmodels take no counts, so those are written out as rows.
+        limits.check_matrix(table.nobs, len(names), "refit", advice)
+        return refit_jointly(family, table.sample(table.nobs), recipe, names)
     X = recipe.matrix(table)
     orthonormalise = Orthonormaliser.of(X, layout.intercept)
     Z, to_raw = orthonormalise(X), orthonormalise.to_raw
-    if Z.shape[1] >= table.n:
+    if Z.shape[1] >= table.nobs:
         raise InputError(
-            f"The active terms have {len(names):,} columns for {table.n:,} rows, so a refit would "
-            "interpolate. Choose a larger lambda first, as with select('ebic')."
+            f"The active terms have {len(names):,} columns for {table.nobs:,} rows, so a refit "
+            "would interpolate. Choose a larger lambda first, as with select('ebic')."
         )
     if Z.shape[1] < len(names):
         to_raw = _least_norm(X, to_raw)
@@ -122,7 +124,7 @@ def refit(fit: Fit) -> Any:
             recipe.notes.append(trouble)
     exog = pd.DataFrame(X, table.index, names)
     endog = pd.Series(table.y, table.index, name=fitted.encoder.response)
-    model = sm.make_model(family, endog, exog, Z, table.weights, table.offset)
+    model = sm.make_model(family, endog, exog, Z, table)
     model.source = model.source._replace(
         recipe=recipe, orthonormalise=orthonormalise, to_raw=to_raw, start=start
     )

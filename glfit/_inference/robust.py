@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse, special
 
-from glfit._data import frames
+from glfit._data.given import GivenData, complete_labels
 from glfit._data.kinds import Column
 from glfit._data.rows import Chunk, Rows, Table, as_dense
-from glfit._data.types import TINY, Floats, Index, Sparse
-from glfit._errors import InputError, show
+from glfit._data.types import TINY, Floats, Sparse
+from glfit._errors import InputError
 from glfit._families import Family
 from glfit._inference.exact_test import NESTED, Outcome
 from glfit._inference.full_model import FullModel
@@ -28,17 +27,9 @@ CHECKED_ROWS = 20_000  # enough to see any change in spread that matters
 CLEAR, MATERIAL = 1e-3, 0.25  # its p-value, and the spread of the variances over their mean
 
 
-class Source(NamedTuple):
-    """The data as the user gave them, where a column of clusters may be found."""
-
-    data: Any  # None for arrays, and after pickling
-    labels: pd.Index | None  # of all rows; None on a Dask frame
-    kept: Index | None  # the positions of those used
-
-
 @dataclass(frozen=True)
 class _Scores:
-    """Each row's score at the full model. It is small enough to send to every partition."""
+    """Each observation's score at the full model. It is small enough to send to every partition."""
 
     family: Family
     coef: Floats
@@ -47,21 +38,22 @@ class _Scores:
     dispersion: float
 
     def residuals(self, chunk: Chunk) -> Floats:
-        return chunk.weights * self.family.slopes(chunk.y, chunk.linear(self.coef)).score
+        return chunk.precisions * self.family.slopes(chunk.y, chunk.linear(self.coef)).score
 
     def leverage(self, chunk: Chunk, Z: Floats) -> Floats:
         curvature = self.family.slopes(chunk.y, chunk.linear(self.coef)).curvature
-        return chunk.weights * curvature * ((Z @ self.root) ** 2).sum(axis=1)
+        return chunk.precisions * curvature * ((Z @ self.root) ** 2).sum(axis=1)
 
     def squares(self, chunk: Chunk) -> Floats:
         """Σ z z' r², bordered by Σ influence². statsmodels allows for leverage in OLS only."""
         Z, residuals = as_dense(chunk.X.times(self.basis)), self.residuals(chunk)
         if self.family.least_squares:
             # A row that fits itself says nothing of its variance, so the model's own stands in.
-            rest, typical = 1 - self.leverage(chunk, Z), np.sqrt(chunk.weights * self.dispersion)
+            rest, typical = 1 - self.leverage(chunk, Z), np.sqrt(chunk.precisions * self.dispersion)
             residuals = np.where(rest > FULL_LEVERAGE, residuals / np.maximum(rest, TINY), typical)
         Z = Z * residuals[:, None]
         Z = np.column_stack([Z, self.influence(Z)])
+        Z *= np.sqrt(chunk.frequencies)[:, None]
         return Z.T @ Z
 
     def influence(self, scores: Floats) -> Floats:
@@ -70,7 +62,7 @@ class _Scores:
 
     def by_cluster(self, count: int, chunk: Chunk) -> Sparse:
         """Clusters x conditioned columns. A row's cluster is its `fold`."""
-        entries = self.residuals(chunk), (chunk.fold, np.arange(len(chunk.y)))
+        entries = self.residuals(chunk) * chunk.frequencies, (chunk.fold, np.arange(len(chunk.y)))
         sums = sparse.csr_array(entries, shape=(count, len(chunk.y)))
         return sums @ sparse.csr_array(chunk.X.joined())
 
@@ -96,7 +88,7 @@ class WaldTest:
     They are worth as much as `effective` ones of equal influence.
     """
 
-    def __init__(self, model: FullModel, groups: Any, source: Source) -> None:
+    def __init__(self, model: FullModel, groups: Any, source: GivenData) -> None:
         self._model, self._scores, design = model, _scores(model), model.setting.design
         rows = score_rows(
             design,
@@ -146,42 +138,20 @@ class WaldTest:
         return Outcome(k, special.chdtrc(k, (vectors.T @ (root.T @ theta)) ** 2 @ (1 / values)))
 
 
-def _cluster_sums(rows: Rows, scores: _Scores, groups: Any, source: Source) -> Sparse:
+def _cluster_sums(rows: Rows, scores: _Scores, groups: Any, source: GivenData) -> Sparse:
     """Clusters x conditioned columns."""
-    if source.data is None and isinstance(groups, str):
-        raise InputError(
-            f"groups={groups!r} names a column, but this model has no data frame: it came from "
-            "arrays or from a pickle. Pass the labels."
-        )
-    if source.labels is None or source.kept is None:
-        from glfit._formula.clusters import sums_by_label
+    if not rows.lazy:
+        return _table_sums(scores, rows.local(), source.column("groups", groups))[1]
+    from glfit._formula.clusters import sums_by_label
 
-        if not isinstance(groups, str):
-            raise InputError("On a Dask frame, groups must be the name of a column.")
-        return sums_by_label(rows, source.data, groups, partial(_table_sums, scores))
-    table = rows.local()
-    if isinstance(groups, str):
-        frame = frames.open_table(source.data).read([groups])
-        if not frame.index.equals(source.labels):
-            raise InputError("The rows of data have changed since the fit. Fit the model again.")
-        column = frame.columns[groups].take(source.kept)
-    elif not hasattr(groups, "__len__"):
-        raise InputError(f"groups must be a column's name or labels, not {show(groups)}.")
-    elif len(groups) == table.n != len(source.labels):
-        column = frames.aligned(groups, table.index, "groups")
-    else:
-        column = frames.aligned(groups, source.labels, "groups").take(source.kept)
-    return _table_sums(scores, table, column)[1]
+    if not isinstance(groups, str):
+        raise InputError("On a Dask frame, groups must be the name of a column.")
+    return sums_by_label(rows, source.table("groups", groups), groups, partial(_table_sums, scores))
 
 
 def _table_sums(scores: _Scores, table: Table, column: Column) -> tuple[list[Any], Sparse]:
     """The clusters of some rows, and their sums."""
-    labels = column.labels()
-    if (labels.codes < 0).any():
-        raise InputError(
-            f"groups is missing in row {show(table.index[labels.codes.argmin()])}. Give every row "
-            "a cluster, or drop such rows before the fit."
-        )
+    labels = complete_labels(column, table.index, "groups", "cluster")
     used, codes = np.unique(labels.codes, return_inverse=True)
     by_cluster: Callable[[Chunk], Sparse] = partial(scores.by_cluster, len(used))
     sums = replace(table, fold=codes, held=None).total(by_cluster)
@@ -192,8 +162,9 @@ def _table_sums(scores: _Scores, table: Table, column: Column) -> tuple[list[Any
 def is_heteroskedastic(model: FullModel) -> bool:
     """Koenker's test on a sample: does the residuals' spread follow the fit or the columns?"""
     table = model.setting.design.rows.local()
-    if table.n > CHECKED_ROWS:
-        table = table.take(np.linspace(0, table.n - 1, CHECKED_ROWS).astype(int))
+    if table.nobs > min(table.n, CHECKED_ROWS):
+        picks = np.linspace(0, table.nobs - 1, min(table.nobs, CHECKED_ROWS))
+        table = table.observations(picks.round().astype(int))
     values = np.vstack(list(table.each(partial(_spread, _scores(model)))))
     values = values[np.isfinite(values).all(axis=1)]
     if len(values) < 30 or not values[:, 0].std():

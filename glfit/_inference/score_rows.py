@@ -1,4 +1,4 @@
-"""Each row's share of the scores as a row of a matrix, for the sandwiches of joint families."""
+"""An observation's share of the scores as a row of a matrix, for joint families' sandwiches."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,8 +22,8 @@ def score_rows(design: Design, coef: Floats, root: Floats | None) -> Rows:
         root = root if family.constant_hessian else None  # as statsmodels allows for leverage
         return design.rows.through(partial(_of_rows, family, coef, root))
     chunk, table = design.held[0], design.rows.local()
-    risks = family.risk_sets(chunk.y, chunk.weights).at(chunk.linear(coef))
-    scores = risks.score_rows(as_dense(design.held[1]))
+    risks = family.risk_sets(chunk).at(chunk.linear(coef))
+    scores = risks.score_rows(as_dense(design.held[1])) / chunk.frequencies[:, None]
     return replace(
         table, matrix=partial(_given, scores), changes=(), held=None, n_dense=scores.shape[1]
     )
@@ -35,11 +35,11 @@ def _given(scores: Floats, rows: Selection) -> Matrix:
 
 def _of_rows(family: RowFamily, coef: Floats, root: Floats | None, chunk: Chunk) -> Chunk:
     eta = family.linear(chunk, coef)
-    scores = family.scores(chunk.y, eta) * chunk.weights[:, None]
+    scores = family.scores(chunk.y, eta) * chunk.precisions[:, None]
     if root is not None:  # every response has the same leverage
         moves = np.stack([chunk.X.times(own) for own in np.split(root, family.predictors)], axis=1)
         leverage = np.einsum("ikr,ikr->i", family.curvatures(chunk.y, eta) @ moves, moves)
-        scores /= np.maximum(1 - chunk.weights * leverage / family.dimension, FULL_LEVERAGE)[
+        scores /= np.maximum(1 - chunk.precisions * leverage / family.dimension, FULL_LEVERAGE)[
             :, None
         ]
     X = chunk.X.joined()

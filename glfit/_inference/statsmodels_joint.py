@@ -27,6 +27,7 @@ from glfit._errors import ConvergenceWarning, InputError, some, warn
 from glfit._families.joint import JointFamily
 from glfit._families.losses import LossData
 from glfit._families.risk_sets import EVENT, START, STOP, STRATUM
+from glfit._formula.roles import Roles
 from glfit._inference.refit import Orthonormaliser, Recipe, trouble_of
 from glfit._inference.statsmodels_results import CAVEAT, is_exog
 
@@ -195,7 +196,7 @@ class _Results:
         names = list(self.model.data.orig_exog.columns)
         if exog is None or is_exog(exog, names, self.recipe.encoder):
             return exog
-        exog, offset = self.recipe.read(exog, options.pop("offset", None))
+        exog, offset = self.recipe.read(exog, Roles(options.pop("offset", None)))
         if offset.any():
             options["offset"] = offset
         return exog.set_axis(names, axis=1)

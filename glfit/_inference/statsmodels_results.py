@@ -15,10 +15,14 @@ from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as linear
 
 from glfit._data import frames
+from glfit._data.rows import Table
 from glfit._data.types import Floats
 from glfit._design.design import SPANNED
+from glfit._errors import InputError
 from glfit._families import Family
+from glfit._fit.predictor import check_offsets
 from glfit._formula.formula import Formula
+from glfit._formula.roles import Roles
 
 CAVEAT = (
     "These terms were selected on the same data. The p-values and confidence intervals ignore the "
@@ -30,7 +34,7 @@ class Source(NamedTuple):
     """What a model has beyond statsmodels' own."""
 
     twin: Any  # the same model on orthonormal columns
-    scale: str | None  # statsmodels' rule for the dispersion
+    family: Family
     recipe: Any = None
     orthonormalise: Any = None
     to_raw: Any = None  # coefficients from the twin's
@@ -38,21 +42,22 @@ class Source(NamedTuple):
 
 
 def make_model(
-    family: Family, endog: pd.Series, exog: pd.DataFrame, Z: Floats, weights: Floats, offset: Floats
+    family: Family, endog: pd.Series, exog: pd.DataFrame, Z: Floats, table: Table
 ) -> Any:
+    weights, offset = table.precisions, table.offset
     kinds: tuple[Any, Any] = (OLS, linear.OLS)
     response: Any = endog
     options: dict[str, Any] = {"hasconst": bool(Z.mean(axis=0) @ Z.mean(axis=0) > SPANNED)}
-    if not family.least_squares or offset.any():
+    if not family.least_squares or offset.any() or table.counts is not None:
         kinds, options = (GLM, glm.GLM), options | {"family": family.statsmodels()}
         response, options["var_weights"] = family.statsmodels_response(endog, weights)
-        options["offset"] = offset
+        options["offset"], options["freq_weights"] = offset, table.counts
     elif (weights != 1).any():
         kinds, options["weights"] = (WLS, linear.WLS), weights
     model, twin = kinds[0](response, exog, **options), kinds[1](response.to_numpy(), Z, **options)
-    twin.df_resid = model.df_resid = len(Z) - Z.shape[1]
+    twin.df_resid = model.df_resid = table.nobs - Z.shape[1]
     twin.df_model = model.df_model = Z.shape[1] - (kinds[0] is GLM or options["hasconst"])
-    model.source = Source(twin, "X2" if family.quasi else None)
+    model.source = Source(twin, family)
     return model
 
 
@@ -92,11 +97,15 @@ class _Results:
         """New rows as the twin's columns, and their labels. Their offset goes into `options`."""
         source, names = self.model.source, self.model.exog_names
         if exog is None:
+            if options.get("exposure") is not None and source.recipe.encoder.roles.exposure:
+                raise InputError("exposure= goes with new data. Pass data too.")
             if isinstance(self.model, GLM) and options.get("offset") is None:
                 options["offset"] = self.model.offset  # statsmodels' get_prediction forgets it
             return source.twin.exog, self.model.data.row_labels
         if transform and not is_exog(exog, names, source.recipe.encoder):
-            exog, offset = source.recipe.read(exog, options.pop("offset", None))
+            given = Roles(options.pop("offset", None), options.pop("exposure", None))
+            check_offsets(source.family, given)
+            exog, offset = source.recipe.read(exog, given)
             if isinstance(self.model, GLM):
                 options["offset"] = offset
             elif offset.any():
@@ -224,8 +233,8 @@ class GLM(_Model, glm.GLM):
         start = self.source.start
         if start_params is not None:
             start = np.linalg.lstsq(self.source.twin.exog, self.exog @ start_params, rcond=None)[0]
-        if self.source.scale:
-            options.setdefault("scale", self.source.scale)
+        if self.source.family.quasi:
+            options.setdefault("scale", "X2")
         results = super().fit(start, *args, **options)
         for name in ("mu", "scale", "scaletype", "weights"):
             if hasattr(self.source.twin, name):

@@ -12,6 +12,7 @@ from glfit._errors import InputError, warn
 from glfit._families.risk_sets import EVENT, STOP, STRATUM, Risks, RiskSets
 from glfit._fit.fit import Fit
 from glfit._formula.formula import Formula
+from glfit._formula.roles import Roles
 from glfit._runtime import limits
 
 SAME_RISK = 10  # decimals of η; rows that are alike may differ by rounding
@@ -49,7 +50,7 @@ def training_risks(fit: Fit, what: str) -> tuple[Risks, Floats]:
     """The partial likelihood at this fit, and each row's η."""
     table = fit.training(what).rows.local()
     eta = table.series(fit.predictor().linear).to_numpy()
-    return fit.path.family.risk_sets(table.y, table.weights).at(eta), eta
+    return fit.path.family.risk_sets(table).at(eta), eta
 
 
 def make_baseline(fit: Fit) -> Baseline:
@@ -127,7 +128,7 @@ def risk_and_stratum(
         table = fit.training("predict_survival without data").rows.local()
         eta, strata = table.series(predictor.linear), table.y[:, STRATUM]
     else:
-        eta = predictor.predict(data, "linear", unseen, offset)
+        eta = predictor.predict(data, "linear", unseen, Roles(offset))
         stratified = isinstance(encoder, Formula) and encoder.strata
         strata = (
             encoder.new_strata(data)

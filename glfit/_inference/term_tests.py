@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glfit._data.given import GivenData
 from glfit._data.types import Floats, Index, Mask
 from glfit._design.design import Design
 from glfit._design.variants import with_links
@@ -18,7 +19,7 @@ from glfit._inference.full_model import Estimates, FullModel, fit_full_model
 from glfit._inference.likelihood_tests import LikelihoodTest
 from glfit._inference.mixed_model import MixedModel, fit_mixed_model
 from glfit._inference.mixed_tests import MixedTest
-from glfit._inference.robust import Source, WaldTest, is_heteroskedastic
+from glfit._inference.robust import WaldTest, is_heteroskedastic
 from glfit._inference.setting import (
     Setting,
     information,
@@ -129,7 +130,7 @@ def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | Mixed
 
 
 def by_full_model(
-    fit: Fit, model: FullModel | MixedModel, cov_type: str, groups: Any, source: Source
+    fit: Fit, model: FullModel | MixedModel, cov_type: str, groups: Any, source: GivenData
 ) -> Tests:
     """Test each term against the model without it."""
     setting, count = model.setting, len(fit.path.names)

@@ -48,7 +48,7 @@ class JointSensitivity(Sensitivity):
 
     def __init__(self, problem: Problem, fit: Solution) -> None:
         super().__init__(problem, fit)
-        self.n_rows = problem.design.moments.n
+        self.n_rows = problem.design.raw.n
 
     @property
     def size(self) -> int:
@@ -114,7 +114,7 @@ class JointSensitivity(Sensitivity):
 
     def left_out(self, chunk: Chunk) -> Floats:
         family, found = self.family, [np.zeros((0, self.family.predictors))]
-        for piece, eta, reach, pulls_of in self._parts(chunk):
+        for piece, eta, reach, pulls_of in self._parts(chunk.single()):
             share = piece.weights / self.weight
             scores = family.scores(piece.y, eta) * share[:, None]
             curvatures = family.curvatures(piece.y, eta) * share[:, None, None]

@@ -182,7 +182,11 @@ class Sensitivity:
         return influence * self.family.gain(eta) * self.family.variance(eta)
 
     def left_out(self, chunk: Chunk) -> Floats:
-        """Each row's η from a fit without it, by one Newton step. NaN if it alone fits itself."""
+        """Each row's η from a fit without it, by one Newton step. NaN if it alone fits itself.
+
+        Of a row that stands for several observations, one is left out.
+        """
+        chunk = chunk.single()
         eta = chunk.linear(self.coef)
         influence = self._self_influence(chunk, eta)
         with np.errstate(all="ignore"):

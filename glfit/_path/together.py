@@ -49,7 +49,8 @@ class Found(NamedTuple):
 
 def has_many_rows(design: Design) -> bool:
     """Whether passes over the rows are what a fit outside least squares costs."""
-    return not design.wide and (design.raw.lazy or design.moments.n >= FEWEST_ROWS)
+    rows = min(design.moments.n, design.raw.n)  # a fold has fewer, and counts are not rows
+    return not design.wide and (design.raw.lazy or rows >= FEWEST_ROWS)
 
 
 def pays(problem: Problem) -> bool:

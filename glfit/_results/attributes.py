@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from glfit._errors import InputError
+from glfit._errors import Unavailable
 from glfit._fit.fit import Fit
-from glfit._inference import influence, survival
+from glfit._inference import influence, residuals, survival
 from glfit._inference.findings import Findings
 from glfit._inference.full_model import Estimates
 from glfit._report.inference import Inference
@@ -63,21 +63,19 @@ class Attributes:
         """In the ordinal family: P(y ≤ k) = expit(``thresholds[k]`` - η)."""
         family = self._fit.path.family
         if family.has_intercept or not family.categorical:
-            raise _NotInFamily(
-                f"thresholds belong to the ordinal family, not to the {family.name}."
-            )
+            raise Unavailable(f"thresholds belong to the ordinal family, not to the {family.name}.")
         return self._fit.thresholds
 
     @property
     def concordance(self) -> float:
         """In a Cox model: Harrell's C on the training rows."""
         if not self._fit.path.family.survival:
-            raise _NotInFamily("concordance belongs to a Cox model: Surv(time, event) ~ ...")
+            raise Unavailable("concordance belongs to a Cox model: Surv(time, event) ~ ...")
         return self._findings.baseline_of(self._fit).concordance
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used; with ``freq_weights``, the sum of those."""
         return self._fit.path.nobs
 
     @property
@@ -111,6 +109,18 @@ class Attributes:
     def deviance(self) -> float:
         """In the Gaussian family, the weighted residual sum of squares."""
         return float(self._fit.point.deviance[0])
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of the offset and a constant; of the offset alone if the model has none."""
+        return self._fit.path.null_deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squares of `resid_pearson`, over all observations."""
+        self._refuse_in_survival("pearson_chi2")
+        point, several = self._fit.point, self._fit.path.family.noise_levels is not None
+        return float((point.deviance if several else point.pearson)[0])
 
     @property
     def llf(self) -> float:
@@ -219,6 +229,31 @@ class Attributes:
         return self._fit.predictor().on_training_rows(self._fit.training("resid").rows, "residual")
 
     @property
+    def resid_pearson(self) -> Any:
+        """`resid` over the root of the variance function, times the root of the weight.
+
+        As in R and in statsmodels' GLM, it is not divided by the dispersion. Classes get a column
+        each. So do several responses, and each of those is divided by its noise level.
+        """
+        self._refuse_in_survival("resid_pearson")
+        return residuals.pearson_residuals(self._fit)
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The root of one observation's share of `deviance`, with the sign of `resid`.
+
+        Those of classes have no sign. In a Cox model they come from the martingale residuals.
+        """
+        return residuals.deviance_residuals(self._fit)
+
+    def _refuse_in_survival(self, name: str) -> None:
+        if self._fit.path.family.survival:
+            raise Unavailable(
+                f"{name} needs a mean and a variance for each row, which a Cox model does not "
+                "give. Use resid or resid_deviance."
+            )
+
+    @property
     def leverage(self) -> pd.Series:
         """The derivative of each fitted value in its own response. These sum to `dof`."""
         return self._leverage.copy()
@@ -231,7 +266,3 @@ class Attributes:
         if isinstance(wish, Inference):
             return wish._tests_for(self._fit.path).estimates
         return self._findings.full_estimates(self._fit) if wish else None
-
-
-class _NotInFamily(InputError, AttributeError):
-    """Also an AttributeError, so that `hasattr` says no."""

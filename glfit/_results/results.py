@@ -10,15 +10,16 @@ import pandas as pd
 
 from glfit import _options as check
 from glfit import _storage
+from glfit._data.given import GivenData
 from glfit._data.types import Floats
 from glfit._errors import InputError, choose, number, show
+from glfit._formula.roles import Roles
 from glfit._habits import ATTRIBUTES, PREDICTING, REPORTING
 from glfit._inference import influence, survival
 from glfit._inference.effects import effects_table
 from glfit._inference.joint_prediction import make_joint_prediction
 from glfit._inference.prediction import Prediction, left_out_errors, make_prediction
 from glfit._inference.refit import refit
-from glfit._inference.robust import Source
 from glfit._keywords import explaining, no_attribute
 from glfit._report import tables
 from glfit._report.inference import Inference
@@ -122,7 +123,13 @@ class GroupLassoResults(Plots):
 
     @explaining(PREDICTING)
     def predict(
-        self, data: Any = None, which: str = "mean", *, unseen: str = "error", offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        unseen: str = "error",
+        offset: Any = None,
+        exposure: Any = None,
     ) -> Any:
         """Predict for new rows.
 
@@ -141,6 +148,8 @@ class GroupLassoResults(Plots):
             their share of the training data.
         offset : str or array_like, optional
             In place of the model's ``offset=``; needed if that was given as values.
+        exposure : str, float or array_like, optional
+            The same for ``exposure=``. With 1, the means are rates.
 
         Returns
         -------
@@ -154,10 +163,10 @@ class GroupLassoResults(Plots):
                 f"{self._fit.path.family.name} family does not have."
             )
         which = {"class": "likeliest", "response": "mean", "link": "linear"}.get(which, which)
-        unseen = check_new_rows(data, unseen, offset)
+        unseen = check_new_rows(data, unseen, offset, exposure)
         predictor = self._fit.predictor(which == "terms")
         if data is not None:
-            return predictor.predict(data, which, unseen, offset)
+            return predictor.predict(data, which, unseen, Roles(offset, exposure))
         return predictor.on_training_rows(self._fit.training("predict without data").rows, which)
 
     @explaining(PREDICTING)
@@ -186,7 +195,13 @@ class GroupLassoResults(Plots):
 
     @explaining(PREDICTING)
     def get_prediction(
-        self, data: Any = None, *, weights: Any = None, unseen: str = "error", offset: Any = None
+        self,
+        data: Any = None,
+        *,
+        weights: Any = None,
+        unseen: str = "error",
+        offset: Any = None,
+        exposure: Any = None,
     ) -> Prediction:
         """Predict, with intervals for the mean and for new observations.
 
@@ -196,7 +211,7 @@ class GroupLassoResults(Plots):
 
         Parameters
         ----------
-        data, unseen, offset
+        data, unseen, offset, exposure
             As for `predict`.
         weights : str or array_like, optional
             The precision of each new row. By default, the column that weighted the fit if the data
@@ -207,10 +222,16 @@ class GroupLassoResults(Plots):
         Prediction
             With ``summary_frame(alpha=0.05)``.
         """
-        unseen = check_new_rows(data, unseen, offset)
+        unseen = check_new_rows(data, unseen, offset, exposure)
         covariance = self._findings.mean_covariance(self._fit)
         return (make_prediction if self._fit.path.family.scalar else make_joint_prediction)(
-            self._fit, covariance, lambda: self._errors, data, weights, unseen, offset
+            self._fit,
+            covariance,
+            lambda: self._errors,
+            data,
+            weights,
+            unseen,
+            Roles(offset, exposure),
         )
 
     @cached_property
@@ -261,7 +282,7 @@ class GroupLassoResults(Plots):
         cov_type = choose("cov_type", cov_type, ("nonrobust", "HC3", "cluster"))
         if (cov_type == "cluster") != (groups is not None):
             raise InputError("cov_type='cluster' and groups= go together. Give both, or neither.")
-        source = Source(None, None, None) if self._model is None else self._model._source
+        source = GivenData() if self._model is None else self._model._source
         splits = check.count("n_splits", n_splits, 1), check.seed(random_state)
         found = self._findings.test(self._fit, source, method, cov_type, groups, *splits)
         return Inference(found, self._fit.path)

@@ -177,7 +177,7 @@ def _with_both_outcomes(design: Design, folds: Folds | RandomFolds) -> Folds:
     for attempt in range(1 if isinstance(folds, Folds) else DEALS):
         dealt = folds
         if not isinstance(dealt, Folds):  # partitions are dealt apart, so a deal may fail
-            test = np.eye(min(dealt.number, design.raw.n), dtype=bool)
+            test = np.eye(min(dealt.number, design.raw.nobs), dtype=bool)
             dealt = Folds(
                 design.raw.dealt(len(test), dealt.seed + attempt, design.family.categorical),
                 ~test,
@@ -217,10 +217,10 @@ def _into_cell(classes: Index, cell: int, chunk: Chunk) -> Chunk:
 
 
 def _outcomes(family: Family, n_cells: int, chunk: Chunk) -> Floats:
-    """Cells x kinds of outcome: the number of rows."""
+    """Cells x kinds of outcome: the number of observations."""
     assert chunk.fold is not None
-    sides = family.outcomes(chunk.y).T
-    return np.column_stack([np.bincount(chunk.fold[side], minlength=n_cells) for side in sides])
+    sides = family.outcomes(chunk.y).T * chunk.frequencies
+    return np.column_stack([np.bincount(chunk.fold, side, n_cells) for side in sides])
 
 
 def _only(cells: Mask, chunk: Chunk) -> Chunk:
@@ -253,15 +253,14 @@ def _deviance(family: Family, cells: Mask, coefs: Floats, chunk: Chunk) -> Float
     n, size = len(chunk.y), max(1, DEVIANCE_CELLS // coefs.shape[1])
     with np.errstate(all="ignore"):
         for start in range(0, n, size):
-            X, y, weights, offset, _ = (
-                chunk if n <= size else chunk.take(slice(start, start + size))
-            )
+            piece = chunk if n <= size else chunk.take(slice(start, start + size))
+            X, y, weights, offset, *_ = piece
             if family.scalar:
                 deviance += weights @ family.deviance(y[:, None], X.times(coefs) + offset[:, None])
             else:
-                etas = (family.linear(Chunk(X, y, weights, offset), own) for own in coefs.T)
+                etas = (family.linear(piece, own) for own in coefs.T)
                 deviance += [weights @ family.deviance(y, eta) for eta in etas]
-    return np.append(n, np.nan_to_num(deviance, nan=np.inf, posinf=np.inf))
+    return np.append(chunk.nobs, np.nan_to_num(deviance, nan=np.inf, posinf=np.inf))
 
 
 def _partial_deviance(
@@ -278,7 +277,7 @@ def _partial_deviance(
     with np.errstate(all="ignore"):
         for part, total in zip(parts, totals, strict=True):
             if part.y[:, 0].any():
-                sets = family.risk_sets(part.y, part.weights)
+                sets = family.risk_sets(part)
                 total[:] = [sets.at(part.linear(own)).deviance for own in coefs.T]
         added = np.nan_to_num(totals[0] - totals[1], nan=np.inf, posinf=np.inf, neginf=np.inf)
-    return np.append(len(parts[0].y) - len(parts[1].y), added)
+    return np.append(parts[0].nobs - parts[1].nobs, added)

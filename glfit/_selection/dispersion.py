@@ -108,6 +108,8 @@ def farrington(problem: Problem, theta: Floats, df: float) -> float:
     design = problem.design
     sums = partial(_farrington_sums, design.family, design.basis.matrix @ theta)
     total, variance = design.passes.total(sums)
+    if not df > 0:  # a fit that interpolates shows no dispersion
+        return 0.0
     return float((total - df) / np.sqrt(max(variance, 2.0) * df / problem.n))
 
 
@@ -116,5 +118,5 @@ def _farrington_sums(family: Family, coef: Floats, chunk: Chunk) -> Floats:
     eta = chunk.linear(coef)
     slope, curvature = family.variance_derivatives(eta)
     skew = slope * (chunk.y - family.mean(eta)) / np.maximum(family.variance(eta), TINY)
-    total = chunk.weights @ family.pearson_squares(chunk.y, eta) - skew.sum()
-    return np.array([total, np.maximum(2 + curvature / chunk.weights, 0).sum()])
+    total = chunk.weights @ family.pearson_squares(chunk.y, eta) - chunk.frequencies @ skew
+    return np.array([total, chunk.frequencies @ np.maximum(2 + curvature / chunk.precisions, 0)])

@@ -58,13 +58,13 @@ def leave_one_out(problem: Problem, path: Path) -> dict[str, Floats]:
 
 
 def _left_out_deviance(null: Sensitivity | None, batch: list[Sensitivity], chunk: Chunk) -> Floats:
-    """The number of rows, then each fit's deviance."""
+    """The number of observations, then each fit's deviance."""
     with np.errstate(all="ignore"):
         if null is not None:
             known = np.isfinite(null.left_out(chunk)).reshape(len(chunk.y), -1).all(axis=1)
             chunk = chunk.take(np.flatnonzero(known))
         deviances = [chunk.weights @ s.family.deviance(chunk.y, s.left_out(chunk)) for s in batch]
-    return np.array([len(chunk.y), *deviances])
+    return np.array([chunk.nobs, *deviances])
 
 
 @dataclass(frozen=True)
@@ -139,6 +139,6 @@ def reliability(problem: Problem, variance: float, path: Path) -> dict[str, Floa
         squares.append(square)
         norms.append(norm)
     bracket = 4 * variance * path.deviance + variance**2 * (
-        4 * np.array(squares) - 2 * problem.design.rows.n
+        4 * np.array(squares) - 2 * problem.design.moments.n
     )
     return {"sure_rmse": np.sqrt(np.maximum(bracket, 0)), "u_norm": np.array(norms)}

@@ -105,7 +105,7 @@ def _likelihoods(
         own = replace(family, parameter=parameter)
         with np.errstate(all="ignore"):
             misfit = inflation * chunk.weights @ own.deviance(chunk.y, eta) / dispersion
-            values.append(own.saturated(chunk.y, chunk.weights, dispersion) - misfit / 2)
+            values.append(own.saturated_sum(dispersion, chunk) - misfit / 2)
     return np.array(values)
 
 

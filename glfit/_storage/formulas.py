@@ -15,6 +15,7 @@ from glfit._formula.factors import Factor
 from glfit._formula.formula import Formula
 from glfit._formula.parser import ParsedTerm
 from glfit._formula.rarity import Rare
+from glfit._formula.roles import Roles
 from glfit._formula.version1 import Version1Formula
 from glfit._storage.archive import Document, Field
 from glfit._storage.code import read_code, write_code
@@ -35,8 +36,10 @@ def write_formula(formula: Formula) -> Document:
         "strata": formula.strata,
         "intercept": formula.intercept,
         "all_levels_without_intercept": formula.invariant,
-        "weights": formula.weights,
-        "offset": formula.offset,
+        "weights": formula.roles.weights,
+        "offset": formula.roles.offset,
+        "exposure": formula.roles.exposure,
+        "freq_weights": formula.roles.freq_weights,
         "rare_levels": [own._asdict() for own in formula.rare],
     }
 
@@ -55,8 +58,12 @@ def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> For
         else [k.whole(1, len(factors)) for k in field["strata"]],
         intercept=field["intercept"].flag(),
         invariant=field["all_levels_without_intercept"].flag(),
-        weights=_read_role(field["weights"]),
-        offset=_read_role(field["offset"]),
+        roles=Roles(
+            offset=_read_role(field["offset"]),
+            exposure=_read_role(field.get("exposure")),
+            weights=_read_role(field["weights"]),
+            freq_weights=_read_role(field.get("freq_weights")),
+        ),
         schemas={own["name"].text(): _read_schema(own) for own in field["columns"]},
     )
     field["offset_factors"].require(

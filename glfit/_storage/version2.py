@@ -12,6 +12,7 @@ from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
 from glfit._formula.arrays import Arrays
 from glfit._formula.formula import Formula
+from glfit._formula.roles import Roles
 from glfit._penalties import Penalty, make_penalty
 from glfit._selection import criteria
 from glfit._selection.criteria import ScoredPath
@@ -46,7 +47,8 @@ def write(fit: Fit) -> Document:
             "tol": fitted.tol,
         },
         "rows": {
-            "used": fitted.nobs,
+            "used": fitted.n_rows,
+            "observations": fitted.nobs,
             "missing": fitted.n_missing,
             "weightless": fitted.n_weightless,
         },
@@ -91,7 +93,8 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
         penalty=_read_penalty(document["penalty"]),
         adaptive=options["adaptive"].flag(),
         tol=options["tol"].number(0, 1),
-        nobs=rows["used"].whole(2),
+        nobs=rows["used" if rows.get("observations").null else "observations"].whole(2),
+        n_rows=rows["used"].whole(2),
         n_missing=rows["missing"].whole(),
         n_weightless=rows["weightless"].whole(),
         has_constant=document["null_model"]["has_constant"].flag(),
@@ -227,7 +230,8 @@ def _write_arrays(encoder: Arrays) -> Document:
         "groups": [{"name": name, "columns": own} for name, own in encoder.members.items()],
         "intercept": encoder.intercept,
         "sparse": encoder.is_sparse,
-        "offset": encoder.has_offset,
+        "offset": encoder.roles.offset is not None,
+        "exposure": encoder.roles.exposure is not None,
         "classes": encoder.classes,
     }
 
@@ -246,6 +250,9 @@ def _read_arrays(field: Field) -> Arrays:
         members=members,
         intercept=field["intercept"].flag(),
         is_sparse=field["sparse"].flag(),
-        has_offset=field["offset"].flag(),
+        roles=Roles(
+            offset=field["offset"].flag() or None,
+            exposure=(not field.get("exposure").null and field["exposure"].flag()) or None,
+        ),
         classes=classes,
     )

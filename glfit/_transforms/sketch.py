@@ -18,13 +18,15 @@ class Sketch(NamedTuple):
     counts: Floats
 
     @classmethod
-    def of(cls, x: Floats) -> "Sketch":
-        points, counts = np.unique(x, return_counts=True)
-        return cls(points, counts.astype(float))
+    def of(cls, x: Floats, counts: Floats | None = None) -> "Sketch":
+        if counts is not None:
+            points, back = np.unique(x, return_inverse=True)
+            return cls(points, 1.0 * np.bincount(back, counts))
+        points, times = np.unique(x, return_counts=True)
+        return cls(points, times.astype(float))
 
     def __add__(self, other: Any) -> "Sketch":
-        points, back = np.unique(np.append(self.points, other.points), return_inverse=True)
-        return Sketch(points, 1.0 * np.bincount(back, np.append(self.counts, other.counts)))
+        return Sketch.of(np.append(self.points, other.points), np.append(self.counts, other.counts))
 
     def within(self, lower: float, upper: float) -> "Sketch":
         inside = (self.points >= lower) & (self.points <= upper)
@@ -39,6 +41,10 @@ class Sketch(NamedTuple):
             for at in (np.floor(rank), np.ceil(rank))
         )
         return low + (rank - np.floor(rank)) * (high - low)
+
+    @property
+    def median(self) -> float:
+        return float(self.quantiles(np.array([0.5]))[0])
 
     def thinned(self) -> "Sketch":
         """Evenly spaced order statistics, with the exact extremes."""

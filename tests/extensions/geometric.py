@@ -28,7 +28,7 @@ class Geometric(Family):
         return special.expit(-eta)
 
     def saturated(self, y, weights, dispersion):
-        return weights @ (special.entr(1 + y) - special.entr(y))
+        return weights * (special.entr(1 + y) - special.entr(y))
 
     def statsmodels(self):
         from statsmodels.genmod.families import NegativeBinomial

@@ -1,0 +1,83 @@
+"""What a model takes for each row beside its response and terms: weights, counts and offsets."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glfit._data.types import Floats, Index, Mask
+from glfit._errors import InputError, show
+
+Read = Callable[[Any, str], Floats]  # the values of an option, from what was given and its name
+
+
+class Roles(NamedTuple):
+    """Each is None, a column's name, or values. A fitted model keeps True in place of values."""
+
+    offset: Any = None
+    exposure: Any = None
+    weights: Any = None
+    freq_weights: Any = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [own for own in self if isinstance(own, str)]
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offset is not None or self.exposure is not None
+
+    def without_values(self) -> "Roles":
+        return Roles(*(own if own is None or isinstance(own, str) else True for own in self))
+
+    def for_new_rows(self, given: "Roles") -> "Roles":
+        """The offset and the exposure that were `given`, or else the columns of the fit's."""
+        for name, fitted, new in zip(("offset", "exposure"), self, given, strict=False):
+            if fitted is True and new is None:
+                rates = ", or exposure=1 for rates" * (name == "exposure")
+                raise InputError(
+                    f"The model was fitted with {name}= values. Pass {name}= for the new rows "
+                    f"too{rates}."
+                )
+        return Roles(*(self[k] if given[k] is None else given[k] for k in range(2)))
+
+    def read(self, read: Read) -> "Roles":
+        """The same as arrays."""
+        pairs = zip(self._fields, self, strict=True)
+        return Roles(*(None if own is None else read(own, name) for name, own in pairs))
+
+    def gaps(self, values: "Roles") -> dict[str, Mask]:
+        """The missing values among those that were `read`, under the names that users know."""
+        return {
+            own if isinstance(own, str) else f"{name}=": np.isnan(numbers)
+            for name, own, numbers in zip(self._fields, self, values, strict=True)
+            if own is not None
+        }
+
+
+def on_rows(values: Floats | None, rows: Index, default: float) -> Floats:
+    """Those of the rows at these rising positions."""
+    if values is None:
+        return np.full(len(rows), default)
+    return values if len(rows) == len(values) else values[rows]
+
+
+def log_exposure(values: Roles, rows: Index, index: pd.Index, new: bool) -> Floats | float:
+    """What the exposure adds to the offset of some rows. That of a `new` row may be 0."""
+    if values.exposure is None:
+        return 0.0
+    exposure = on_rows(values.exposure, rows, 1.0)
+    if (bad := (exposure < 0) | np.isinf(exposure) | ((exposure == 0) & (not new))).any():
+        value = exposure[bad.argmax()]
+        advice = (
+            f"Such rows say nothing of the rate, so drop them; there are {(exposure == 0).sum():,}."
+            if value == 0
+            else "Give the exposure itself, and not its log."
+        )
+        raise InputError(
+            f"exposure must be positive and finite, but row {show(index[rows[bad.argmax()]])} has "
+            f"{value:g}. {advice}"
+        )
+    with np.errstate(divide="ignore"):
+        return np.log(exposure)
