@@ -4,9 +4,10 @@ A *factor* is an operand of the formula, such as `g` or `bs(age, df=5)`, and a *
 of factors. `parser` finds both. A frame then goes once through the steps of `Formula`:
 
 1. read: the columns used become numbers, times or labels (`_data.frames`);
-2. screen: rows with gaps or without weight are dropped (`screening`);
+2. screen: rows with gaps or without weight are dropped (`screening`), and the rows left decide
+   which columns `s(.)` smooths (`dot`);
 3. evaluate: each factor's code runs (`syntax`, `expression`, `vocabulary`, `operators`);
-4. learn: each factor keeps its knots, levels and contrasts (`_transforms`, `factors`);
+4. learn: each factor keeps its knots, levels and contrasts (`_transforms`, `census`, `factors`);
 5. encode: its values become numbers, or the numbers of levels (`factors`);
 6. multiply: factors become columns, a chunk of rows at a time (`columns`).
 

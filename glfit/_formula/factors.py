@@ -1,8 +1,8 @@
 """A factor of the formula with what it has learnt: its kind, levels and contrasts."""
 
 import re
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,13 +18,12 @@ from glfit._data.kinds import (
     check_finite,
     reads_as_number,
     rounded_level,
-    sort_levels,
 )
 from glfit._data.types import Array, Floats, Selection, Sparse
 from glfit._errors import InputError, listing, show, suggest, warn
-from glfit._families.base import Classes
+from glfit._formula.cells import MISSING, Cells
+from glfit._formula.census import Census
 from glfit._formula.expression import Expanded, Expression, Value, Variable
-from glfit._formula.levels import releveled
 from glfit._formula.shorthands import split_commas
 from glfit._runtime import limits
 from glfit._terms import KINDS, kind_of, term_functions
@@ -40,90 +39,6 @@ DATE_LIKE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d")
 _NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 
 
-@dataclass(frozen=True)
-class Census:
-    """The levels of a factor in some rows, by `rounded_level`. Censuses of partitions add."""
-
-    rows: Counter[Level]
-    weight: dict[Level, float]
-    order: list[Level] | None  # as declared, unused levels too; None if they are to be sorted
-    declared: bool
-    contrasts: object
-    references: tuple[Level, ...]
-    fractions: frozenset[float]  # the values before rounding, unless they came through float32
-    ordered: bool = False
-
-    @classmethod
-    def of(cls, labels: Labels, weights: Floats) -> "Census":
-        levels = [rounded_level(level) for level in labels.levels]
-        counts, sums = (np.bincount(labels.codes, w, len(levels)).tolist() for w in (None, weights))
-        rows, weight = Counter[Level](), defaultdict[Level, float](float)
-        for level, count, total in zip(levels, counts, sums, strict=True):
-            if count:
-                rows[level] += count
-                weight[level] += total
-        order = list(dict.fromkeys(levels)) if labels.declared else None
-        fractions = frozenset(
-            exact
-            for exact, level in zip(labels.levels, levels, strict=True)
-            if isinstance(exact, float)
-            and level in rows
-            and (exact == level or exact != float(np.float32(exact)))
-        )
-        asked = labels.contrasts, labels.references
-        return cls(rows, weight, order, labels.declared, *asked, fractions, labels.ordered)
-
-    def classes(self, name: str) -> Classes:
-        return Classes(name, self.present, self.rows.total(), self.ordered)
-
-    def __add__(self, other: "Census") -> "Census":
-        rows = self.rows + other.rows
-        weight = {v: self.weight.get(v, 0) + other.weight.get(v, 0) for v in rows}
-        order, fractions = _common_order(self.order, other.order), self.fractions | other.fractions
-        return replace(
-            self,
-            rows=rows,
-            weight=weight,
-            order=order,
-            fractions=fractions,
-            ordered=self.ordered and order is not None,
-        )
-
-    def spelt(self, levels: list[Level]) -> list[Level]:
-        """Each level as the shortest of the values that round to it."""
-        longest_first = sorted(self.fractions, key=lambda v: (-len(repr(v)), v))
-        exact = {rounded_level(value): value for value in longest_first}
-        return [exact.get(level, level) if isinstance(level, float) else level for level in levels]
-
-    @property
-    def present(self) -> list[Level]:
-        """The levels that have rows, in their order."""
-        return (
-            sort_levels(self.rows)
-            if self.order is None
-            else [v for v in self.order if v in self.rows]
-        )
-
-    @property
-    def levels(self) -> list[Level]:
-        """The same, after any relevel()."""
-        levels = self.present
-        listed = self.order or levels
-        for ref in self.references:
-            levels = releveled(levels, listed, ref)
-            listed = sorted(listed, key=lambda level: level != levels[0])
-        return levels
-
-
-def _common_order(one: list[Level] | None, other: list[Level] | None) -> list[Level] | None:
-    """The longer order, if it holds the other."""
-    if one is None or other is None:
-        return None
-    shorter, longer = sorted((one, other), key=len)
-    rest = iter(longer)
-    return longer if all(level in rest for level in shorter) else None
-
-
 @dataclass(slots=True)
 class Factor:
     """An operand of the formula. It has `levels`, `shares` and a `coding` if it is categorical."""
@@ -133,6 +48,7 @@ class Factor:
     kind: str | None = None  # of term, if its transform asks for one
     rowwise: bool = True  # whether each row's value depends on that row alone
     levels: list[Level] | None = None
+    keys: list[Level] | None = None  # by which rows find their level, if levels are `Cells`
     shares: Floats | None = None  # of the weight, by level
     coding: Sparse | None = None  # levels x contrasts
     rounds: bool = True  # whether a level that is a fraction is matched by `rounded_level`
@@ -219,6 +135,7 @@ class Factor:
         except ValueError as error:
             raise InputError(f"Cannot compute {self.name}: {error}.") from None
         weight = np.array([census.weight[level] for level in levels])
+        self.keys = levels if census.crossing else None
         self.levels = levels = census.spelt(levels)
         self.shares = weight / weight.sum()
         _warn_of_twins(self.name, levels)
@@ -245,20 +162,33 @@ class Factor:
             return self._numbers(value, index)
         if (labels := self.labels(value, index)) is None:
             raise InputError(f"{self.name} had levels at the fit, but now gives a matrix.")
-        known, given = (
-            map(rounded_level, own) if self.rounds else own for own in (self.levels, labels.levels)
-        )
+        known, given = self.levels, labels.levels
+        if self.keys is not None and isinstance(labels, Cells):
+            known, given = self.keys, [*labels.keys]
+        elif self.rounds:
+            known, given = [*map(rounded_level, known)], [*map(rounded_level, given)]
         place, count = {level: k for k, level in enumerate(known)}, len(self.levels)
         lookup = [place.get(level, count) for level in given]
         codes = np.array(lookup, np.min_scalar_type(count))[labels.codes]
         if unseen == "error" and not self.random and (codes == count).any():
-            new = [labels.levels[k] for k in np.unique(labels.codes[codes == count])]
-            raise InputError(
-                f"{self.name} has the level {listing(new)}, which the fit did not see."
-                f"{suggest(new[0], (v for v in self.levels if isinstance(v, str)))} Known levels: "
-                f"{listing(self.levels)}. Pass unseen='nan' or unseen='average' to predict anyway."
-            )
+            places = np.unique(labels.codes[codes == count])
+            raise self._unseen([labels.levels[k] for k in places], [given[k] for k in places])
         return codes
+
+    def _unseen(self, names: list[Level], keys: list[Level]) -> InputError:
+        known = self.levels or []
+        advice = "Pass unseen='nan' or unseen='average' to predict anyway."
+        if self.keys is not None and keys == [MISSING]:
+            return InputError(
+                f"{self.name} has a missing value, but the rows of the fit had none, so that level "
+                f"has no coefficient. {advice}"
+            )
+        new = [key if name in known else name for name, key in zip(names, keys, strict=True)]
+        hint = "" if self.keys else suggest(new[0], (v for v in known if isinstance(v, str)))
+        return InputError(
+            f"{self.name} has the level {listing(new)}, which the fit did not see.{hint} Known "
+            f"levels: {listing(known)}. {advice}"
+        )
 
     def _numbers(self, value: Value, index: pd.Index) -> Encoded:
         if isinstance(value, Expanded):

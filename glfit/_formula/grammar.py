@@ -33,6 +33,8 @@ class Operands(Protocol):
 
     def random(self, slopes: Terms, intercept: bool, groups: Terms, apart: bool) -> Terms: ...
 
+    def also_removed(self, terms: Terms, removed: Terms) -> list[frozenset[int]]: ...
+
     def unmask(self, text: str) -> str: ...
 
 
@@ -127,7 +129,8 @@ class Grammar:
                     terms.setdefault(key, term)
                 _check_count(len(terms))
             else:
-                for key in self._removed(self._product):
+                removed = self._removed(self._product)
+                for key in [*removed, *self._parser.also_removed(terms, removed)]:
                     terms.pop(key, None)
         return terms
 

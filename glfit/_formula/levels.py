@@ -16,6 +16,7 @@ from glfit._data.kinds import (
     rounded_level,
 )
 from glfit._errors import listing, show
+from glfit._formula.cells import Cells, cells_of, whole
 from glfit._formula.operators import Function, Operand, column_of, snapped
 from glfit._runtime import limits
 
@@ -126,11 +127,13 @@ def as_character(x: Operand) -> Labels:
 def crossed(*variables: Operand) -> Labels:
     """The combinations that occur, with names such as "a:1"."""
     factors = [column_of(x).labels() for x in variables]
+    if any(isinstance(own, Cells) for own in factors):  # whose names alone may not tell them apart
+        return cells_of([as_factor(own) for own in factors], ":", first_slowest=True, drop=True)
     cells, codes = np.unique(
         np.column_stack([f.codes for f in factors]), axis=0, return_inverse=True
     )
     # A colon inside a level is escaped, or two combinations could get one name.
-    texts = [[re.sub(r"([:\\])", r"\\\1", _whole(v)) for v in f.levels] + [""] for f in factors]
+    texts = [[re.sub(r"([:\\])", r"\\\1", whole(v)) for v in f.levels] + [""] for f in factors]
     names = [
         ":".join(own[k] for own, k in zip(texts, cell, strict=True)) for cell in cells.tolist()
     ]
@@ -138,10 +141,22 @@ def crossed(*variables: Operand) -> Labels:
     return Labels(np.where((cells < 0).any(axis=1), -1, places)[codes.ravel()], values)
 
 
-def _whole(level: Level) -> str:
-    """The same text for a whole number, whatever its type."""
-    level = rounded_level(level)
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+def add_na(x: Operand, ifany: Operand = False) -> Labels:
+    """Missing values as the last level. As in `lm` it needs rows, whatever `ifany` says."""
+    flag("ifany", ifany)
+    return cells_of([as_factor(x)], keep_missing=True)
+
+
+def interaction(
+    *variables: Operand, drop: Operand = False, sep: Operand = ".", lex_order: Operand = False
+) -> Labels:
+    """R's combinations, in which the first variable varies fastest."""
+    if not isinstance(sep, str):
+        raise ValueError(f"sep must be text in quotes, not {show(sep)}")
+    factors = [as_factor(x) for x in variables]
+    return cells_of(
+        factors, sep, first_slowest=flag("lex.order", lex_order), drop=flag("drop", drop)
+    )
 
 
 def cut(
@@ -187,4 +202,6 @@ FACTORS: dict[str, Function] = {
     "ordered": lambda x, levels=None, labels=None: factor(x, levels, labels, ordered=True),
     "relevel": relevel,
     "as.character": as_character,
+    "addNA": add_na,
+    "interaction": interaction,
 }

@@ -4,20 +4,24 @@ import itertools
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from keyword import iskeyword
 from typing import NamedTuple
 
 from glfit._errors import InputError, listing, suggest
+from glfit._formula.dot import Undecided, Variety
 from glfit._formula.expression import Expression, Variable
 from glfit._formula.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
 from glfit._formula.shorthands import random_terms, spelt_out, split_commas
 from glfit._formula.syntax import STRING, Source
-from glfit._formula.vocabulary import LEVELS_ONLY
+from glfit._formula.vocabulary import LEVELS_ONLY, NEWER
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
-from glfit._terms import newer_functions
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
 _SPECIAL = re.compile(r"(free|group|offset|strata)\s*(?=\()")
+_SMOOTH_DOT = re.compile(r"s ?\( ?\. ?(?=[,)])")
+_DOT_ARGUMENT = re.compile(r"[(,=] ?\. ?[,)]")
+_BY = re.compile(r" ?by ?=(?!=)(.*)")
 _SURVIVAL = re.compile(r"(\s|#.*\n)*(survival::)?Surv\s*\(")
 
 
@@ -74,6 +78,32 @@ def as_written(factor: Variable | Expression) -> str:
     return factor.name if factor.name.replace(".", "_").isidentifier() else f"`{factor.name}`"
 
 
+def settled(
+    codes: list[Variable | Expression], terms: list[ParsedTerm], variety: Variety
+) -> tuple[dict[int, Variable | Expression], list[ParsedTerm]]:
+    """Decide the columns of s(.), and merge what then turns out to be written twice.
+
+    The factors that are left come by their old numbers, and the terms use their new places.
+    """
+    decided = [variety.decide(code) for code in codes]
+    keys = [(code.source.key,) if isinstance(code, Expression) else code.name for code in decided]
+    first: dict[Hashable, int] = {}
+    twin = list(range(len(codes)))
+    for k in sorted({k for term in terms for part in term.parts for k in part}):
+        twin[k] = first.setdefault(keys[k], k)
+    place = {k: new for new, k in enumerate(sorted(set(twin)))}
+    merged: dict[Hashable, ParsedTerm] = {}
+    for name, parts, free in terms:
+        distinct = [tuple(dict.fromkeys(twin[k] for k in part)) for part in parts]
+        if any(isinstance(codes[k], Undecided) for k in parts[0]):
+            name = ":".join(decided[k].name for k in distinct[0])
+        key = frozenset(map(frozenset, distinct))
+        new = ParsedTerm(name, [tuple(place[k] for k in part) for part in distinct], free)
+        before = merged.setdefault(key, new)
+        merged[key] = before._replace(free=before.free or free)
+    return {k: decided[k] for k in place}, list(merged.values())
+
+
 class _Parser:
     """Gives each distinct operand a number, and remembers the roles that the formula gives it."""
 
@@ -93,8 +123,9 @@ class _Parser:
         self.grouped: set[frozenset[int]] = set()
         self.offsets: set[int] = set()
         self.dotted: set[int] = set()
+        self.undecided: set[int] = set()  # the columns of s(.)
         self.written: set[int] = set()
-        self.hidden = {name for name in newer_functions() if callable(scope.get(name))}
+        self.hidden = {name for name in NEWER if callable(scope.get(name))}
 
     def parse(self, formula: str) -> Parsed:
         text = " ".join(_QUOTED.sub(self._mask, formula).split())
@@ -141,7 +172,28 @@ class _Parser:
         taken = {
             k for k in self.dotted - self.written if k in members or self.names[k] in self.reserved
         }
+        grouped = {self.names[k] for k in members}
+        taken |= {k for k in self.undecided if self.names[k] in grouped | self.reserved}
+        # A smooth that is written out, with options of its own, replaces that of s(.).
+        own = {self._smoothed(term[0]) for term in terms.values() if len(term) == 1}
+        in_products = {k for term in terms if len(term) > 1 for k in term}
+        taken |= {k for k in self.undecided - in_products if self.names[k] in own}
         return [term for term in terms.values() if taken.isdisjoint(term)]
+
+    def _smoothed(self, number: int) -> str | None:
+        """The column x, if the operand is s(x)."""
+        code = self.factors.get(number)
+        bare = isinstance(code, Expression) and re.match(r"s\(`([^`]*)`[,)]", code.source.key)
+        return bare[1] if bare else None
+
+    def also_removed(self, terms: Terms, removed: Terms) -> list[frozenset[int]]:
+        """The terms from s(.) that a minus names, as x or as s(x)."""
+
+        def plain(term: Product) -> frozenset[str]:
+            return frozenset(self._smoothed(k) or self.names[k] for k in term)
+
+        named = {plain(term) for term in removed.values()} if self.undecided else ()
+        return [k for k, term in terms.items() if k & self.undecided and plain(term) in named]
 
     def _finish(self, term: Product) -> ParsedTerm:
         """Name a term, and multiply out any groups in it."""
@@ -155,6 +207,8 @@ class _Parser:
             )
         if not self.offsets.isdisjoint(term):
             raise InputError(f"{name} multiplies an offset. Add offset(...) on its own, with +.")
+        if not self.undecided.isdisjoint(term) and not self.groups.keys().isdisjoint(term):
+            raise InputError("s(.) cannot multiply a group(). Name the terms one by one.")
         choices = [self.groups.get(k, [(k,)]) for k in term]
         count = math.prod(map(len, choices))
         limits.check(count, limits.TERMS, name + " expands to {} terms", SMALLER)
@@ -195,6 +249,13 @@ class _Parser:
             )
         if re.fullmatch(r"[\w.]+", word):
             return lone(self._column(word))
+        if (call := _SMOOTH_DOT.match(word)) and closing(word, 1) == len(word):
+            return self._smooth_dot(split_commas(word[call.end() : -1])[1:])
+        if not _SPECIAL.match(word) and _DOT_ARGUMENT.search(word):
+            raise InputError(
+                f"Cannot read {self.unmask(word)}: . stands for the other columns only as a term, "
+                "or first in s(.). Name the columns here."
+            )
         if (text := spelt_out(word, self.hidden, self._has_column)) is not None:
             return Grammar(self, text).terms()
         special = _SPECIAL.match(word)
@@ -220,6 +281,34 @@ class _Parser:
         self.free.update(terms := self._members(word, inside))
         return terms
 
+    def _smooth_dot(self, arguments: list[str]) -> Terms:
+        """s(.), with these further arguments. With by=g it is g * s(.), as for one variable."""
+        by = [found[1].strip() for found in map(_BY.fullmatch, arguments) if found]
+        options = "".join(f",{own}" for own in arguments if not _BY.fullmatch(own))
+        if len(by) > 1 or Source(self.unmask(f"s(0{options})"), self.columns).columns:
+            raise InputError(
+                "s(.) takes k= and by=, each once. For a surface name both variables: s(x, z)."
+            )
+        levels: Terms = {}
+        if by:
+            levels = self.operand(by[0] if re.fullmatch(r"[\w.]+", by[0]) else f"{{{by[0]}}}")
+        splitting = {name for (k,) in levels.values() for name in self.factors[k].columns}
+        names = [name for name in self.columns if name not in self.reserved | splitting]
+        numbers = [self._undecided(name, self.unmask(options)) for name in names]
+        if numbers and isinstance(first := self.factors[numbers[0]], Undecided):
+            first.check_options()
+        products = [(k, *level) for level in levels.values() for k in numbers]
+        return collect([*levels.values(), *((k,) for k in numbers), *products])
+
+    def _undecided(self, name: str, options: str) -> int:
+        simple = name.replace(".", "_").isidentifier() and name[0] != "." and not iskeyword(name)
+        written = name if simple else f"Q({name!r})" if "`" in name else f"`{name}`"
+        source = Source(f"s({written}{options})", self.columns, self.hidden)
+        self.undecided.add(number := self._number(("s(.)", source.key), name))
+        smooth = Expression(source, source.capture(self.scope, self.columns))
+        self.factors[number] = Undecided(name, smooth)
+        return number
+
     def _has_column(self, text: str) -> bool:
         source = Source(self.unmask(text), self.columns, self.hidden)
         source.capture(self.scope, self.columns)  # which names a misspelt column
@@ -236,6 +325,8 @@ class _Parser:
         return terms
 
     def _text(self, number: int) -> str:
+        if number in self.undecided:
+            raise InputError("s(.) cannot be part of a random effect.")
         if number not in self.factors:
             raise InputError(f"{self.names[number]} cannot be part of a random effect.")
         return as_written(self.factors[number])
@@ -291,6 +382,8 @@ class _Parser:
         written = set(self.written)
         terms = self._members(word, inside)
         self.written = written
+        if any(term & self.undecided for term in terms):
+            raise InputError("s(.) cannot be inside group(): a smooth has a penalty of its own.")
         self.grouped.update(terms)
         members = [self._finish(term) for term in terms.values()]
         if any(member.free for member in members) and re.search(r"\bfree ?\(", word):

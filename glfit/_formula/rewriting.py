@@ -8,7 +8,7 @@ from typing import NamedTuple
 from glfit._formula.levels import FACTORS
 from glfit._formula.operators import operators
 from glfit._formula.syntax import Source
-from glfit._formula.vocabulary import LEVELS_ONLY, TAKE_LEVELS
+from glfit._formula.vocabulary import CROSSING, TAKE_LEVELS
 
 # No typed code can name the hooks, since these are not identifiers.
 COLUMN, CALL, OPERATOR = "@column", "@call", "@operator"
@@ -91,7 +91,7 @@ class _Rewriter(ast.NodeTransformer):
         for k, arg in enumerate(node.args):
             passed_on = name == "I" and role == "labels" and isinstance(arg, ast.Call)
             visit = self._lookup if is_lookup and k == len(node.args) - 1 else self.argument
-            as_column = name in LEVELS_ONLY or (not k and (name in FACTORS or name in TAKE_LEVELS))
+            as_column = name in CROSSING or (not k and (name in FACTORS or name in TAKE_LEVELS))
             args.append(visit(arg, "labels" if passed_on or as_column else "plain"))
         keywords, number = [self.visit(keyword) for keyword in node.keywords], len(self.calls)
         for around in self._reads[before:]:

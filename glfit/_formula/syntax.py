@@ -15,7 +15,6 @@ import pandas as pd
 from glfit._errors import InputError, suggest
 from glfit._formula import vocabulary
 from glfit._formula.precedence import Piece, bracketed, role_of
-from glfit._terms import newer_functions
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _TOKEN = re.compile(
@@ -212,7 +211,7 @@ class Source:
                     "name." + suggest(full, [*columns, *vocabulary.FUNCTIONS])
                 )
             value = scope.get(name, default)
-            ours = name in vocabulary.FUNCTIONS and name not in newer_functions()
+            ours = name in vocabulary.FUNCTIONS and name not in vocabulary.NEWER
             if value is not default and not (callable(value) and ours):
                 data = isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)
                 captured[name] = copy.deepcopy(value) if data else value
@@ -243,7 +242,7 @@ class Source:
 
 def builtin(name: str) -> object:
     """What a name means if the caller has not defined it; NotImplemented if nothing."""
-    if name in newer_functions():
+    if name in vocabulary.NEWER:
         return NotImplemented
     for known in (vocabulary.CONSTANTS, vocabulary.FUNCTIONS, _MODULES, vars(builtins)):
         if name in known:

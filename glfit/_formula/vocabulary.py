@@ -20,7 +20,7 @@ from glfit._errors import show
 from glfit._formula.levels import FACTORS, as_character, crossed, cut, flag
 from glfit._formula.operators import Function, Operand, column_of, numbers_of, shaped, truths
 from glfit._runtime import limits
-from glfit._terms import term_functions
+from glfit._terms import newer_functions, term_functions
 from glfit._transforms import base, bases, splines
 
 SEQ_FUZZ = 1e-10  # of a step, as in R, so that seq(0, 0.3, 0.1) reaches its end
@@ -266,6 +266,8 @@ STATEFUL: dict[str, Callable[..., base.Transform]] = {
 }
 TAKE_LEVELS = {name for name, own in term_functions().items() if own.takes_levels}
 LEVELS_ONLY = {name for name, own in term_functions().items() if not own.takes_numbers}
+CROSSING = LEVELS_ONLY | {"interaction"}  # every argument is a factor
+NEWER = newer_functions() | {"addNA", "interaction"}  # the caller's functions come before these
 _R_ORDER = {
     "bs": ("df", "knots", "degree", "intercept", "Boundary_knots"),
     "ns": ("df", "knots", "intercept", "Boundary_knots"),
@@ -326,4 +328,5 @@ CONSTANTS = {
 _EXTRAS = "where clip round mean median std min max sum quantile percentile linspace array isin"
 NUMPY_EXTRAS = {*_EXTRAS.split(), "pi", "e", "inf"}  # allowed in a stored formula, besides ufuncs
 SEES_MISSING = {"is.na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
+SEES_MISSING |= {"addNA"}
 PLACE_OF_NA_RM = {"median": 1, "sd": 1, "mean": 2, "quantile": 2}

@@ -14,9 +14,9 @@ from glfit._errors import InputError, listing
 from glfit._formula.expression import Expression
 from glfit._formula.syntax import Source
 from glfit._formula.version1 import Version1Expression, Version1Source
-from glfit._formula.vocabulary import STATEFUL, TAKE_LEVELS
+from glfit._formula.vocabulary import NEWER, STATEFUL, TAKE_LEVELS
 from glfit._storage.archive import Document, Field
-from glfit._terms import newer_functions, term_functions
+from glfit._terms import term_functions
 from glfit._transforms.base import State
 
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
@@ -48,7 +48,7 @@ def write_code(code: Expression) -> Document:
 def read_code(field: Field, dialect: int, context: Mapping[str, Any], trusted: bool) -> Expression:
     parse, make = (Version1Source, Version1Expression) if dialect == 1 else (Source, Expression)
     needed = {own["name"].text() for own in field["captured"] if own["type"].text() == "context"}
-    source = parse(field["code"].text(), field["columns"].texts(), needed & newer_functions())
+    source = parse(field["code"].text(), field["columns"].texts(), needed & NEWER)
     code = make(source, _read_captured(field["captured"], source, context, trusted))
     field["columns"].require(code.columns == field["columns"].texts(), "those that the code uses")
     calls = code.program.calls

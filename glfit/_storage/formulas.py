@@ -94,7 +94,7 @@ def _write_factor(factor: Factor) -> Document:
             "values": factor.levels,
             "shares": factor.shares,
             "coding": factor.coding,
-        }
+        } | ({} if factor.keys is None else {"keys": factor.keys})
     return entry | {
         "suffixes": factor.suffixes,
         "term_kind": factor.kind,
@@ -119,6 +119,9 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
         )
     else:
         factor.levels = levels["values"].levels()
+        if not (keys := levels.get("keys")).null:
+            factor.keys = keys.levels()
+            keys.require(len(factor.keys) == len(factor.levels), "one for each level")
         factor.shares = levels["shares"].array(float, (len(factor.levels),), 0)
         levels["shares"].require(
             np.isclose(factor.shares.sum(), 1, 0, SHARES_ROUNDING), "shares of 1"
