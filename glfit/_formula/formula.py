@@ -1,7 +1,7 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -17,10 +17,12 @@ from glfit._errors import InputError, listing, show
 from glfit._families import Family
 from glfit._families.risk_sets import STRATUM
 from glfit._formula import screening
+from glfit._formula.census import Census
 from glfit._formula.columns import Columns
+from glfit._formula.dot import Undecided, Variety
 from glfit._formula.expression import Expanded, Expression, Stage
-from glfit._formula.factors import Census, Encoded, Factor
-from glfit._formula.parser import ParsedTerm
+from glfit._formula.factors import Encoded, Factor
+from glfit._formula.parser import ParsedTerm, settled
 from glfit._formula.rarity import Rare, rare_levels
 from glfit._formula.rowwise import is_rowwise
 from glfit._formula.screening import Tally
@@ -143,10 +145,24 @@ class Formula:
             frame, w, o = frame.take(kept), w[kept], o[kept]
         return Screened(frame, w, o, kept, tally)
 
+    @property
+    def undecided(self) -> list[str]:
+        """The columns of s(.), until `settle` has seen how many values they have."""
+        return [factor.name for factor in self.factors if isinstance(factor.code, Undecided)]
+
+    def settle(self, variety: Variety) -> None:
+        codes, self.terms = settled([factor.code for factor in self.factors], self.terms, variety)
+        self.factors = [replace(self.factors[k], code=code) for k, code in codes.items()]
+        self.offsets = [list(codes).index(k) for k in self.offsets]
+        self.strata = [list(codes).index(k) for k in self.strata]
+        self.__post_init__()
+
     @uncollected()
     def learn(self, rows: Screened, family: Family) -> Table:
         """Learn from all the training rows at once, and return them."""
         frame, values = rows.frame, {}
+        if self.undecided:
+            self.settle(Variety.of(frame, self.undecided))
         for k, factor in enumerate(self.factors):
             value = factor.code.evaluate(frame, "learn")
             if (labels := factor.labels(value, frame.index, self.is_term(k))) is None:

@@ -20,8 +20,10 @@ from glfit._data.rows import Chunk, Sums, Table
 from glfit._data.types import Array
 from glfit._errors import InputError
 from glfit._families import Family
+from glfit._formula.census import Census
+from glfit._formula.dot import Variety
 from glfit._formula.expression import Expression, Sketched, Survey, Variable
-from glfit._formula.factors import DATE_LIKE, Census
+from glfit._formula.factors import DATE_LIKE
 from glfit._formula.formula import Formula, Screened
 from glfit._formula.rowwise import is_rowwise
 from glfit._formula.screening import Tally
@@ -89,6 +91,10 @@ class Findings:
             merged(self.censuses, other.censuses),
             self.nested | other.nested,
         )
+
+
+def _variety(reader: Reader, part: pd.DataFrame, number: int) -> Variety:
+    return Variety.of(reader.screen(part).frame, reader.formula.undecided)
 
 
 def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findings:
@@ -174,6 +180,8 @@ def from_dask(reader: Reader, given: Any) -> Learnt:
     if formula.weights is True or formula.offset is True:
         raise InputError("On a Dask frame, weights and offset must be names of columns.")
     data = lazy.select(given, formula.inputs)
+    if formula.undecided:
+        formula.settle(_sum_over(data, partial(_variety, reader), "values to smooth"))
     keep = -(-SAMPLE // data.npartitions)
     while any(factor.suffixes is None for factor in formula.factors):
         found = _sum_over(data, partial(_survey, reader, keep), "levels and knots")
