@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint vignettes benchmarks simulations real-data terms test-oldest lock
+.PHONY: demo test lint docs vignettes benchmarks simulations real-data terms test-oldest lock
 
 demo: $(VENV)/has-glfit
 	$(BIN)/python -c "from glfit import datasets, glfit; \
@@ -15,6 +15,11 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-dev
+	rm -rf build/docs build/doctrees
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs/site -d build/doctrees . build/docs
+	@echo "Open build/docs/index.html"
 
 vignettes: $(VENV)/has-dev
 	$(BIN)/python vignettes/render.py

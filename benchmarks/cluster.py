@@ -38,9 +38,9 @@ def fit(folder, workers, response="y", **options):
         peak = max(client.run(memory, "VmHWM").values())
     partitions._sum_over = sum_over
     assert res.converged
-    label = f"{options.get('family', 'gaussian')}, {len(res.path)} λ"
     return [
-        label,
+        options.get("family", "gaussian"),
+        len(res.path),
         f"{res.nobs:,}",
         workers,
         len(passes),
@@ -61,12 +61,13 @@ if __name__ == "__main__":
             file.unlink()
         rows.append(fit(folder, 2, "I(y > 0.5)", family="binomial"))
     header = [
-        "fit",
+        "family",
+        "values of λ",
         "rows",
         "workers",
         "passes",
         "seconds",
         "rows per second",
-        "peak GB of a worker",
+        "peak memory of a worker, GB",
     ]
     publish.table("large-data.md", "cluster", header, rows)

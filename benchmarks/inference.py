@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -106,24 +107,30 @@ def size():
         "HC3",
         "clusters",
     ]
-    rows, worst = [], []
+    tables = {name: [] for name in ("size-5", "size-1", "familywise")}
+    remarks = defaultdict(list)  # the families, by scenario and remark
     for scenario in scenarios:
-        rows.append([scenario])
-        worst.append([scenario])
+        rates = []
         for family in FAMILIES:
             draws = 60 if scenario == "p near n" and family != "Gaussian" else 400
             pvalues, adjusted, methods = zip(
                 *(idle_pvalues(family, scenario, s) for s in range(draws)), strict=True
             )
             pvalues = np.concatenate(pvalues)
-            cell = f"{100 * np.mean(pvalues < 0.05):.1f}, {100 * np.mean(pvalues < 0.01):.1f}"
-            marks = ["split"] * (methods.count("split") > draws / 2)
-            marks += [f"{np.isnan(pvalues).mean():.0%} NaN"] * bool(np.isnan(pvalues).mean() > 0.05)
-            rows[-1].append(cell + (f" ({', '.join(marks)})" if marks else ""))
-            worst[-1].append(f"{100 * np.mean(np.array(adjusted) < 0.05):.1f}")
-        print(*rows[-1], *worst[-1][1:], sep=" | ", file=sys.stderr, flush=True)
-    publish.table(PAGE, "size", ["scenario", *FAMILIES], rows)
-    publish.table(PAGE, "familywise", ["scenario", *FAMILIES], worst)
+            rates.append(
+                [np.mean(p) for p in (pvalues < 0.05, pvalues < 0.01, np.less(adjusted, 0.05))]
+            )
+            if methods.count("split") > draws / 2:
+                remarks[scenario, "tested by splitting the rows"].append(family)
+            if (untested := np.isnan(pvalues).mean()) > 0.05:
+                remarks[scenario, f"{untested:.0%} of the p-values are NaN"].append(family)
+        for rows, own in zip(tables.values(), np.transpose(rates), strict=True):
+            rows.append([scenario, *(f"{100 * rate:.1f}" for rate in own)])
+            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    for name, rows in tables.items():
+        publish.table(PAGE, name, ["scenario", *FAMILIES], rows)
+    rows = [[scenario, ", ".join(own), remark] for (scenario, remark), own in remarks.items()]
+    publish.table(PAGE, "size-remarks", ["scenario", "families", "remark"], rows)
 
 
 def power(draws=400):
@@ -145,10 +152,11 @@ def power(draws=400):
             true, idle = order[:n_true], order[n_true:]
             f_test = [ols.f_test(np.eye(X.shape[1] + 1)[1:][groups == g]).pvalue for g in true]
             found.append([np.mean(np.array(p) < 0.05) for p in (ours[idle], f_test, ours[true])])
-        kind = f"{neighbours} between neighbours" if neighbours else "0.3"
+        kind = "neighbours" if neighbours else "all columns"
         rates = (f"{100 * rate:.1f}" for rate in np.mean(found, axis=0))
-        rows.append([f"{n} × {4 * count}", kind, f"{n_true} of {count}", *rates])
-    header = ["n × p", "correlation", "true groups", "idle rejected", "power of F", "power of ours"]
+        rows.append([n, count, n_true, kind, *rates])
+    header = ["rows", "groups", "true groups", "correlated", "null groups rejected, %"]
+    header += ["power of the F test, %", "power of glfit's test, %"]
     publish.table(PAGE, "power", header, rows)
 
 
@@ -176,13 +184,11 @@ def selection():
             np.mean(np.concatenate(naive)),
             np.mean(list(map(any, naive))),
         ]
-        rows.append(
-            [f"{n} × {4 * count}", inference.method, draws, *(f"{100 * r:.1f}" for r in rates)]
-        )
-    header = ["n × p", "method", "draws", "`pvalue_adj`: any false", "power"]
-    publish.table(
-        PAGE, "selection", [*header, "`refit()`: idle kept and rejected", "any false"], rows
-    )
+        rows.append([n, 4 * count, inference.method, draws, *(f"{100 * r:.1f}" for r in rates)])
+    header = ["rows", "columns", "method", "draws"]
+    header += ["`pvalue_adj`: draws with a false rejection, %", "`pvalue_adj`: power, %"]
+    header += ["`refit()`: kept null groups rejected, %"]
+    publish.table(PAGE, "selection", [*header, "`refit()`: draws with a false rejection, %"], rows)
 
 
 def mean(draws=60):
@@ -206,10 +212,8 @@ def mean(draws=60):
             ]
             covered.append(np.mean((table.mean_ci_lower <= truth) & (truth <= table.mean_ci_upper)))
         error = 100 * np.std(covered) / np.sqrt(draws)
-        rows.append(
-            [family, f"{n} × {4 * count}", n_true, f"{100 * np.mean(covered):.1f} ± {error:.1f}"]
-        )
-    publish.table(PAGE, "mean", ["family", "n × p", "true groups", "covered, %"], rows)
+        rows.append([family, n, 4 * count, n_true, f"{100 * np.mean(covered):.1f} ± {error:.1f}"])
+    publish.table(PAGE, "mean", ["family", "rows", "columns", "true groups", "coverage, %"], rows)
 
 
 CURVES = {
@@ -256,8 +260,9 @@ def bands(draws=100):
                     *(f"{100 * r:.0f}" for r in rejected),
                 ]
             )
-    header = ["rows", "function", "covered, %", "width over mgcv's", "`pvalue` < 0.05, %"]
-    publish.table(PAGE, "bands", [*header, "`pvalue_nonlinear` < 0.05, %"], rows)
+    header = ["rows", "true function", "coverage, %", "width relative to mgcv's"]
+    header += [f"draws with `{name}` below 0.05, %" for name in ("pvalue", "pvalue_nonlinear")]
+    publish.table(PAGE, "bands", header, rows)
 
 
 def seconds():
@@ -275,15 +280,17 @@ def seconds():
         "the README's model": lambda: glfit(
             "selfLR ~ C(PID) + C(educ) + bs(age, df=5) + TVnews", anes
         ),
-        "1,000,000 × 116, Gaussian": lambda: glfit("y ~ " + " + ".join(terms), tall),
-        "150 × 500, split": lambda: GroupLasso(y, X, groups).fit(),
+        "1,000,000 rows and 116 columns, Gaussian": lambda: glfit("y ~ " + " + ".join(terms), tall),
+        "150 rows and 500 columns, by splitting": lambda: GroupLasso(y, X, groups).fit(),
     }
     rows = []
     for name, fit in fits.items():
         start, res, middle = time.process_time(), fit(), time.process_time()
         res.inference()
         rows.append([name, f"{middle - start:.2f}", f"{time.process_time() - middle:.2f}"])
-    publish.table(PAGE, "seconds", ["model", "the fit", "`inference()`"], rows)
+    publish.table(
+        PAGE, "seconds", ["model", "seconds for the fit", "seconds for `inference()`"], rows
+    )
 
 
 if __name__ == "__main__":

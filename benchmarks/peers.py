@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -84,9 +85,6 @@ class Workload:
                 break
         return outcome
 
-    def cell(self, outcome):
-        return f"over {self.cap}" if outcome is None else f"{outcome[0]:.3g} ({outcome[1]:.0e})"
-
 
 def our_row(name, work):
     X, y, *_ = work.data
@@ -94,37 +92,41 @@ def our_row(name, work):
     with threadpool_limits(1):
         floor = workloads.gram_seconds if work.logistic else workloads.floor_seconds
         least = min(floor(X, y, work.coefs) for _ in range(3))
-    ratio = f"{mine[0] / least:.2f}"
+    ratios = [f"{mine[0] / least:.2f}", "-"]
     if work.logistic:
-        ratio = f"{mine[0] / least:.0f} Gram products" if len(X) > X.shape[1] else "-"
+        ratios = ["-", f"{mine[0] / least:.0f}" if len(X) > X.shape[1] else "-"]
     two = work.run("glfit", GAP, threads=2)[0]
-    return [name, f"{X.shape[0]:,} × {X.shape[1]:,}", work.cell(mine), f"{two:.3g}", ratio]
+    return [name, *publish.timing(mine, work.cap), f"{two:.3g}", *ratios]
 
 
-def their_row(name, work):
+def their_row(name, work, run):
     solvers = ["adelie"] if work.logistic else list(LADDERS)
-    outcomes = [own for solver in solvers for own in (work.run(solver, 0), work.at_gap(solver))]
-    return [name, *map(work.cell, outcomes), *["-"] * (6 - len(outcomes))]
+    cells = [cell for solver in solvers for cell in publish.timing(run(solver), work.cap)]
+    return [name, *cells, *["-"] * (2 * len(LADDERS) - len(cells))]
 
 
 def main(names, with_peers):
-    ours, theirs = [], []
+    ours, defaults, tightened = [], [], []
     for name in names:
         print(name, file=sys.stderr)
         with tempfile.TemporaryDirectory() as folder:
             work = Workload(name, folder)
             ours.append(our_row(name, work))
-            theirs.append(their_row(name, work) if with_peers else None)
-        print(ours[-1], theirs[-1], file=sys.stderr)
+            if with_peers:
+                defaults.append(their_row(name, work, partial(work.run, tol=0)))
+                tightened.append(their_row(name, work, work.at_gap))
+        print(ours[-1], *defaults[-1:], *tightened[-1:], file=sys.stderr)
     if names != NAMES:
         return
-    header = ["workload", "n × p", "glfit", "two threads", "÷ floor"]
+    header = ["workload", "seconds", "worst gap", "seconds on two threads"]
+    header += ["time as a multiple of the floor", "time as a multiple of one Gram product"]
     publish.table("benchmarks.md", "glfit", header, ours)
     if with_peers:
-        header = [f"{solver}, {how}" for solver in LADDERS for how in ("default", "gap 1e-6")]
-        publish.table("benchmarks.md", "peers", ["workload", *header], theirs)
+        header = [f"{solver}: {what}" for solver in LADDERS for what in ("seconds", "worst gap")]
+        publish.table("benchmarks.md", "peers", ["workload", *header], tightened)
+        publish.table("benchmarks.md", "defaults", ["workload", *header], defaults)
     bars = {
-        mine[0]: dict(zip(["glfit", *LADDERS], [mine[2], *peers[2::2]], strict=True))
+        mine[0]: [mine[1:3], *zip(peers[1::2], peers[2::2], strict=True)]
         for mine, peers in zip(ours, publish.rows("benchmarks.md", "peers"), strict=True)
     }
     publish.figure(plot(bars), "peers.png")
@@ -135,12 +137,12 @@ def plot(bars):
     for k, solver in enumerate(["glfit", *LADDERS]):
         ax.plot([], [], "o", color=f"C{k}", label=solver)
         for row, cells in enumerate(bars.values()):
-            if cells[solver] != "-":
-                first, second = cells[solver].split()
-                seconds, gap = (second, 0) if first == "over" else (first, float(second[1:-1]))
-                style = {"color": f"C{k}", "markerfacecolor": "white" if gap > GAP else f"C{k}"}
-                marker = ">" if first == "over" else "o"
-                ax.plot(float(seconds), row + 0.16 * (k - 1.5), marker, **style)
+            seconds, gap = cells[k]
+            if seconds != "-":
+                late = seconds.startswith("over")
+                face = "white" if not late and float(gap) > GAP else f"C{k}"
+                place = float(seconds.removeprefix("over ")), row + 0.16 * (k - 1.5)
+                ax.plot(*place, ">" if late else "o", color=f"C{k}", markerfacecolor=face)
     ax.set_yticks(range(len(bars)), list(bars))
     ax.set_yticks(np.arange(len(bars)) + 0.5, minor=True)
     ax.grid(axis="y", which="minor", color="#eeeeee")

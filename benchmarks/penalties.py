@@ -67,9 +67,10 @@ def concave():
                 seconds, res = timed(partial(fit, y, X, family=family, penalty=penalty))
                 assert res.path.gap.max() <= 1e-8
                 times.append(seconds)
-            cells = [f"{own:.2g} ({own / times[0]:.1f})" for own in times[1:]]
-            rows.append([family, f"{len(X):,} × {X.shape[1]:,}", f"{times[0]:.2g}", *cells])
-    publish.table(PAGE, "concave", ["family", "n × p", "group lasso", "MCP", "SCAD"], rows)
+            cells = [f"{own:.2g}" for own in times] + [f"{own / times[0]:.1f}" for own in times[1:]]
+            rows.append([family, *(f"{size:,}" for size in X.shape), *cells])
+    header = ["family", "rows", "columns", "group lasso: seconds", "MCP: seconds", "SCAD: seconds"]
+    publish.table(PAGE, "concave", [*header, "MCP: relative time", "SCAD: relative time"], rows)
 
 
 def dual_norm(scores):
@@ -126,7 +127,8 @@ def skglm(folder):
             if gap <= GAP or len(coefs) < len(lambdas):
                 break
         whole = len(coefs) == len(lambdas)
-        print(f"{seconds:.2g} ({gap:.0e})" if whole else f"over {CAP}, for {len(coefs)} λ")
+        cells = [f"{seconds:.2g}", f"{gap:.0e}"] if whole else [f"over {CAP}", "-"]
+        print(*cells, len(coefs), sep="\t")
 
 
 def sparse():
@@ -143,11 +145,12 @@ def sparse():
             how = {"lambdas": lambdas, "tol": GAP, "sigma": 0.5}
             seconds, res = timed(partial(fit, y, X, how, l1=L1, standardize="none"))
             gap = worst_gap(X, y, lambdas, res.params_path.to_numpy()[:, 1:])
-            rows.append([f"{len(X):,} × {X.shape[1]:,}", f"{seconds:.2g} ({gap:.0e})"])
+            rows.append([*(f"{size:,}" for size in X.shape), f"{seconds:.2g}", f"{gap:.0e}"])
         command = [peers.python_for("skglm"), __file__, "skglm", folder]
         theirs = subprocess.check_output(command, env=env, encoding="utf-8").splitlines()
-    rows = [[*row, cell] for row, cell in zip(rows, theirs, strict=True)]
-    publish.table(PAGE, "sparse", ["n × p", "glfit", "skglm"], rows)
+    rows = [row + line.split("\t") for row, line in zip(rows, theirs, strict=True)]
+    header = ["rows", "columns", "glfit: seconds", "glfit: worst gap", "skglm: seconds"]
+    publish.table(PAGE, "sparse", [*header, "skglm: worst gap", "skglm: values of λ solved"], rows)
 
 
 if __name__ == "__main__":

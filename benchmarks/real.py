@@ -196,13 +196,13 @@ def compare(name):
     peer = "mgcv" if "s(" in case.terms else "glmnet"
     default = ours(case, data, formula)
     cv, other = ours(case, data, formula, select="cv", cv=5), theirs(case, data, formula, peer)
-    row = [name, case.family, case.kind, f"{len(data):,}", f"{default[0]:.4g}"]
     loo = ours(case, data, formula, select="loo")
-    row += [f"{default[0] / cv[0]:.3f}", f"{default[0] / other[0]:.3f}", peer]
-    row += [f"{loo[0] / other[0]:.3f}"]
-    row += [f"{seconds:.2f}" for _, seconds in (default, cv, other)]
-    print(*row, sep=" | ", file=sys.stderr, flush=True)
-    return row
+    ratios = default[0] / cv[0], default[0] / other[0], loo[0] / other[0]
+    errors = [name, f"{default[0]:.4g}", *(f"{ratio:.3f}" for ratio in ratios)]
+    times = [f"{seconds:.2f}" for _, seconds in (default, cv, other)]
+    problem = [name, case.family, case.kind, f"{len(data):,}", peer]
+    print(*problem, *errors[1:], *times, sep=" | ", file=sys.stderr, flush=True)
+    return problem + times, errors
 
 
 def retimed(row):
@@ -217,10 +217,14 @@ if __name__ == "__main__":
     times_alone = sys.argv[1:] == ["seconds"]
     with threadpool_limits(1):
         if times_alone:
-            rows = [*map(retimed, publish.rows("real-data.md", "real"))]
+            problems = [*map(retimed, publish.rows("real-data.md", "problems"))]
         else:
-            rows = [compare(name) for name in sys.argv[1:] or CASES]
-    header = ["data", "family", "what is hard", "rows", "default's deviance", "over CV's"]
-    header += ["over R's", "R's method", "`loo` over R's", "seconds: default", "CV", "R"]
+            problems, errors = zip(*map(compare, sys.argv[1:] or CASES), strict=True)
     if times_alone or not sys.argv[1:]:
-        publish.table("real-data.md", "real", header, rows)
+        header = ["data", "family", "what is hard", "rows", "R's method"]
+        header += [f"{who}: seconds" for who in ("default", "CV", "R")]
+        publish.table("real-data.md", "problems", header, problems)
+    if not sys.argv[1:]:
+        header = ["data", "deviance of the default", "default relative to CV"]
+        header += ["default relative to R", "`loo` relative to R"]
+        publish.table("real-data.md", "real", header, errors)

@@ -12,6 +12,7 @@ import time
 import warnings
 
 import numpy as np
+import publish
 from scipy import special
 
 CLASSES, SIZE, ACCURACY, CAP = 5, 5, 1e-6, 60
@@ -115,9 +116,9 @@ def row(name):
         if tried[-1] is not None and tried[-1][1] > ACCURACY:
             tried.append(run("adelie", name, tol))
     outcomes = ours, tried[0], tried[-1]
-    cells = [f"over {CAP}" if own is None else f"{own[0]:.3g} ({own[1]:.0e})" for own in outcomes]
+    cells = [cell for own in outcomes for cell in publish.timing(own, CAP)]
     print(name, ours, tried, file=sys.stderr, flush=True)
-    return [name, "{:,} × {:,}".format(*WORKLOADS[name][1:3]), *cells]
+    return [name, *(f"{size:,}" for size in WORKLOADS[name][1:3]), *cells]
 
 
 if __name__ == "__main__":
@@ -129,9 +130,9 @@ if __name__ == "__main__":
         signal.alarm(0)
         print(json.dumps([seconds, worst_residual(*problem, *found)]))
     else:
-        import publish
-
         rows = [row(name) for name in sys.argv[1:] or WORKLOADS]
-        header = ["workload", "n × p", "glfit", "adelie, default", "adelie, tightened"]
+        solvers = ["glfit", "adelie, default", "adelie, tightened"]
+        header = ["workload", "rows", "columns"]
+        header += [f"{solver}: {what}" for solver in solvers for what in ("seconds", "residual")]
         if not sys.argv[1:]:
             publish.table("benchmarks.md", "responses", header, rows)

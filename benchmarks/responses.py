@@ -123,6 +123,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         rows = [compare(name) for name in sys.argv[1:] or CASES]
-    header = ["data", "family", "rows", "default's deviance", "over CV's", "over R's", "R's method"]
+    header = ["data", "family", "rows", "deviance of the default", "default relative to CV"]
+    header += ["default relative to R", "R's method"]
     if not sys.argv[1:]:
         publish.table("real-data.md", "responses", header, rows)

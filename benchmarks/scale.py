@@ -108,11 +108,11 @@ CASES = {
     "`leverage`, 1,000,000 rows": lambda: on_million(lambda res: res.leverage),
     "`cv`, 1,000,000 rows": lambda: on_million(lambda res: res.criterion("cv")),
     "all five plots, 1,000,000 rows": lambda: on_million(plots),
-    "`y ~ .` on 500 × 2,000, fit and summary": lambda: whole("y ~ .", wide(2_000)),
-    "`y ~ .` on 500 × 20,000, fit and summary": lambda: whole("y ~ .", wide(20_000)),
-    "of which the front end": front_end,
-    "of which the solve": solve,
-    "from Ctrl-C until a fit of `square` stops": interrupt,
+    "`y ~ .` on 500 rows and 2,000 columns, fit and summary": lambda: whole("y ~ .", wide(2_000)),
+    "`y ~ .` on 500 rows and 20,000 columns, fit and summary": lambda: whole("y ~ .", wide(20_000)),
+    "of which reading the formula and the data": front_end,
+    "of which solving the path": solve,
+    "from Ctrl-C until a fit of the square workload stops": interrupt,
 }
 
 if __name__ == "__main__":
@@ -129,4 +129,4 @@ if __name__ == "__main__":
             rows.append(
                 [name, f"{seconds:.2f}", "-" if np.isnan(gigabytes) else f"{gigabytes:.2f}"]
             )
-        publish.table("benchmarks.md", "scale", ["case", "seconds", "GB above the frame"], rows)
+        publish.table("benchmarks.md", "scale", ["case", "seconds", "extra memory, GB"], rows)

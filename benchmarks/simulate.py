@@ -80,28 +80,18 @@ def one_noise(name, seed):
 
 
 def unbiased():
-    rows, (fig, axes) = (
-        [],
-        pyplot.subplots(2, 3, figsize=(10, 5.6), layout="constrained", sharex=True),
-    )
+    dof_rows, risk_rows = [], []
+    fig, axes = pyplot.subplots(2, 3, figsize=(10, 5.6), layout="constrained", sharex=True)
     for name, (top, bottom) in zip(["tall", "wide", "rank-deficient"], axes.T, strict=True):
         runs = np.array(repeat(partial(one_noise, name), 2000))
         covariance, exact, count, yuan_lin, loss, sure, base = runs.transpose(1, 2, 0)
         risks = sure, base + 2 * count, base + 2 * yuan_lin
         for k in (2, 5, 8):
-            dofs = [
-                f"{covariance[k].mean():.1f}",
-                *(with_error(d[k] - covariance[k]) for d in (exact, count, yuan_lin)),
-            ]
-            rows.append(
-                [
-                    name,
-                    f"{LAMBDAS[k]:.2f}",
-                    *dofs,
-                    f"{loss[k].mean():.1f}",
-                    *(with_error(r[k] - loss[k], 1) for r in risks),
-                ]
-            )
+            case = name, f"{LAMBDAS[k]:.2f}"
+            biases = (with_error(dof[k] - covariance[k]) for dof in (exact, count, yuan_lin))
+            dof_rows.append([*case, f"{covariance[k].mean():.1f}", *biases])
+            biases = (with_error(risk[k] - loss[k], 1) for risk in risks)
+            risk_rows.append([*case, f"{loss[k].mean():.1f}", *biases])
         for ax, truth, estimates in (
             (top, covariance, (exact, count, yuan_lin)),
             (bottom, loss, risks),
@@ -126,19 +116,11 @@ def unbiased():
         axes[1, 0].set_ylabel("mean SURE"),
         axes[0, 0].legend(frameon=False),
     )
-    header = [
-        "design",
-        "λ",
-        "true dof",
-        "bias: exact",
-        "count",
-        "Yuan and Lin",
-        "true risk",
-        "bias: SURE",
-        "with count",
-        "with Yuan and Lin",
-    ]
-    publish.table(PAGE, "unbiased", header, rows)
+    counts = ["the exact dof", "the count of coefficients", "Yuan and Lin's dof"]
+    header = ["design", "λ", "true dof", *(f"bias of {name}" for name in counts)]
+    publish.table(PAGE, "unbiased", header, dof_rows)
+    header = ["design", "λ", "true risk", *(f"bias of SURE with {name}" for name in counts)]
+    publish.table(PAGE, "unbiased-risk", header, risk_rows)
     publish.figure(fig, "unbiased.png")
 
 
@@ -160,7 +142,10 @@ def reliability():
         for n, run in zip(sizes, runs, strict=True)
     ]
     publish.table(
-        PAGE, "reliability", ["n", "n × measured", "n × `sure_rmse`² / n²", "n × bound"], rows
+        PAGE,
+        "reliability",
+        ["rows", "measured", "estimated by `sure_rmse`", "the paper's bound"],
+        rows,
     )
     fig, ax = pyplot.subplots(figsize=(5.5, 3.4), layout="constrained")
     for values, look, label in zip(
@@ -196,14 +181,23 @@ def one_selection(scenario, seed):
             row = {"error": data.error(fit.params.to_numpy())[0], "best": best, "true": true}
             row |= {"false": len(fit.active) - true, "seconds": seconds, "scale": fit.scale}
             for level in (0.8, 0.95) if name == "sure" else ():
-                _, lower, upper = fit.get_prediction(new).summary_frame(1 - level).to_numpy().T
-                row[level] = 100 * np.mean((lower <= new_y) & (new_y <= upper))
+                band = fit.get_prediction(new).summary_frame(1 - level)
+                row[level] = 100 * np.mean(
+                    (band.obs_ci_lower <= new_y) & (new_y <= band.obs_ci_upper)
+                )
             rows["adaptive, " * adaptive + name] = row
     return pd.DataFrame(rows).T
 
 
-def selection_cell(mean):
-    return f"{mean.error / mean.best:.2f}; {mean.true:.1f}, {mean['false']:.1f}"
+def scenario_tables(name, heading, means, last_heading, last_column):
+    """A table each of the error, the true terms kept and the false ones, by method and scenario."""
+    errors = pd.DataFrame({key: mean.error / mean.best for key, mean in means.items()})
+    tables = {"": errors.map("{:.2f}".format).assign(**{last_heading: last_column})}
+    for kind in ("true", "false"):
+        kept = pd.DataFrame({key: mean[kind] for key, mean in means.items()})
+        tables[f"-{kind}"] = kept.map("{:.1f}".format)
+    for suffix, table in tables.items():
+        publish.table(PAGE, name + suffix, [heading, *table], table.reset_index().values.tolist())
 
 
 def selection():
@@ -216,32 +210,14 @@ def selection():
             - run.error["cv"].to_numpy() / means[name].error["cv"]
             + 1
         )
-        shape = f"{SCENARIOS[name].n} × {SCENARIOS[name].groups * SIZE}"
         cover = [with_error(run[level]["sure"], 1) for level in (0.8, 0.95)]
-        rows.append([name, shape, with_error(run.scale["sure"]), with_error(ratio, 3), *cover])
-    publish.table(
-        PAGE,
-        "noise",
-        [
-            "scenario",
-            "n × p",
-            "σ² (true: 1)",
-            "error ÷ 5-fold CV's",
-            "80% intervals cover",
-            "95% cover",
-        ],
-        rows,
-    )
-    rows = [
-        [
-            f"`{name}`",
-            *(selection_cell(m.loc[name]) for m in means.values()),
-            f"{np.mean([m.seconds[name] for m in means.values()]):.2f}",
-        ]
-        for name in means["tall"].index
-    ]
-    header = [f"{name} ({s.active} true)" for name, s in SCENARIOS.items()]
-    publish.table(PAGE, "selection", ["criterion", *header, "seconds"], rows)
+        rows.append([name, with_error(run.scale["sure"]), with_error(ratio, 3), *cover])
+    header = ["scenario", "estimate of σ²", "error relative to CV's"]
+    header += [f"coverage of {level}% intervals, %" for level in (80, 95)]
+    publish.table(PAGE, "noise", header, rows)
+    means = {name: mean.rename("`{}`".format) for name, mean in means.items()}
+    seconds = pd.DataFrame([mean.seconds for mean in means.values()]).mean()
+    scenario_tables("selection", "criterion", means, "seconds", seconds.map("{:.2f}".format))
 
 
 PENALTIES = {
@@ -252,6 +228,7 @@ PENALTIES = {
     "`l1=0.5`": {"l1": 0.5, "standardize": "column"},
     "`l1=1`": {"l1": 1, "standardize": "column"},
 }
+JUMPING = ["MCP", "SCAD", "`l1=0.5`"]  # the last is convex, and so a control
 THINNED = "wide, 1 column in 4"
 
 
@@ -286,23 +263,14 @@ def penalties():
         name: pd.concat(repeat(partial(one_penalty, name), 20)).groupby(level=0, sort=False).mean()
         for name in [*SCENARIOS, THINNED]
     }
-    rows = [
-        [
-            label,
-            *(selection_cell(m.loc[label]) for m in means.values()),
-            f"{min(m.covered[label] for m in means.values()):.0f}",
-        ]
-        for label in means["tall"].index
-    ]
-    header = [f"{name} ({s.active} true)" for name, s in SCENARIOS.items()]
-    header = ["penalty", *header, f"{THINNED} (6 true)", "least coverage"]
-    publish.table(PAGE, "penalties", header, rows)
+    least = pd.DataFrame([mean.covered for mean in means.values()]).min()
+    scenario_tables("penalties", "penalty", means, "least coverage, %", least.map("{:.0f}".format))
 
 
 def one_jump(name, seed):
     X, groups, mean = fixed_design(name)
     noise, runs = np.random.default_rng([1, seed]).standard_normal(len(X)), []
-    for label in ("MCP", "SCAD", "`l1=0.5`"):
+    for label in JUMPING:
         model = GroupLasso(mean + noise, X, groups, **PENALTIES[label])
         res = model.fit(lambdas=LAMBDAS[[2, 4, 6]], sigma=1, progress=False)
         params = res.params_path.to_numpy()
@@ -317,9 +285,10 @@ def jumps():
     for name in ("tall", "wide"):
         runs = np.array(repeat(partial(one_jump, name), 200)).transpose(3, 1, 2, 0)
         for lam, run in zip(LAMBDAS[[2, 4, 6]], runs, strict=True):
-            cells = [f"{with_error(bias, 1)} (of {loss.mean():.0f})" for loss, bias in run]
-            rows.append([name, f"{lam:.2f}", *cells])
-    publish.table(PAGE, "jumps", ["design", "λ", "MCP", "SCAD", "`l1=0.5`"], rows)
+            cells = [(f"{loss.mean():.0f}", with_error(bias, 1)) for loss, bias in run]
+            rows.append([name, f"{lam:.2f}", *(cell for pair in cells for cell in pair)])
+    header = [f"{label}: {what}" for label in JUMPING for what in ("true risk", "bias")]
+    publish.table(PAGE, "jumps", ["design", "λ", *header], rows)
 
 
 MGCV = """d <- read.csv(commandArgs(TRUE)[1]); f <- reformulate(sprintf("s(x%d)", 0:7), "y")
@@ -358,7 +327,14 @@ def smooth():
     publish.table(
         PAGE,
         "smooth",
-        ["functions", "`bs(x, df=10)`", "`s(x)`", "`s(x)`, adaptive", "mgcv", "adaptive ÷ mgcv"],
+        [
+            "functions",
+            "`bs(x, df=10)`",
+            "`s(x)`",
+            "`s(x)`, adaptive",
+            "mgcv",
+            "adaptive relative to mgcv",
+        ],
         rows,
     )
 

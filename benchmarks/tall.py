@@ -91,18 +91,23 @@ def run(solver, name, threads=1):
     return json.loads(subprocess.check_output([python, __file__, solver, name], env=env))
 
 
-def row(name):
-    *_, peer, threads = CASES[name]
-    seconds, peak, count = run("glfit", name)
-    cells = [name, count, f"{seconds:.1f}", f"{peak:.2f}", "-", "-", "-"]
-    if 2 in threads:
-        two = run("glfit", name, 2)[0]
-        cells[4] = f"{two:.1f} ({seconds / two:.2f} times)"
-    if peer:
-        theirs = run(peer, name)
-        cells[5:] = f"{peer}, {theirs:.1f}", f"{seconds / theirs:.2f}"
-    print(cells, file=sys.stderr, flush=True)
-    return cells
+def publish_tables():
+    import publish
+
+    ours, theirs = [], []
+    for name, (*_, peer, threads) in CASES.items():
+        seconds, peak, count = run("glfit", name)
+        two = run("glfit", name, 2)[0] if 2 in threads else None
+        threaded = ["-", "-"] if two is None else [f"{two:.1f}", f"{seconds / two:.2f}"]
+        ours.append([name, count, f"{seconds:.1f}", f"{peak:.2f}", *threaded])
+        if peer:
+            other = run(peer, name)
+            theirs.append([name, peer, f"{other:.1f}", f"{seconds / other:.2f}"])
+        print(ours[-1], file=sys.stderr, flush=True)
+    header = ["workload", "values of λ", "seconds", "extra memory, GB", "seconds on two threads"]
+    publish.table("benchmarks.md", "tall", [*header, "speed-up from the second thread"], ours)
+    header = ["workload", "peer", "the peer's seconds", "glfit's time relative to the peer's"]
+    publish.table("benchmarks.md", "tall-peers", header, theirs)
 
 
 if __name__ == "__main__":
@@ -111,7 +116,4 @@ if __name__ == "__main__":
         make, options, *_ = CASES[sys.argv[2]]
         print(json.dumps(globals()[sys.argv[1]](*make(), options)))
     else:
-        import publish
-
-        header = ["workload", "λ", "seconds", "GB above the frame", "two threads", "peer", "÷ peer"]
-        publish.table("benchmarks.md", "tall", header, [row(name) for name in CASES])
+        publish_tables()

@@ -133,8 +133,9 @@ def mixed():
             + [f"{error / theirs_error:.4f}", f"{first:.4f}", f"{theirs[-1][1]:.4f}"]
             + [f"{ours:.2f}", f"{seconds:.2f}"]
         )
-    header = ["data", "family", "rows", "random effects", "error ÷ lme4's", "sd", "lme4's sd"]
-    publish.table(PAGE, "mixed", [*header, "seconds", "lme4's seconds"], rows)
+    header = ["data", "family", "rows", "random effects", "deviance relative to lme4's"]
+    header += [f"{who}: {what}" for what in ("sd", "seconds") for who in ("glfit", "lme4")]
+    publish.table(PAGE, "mixed", header, rows)
 
 
 def real():
@@ -149,7 +150,9 @@ def real():
             )
         ours, peers = np.mean(errors, axis=0)
         rows.append([source, f"`{terms}`", f"`{peer}`", f"{ours / peers:.3f}"])
-    publish.table(PAGE, "real", ["data", "glfit", "mgcv", "error ÷ mgcv's"], rows)
+    publish.table(
+        PAGE, "real", ["data", "glfit's terms", "mgcv's terms", "error relative to mgcv's"], rows
+    )
 
 
 def draw(name, n, sigma, seed):
@@ -173,8 +176,9 @@ def smooth_table(table, names, formula, term, peers):
             rows.append(
                 [name, f"{n:,}", f"{ours:.4f}", *(f"{ours / own:.2f}" for own in theirs), kept]
             )
-    header = ["truth", "rows", "error", *(f"÷ `{peer[4:]}`" for peer in peers)]
-    publish.table(PAGE, table, [*header, f"interaction kept, of {DRAWS}"], rows)
+    header = ["truth", "rows", "glfit's error"]
+    header += [f"relative to mgcv's `{peer[4:]}`" for peer in peers]
+    publish.table(PAGE, table, [*header, "draws that kept the interaction"], rows)
 
 
 def surfaces():
@@ -218,7 +222,9 @@ def size(draws=80):
         beside = f"`re(g)`, {levels} levels" if levels > 1 else "no random effect"
         for term, own in zip(idle, np.transpose(rates), strict=True):
             rows.append([f"`{term}`", beside, *(f"{rate:.1f}" for rate in own)])
-    publish.table(PAGE, "size", ["idle term", "beside", "Gaussian", "binomial", "gamma"], rows)
+    publish.table(
+        PAGE, "size", ["null term", "the model also has", "Gaussian", "binomial", "gamma"], rows
+    )
 
 
 def scale(levels=50_000):
@@ -241,7 +247,17 @@ def scale(levels=50_000):
         tests = time.process_time() - start
         rows.append([family, f"`{terms}`", f"{n:,}", f"{seconds:.1f}", f"{tests:.1f}", f"{sd:.3f}"])
     publish.table(
-        PAGE, "scale", ["family", "term", "rows", "fit, s", "`inference()`, s", "sd"], rows
+        PAGE,
+        "scale",
+        [
+            "family",
+            "term",
+            "rows",
+            "seconds for the fit",
+            "seconds for `inference()`",
+            "estimated sd",
+        ],
+        rows,
     )
 
 
