@@ -6,7 +6,7 @@ import runpy
 import subprocess
 import sys
 from dataclasses import fields
-from inspect import isabstract
+from inspect import getdoc, isabstract
 from pathlib import Path
 
 import pytest
@@ -94,6 +94,27 @@ def test_the_reference_names_everything_public():
     classes = (glfit.GroupLasso, glfit.GroupLassoResults)
     names = [*glfit.__all__, *(name for kind in classes for name in dir(kind) if name[0] != "_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_everything_public_has_a_docstring():
+    """The API pages would leave out, without a warning, a member that has none."""
+    public = {name: getattr(glfit, name) for name in glfit.__all__}
+    for name, kind in list(public.items()):
+        if isinstance(kind, type) and not issubclass(kind, Exception):
+            public |= {f"{name}.{own}": getattr(kind, own) for own in dir(kind) if own[0] != "_"}
+    assert [name for name, thing in public.items() if not getdoc(thing)] == []
+
+
+def test_the_manual_mentions_only_attributes_that_exist():
+    owners = {"res": glfit.GroupLassoResults, "model": glfit.GroupLasso}
+    owners |= {name: getattr(glfit, name) for name in glfit.__all__ if name != "glfit"}
+    mentions = [
+        (page.name, *found)
+        for page in [*RENDER["PAGES"], *(ROOT / "docs").glob("*.md")]
+        for found in re.findall(rf"`({'|'.join(owners)})\.(\w+)", page.read_text("utf-8"))
+    ]
+    assert mentions
+    assert [own for own in mentions if not hasattr(owners[own[1]], own[2])] == []
 
 
 @pytest.mark.parametrize("page", RENDER["PAGES"], ids=lambda page: page.name)

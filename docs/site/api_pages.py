@@ -23,11 +23,6 @@ METADATA_ROUTING = re.compile(r"get_metadata_routing|set_\w+_request")
 VARIABLES = {"res": "glfit.GroupLassoResults", "model": "glfit.GroupLasso"}
 
 
-def members(kind):
-    names = [name for name in dir(kind) if name[0] != "_" and not METADATA_ROUTING.fullmatch(name)]
-    return [] if issubclass(kind, BaseException) else names
-
-
 def page(path, thing):
     module, name = path.rsplit(".", 1)
     lines = [name, "=" * len(name), "", f".. currentmodule:: {module}", ""]
@@ -39,7 +34,7 @@ def page(path, thing):
         lines += [f".. autoexception:: {name}()"]
     else:
         lines += [f".. autoclass:: {name}{'()' * (path in RETURNED)}", "   :inherited-members:"]
-        lines += [f"   :members: {', '.join(members(thing))}"]
+        lines += ["   :members:"]
     return "\n".join([*lines, ""])
 
 
@@ -49,6 +44,15 @@ def write_pages(app):
     folder.mkdir()
     for path, thing in PUBLIC.items():
         (folder / f"{path}.rst").write_text(page(path, thing), "utf-8")
+
+
+def is_routing(app, kind, name, *_):
+    return True if METADATA_ROUTING.fullmatch(name) else None
+
+
+def as_plain_text(app, env, node, text):
+    """scikit-learn's docstrings refer to sections of its own manual, which is not at hand."""
+    return text if node["refdomain"] == "std" and ".sklearn." in node["refdoc"] else None
 
 
 def target(code):
@@ -78,4 +82,6 @@ def link_mentions(app, doctree):
 
 def setup(app):
     app.connect("builder-inited", write_pages)
+    app.connect("autodoc-skip-member", is_routing)
+    app.connect("missing-reference", as_plain_text)
     app.connect("doctree-read", link_mentions)

@@ -36,6 +36,9 @@ autodoc_typehints = "none"  # the docstrings give the types, by their public nam
 autodoc_member_order = "groupwise"
 autosummary_generate = False
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {name: f"glfit.{name}" for name in glfit.__all__ if name[0].isupper()}
 toc_object_entries_show_parents = "hide"
 maximum_signature_line_length = 88
 
