@@ -1,8 +1,15 @@
 """The summary object."""
 
+from typing import NamedTuple, Self
+
 import pandas as pd
 
-from glfit._report import markup, text
+from glfit import _options as check
+from glfit._fit.fit import Fit
+from glfit._fit.fitted_path import FittedPath
+from glfit._inference.term_tests import Tests
+from glfit._report import markup, tables, text
+from glfit._report.ratios import Ratio, ratio_of
 
 
 class Summary:
@@ -36,3 +43,33 @@ class Summary:
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+class Contents(NamedTuple):
+    """What a summary is asked to hold."""
+
+    full_path: bool
+    coefficients: bool
+    most_terms: int
+    ratio: Ratio | None
+
+    @classmethod
+    def checked(
+        cls, path: FittedPath, full_path: bool, coefficients: bool, most: object, ratios: object
+    ) -> Self:
+        ratio = ratio_of(path) if check.flag("exponentiate", ratios) else None
+        return cls(full_path, coefficients, tables.most_terms(most, path), ratio)
+
+
+def summarise(fit: Fit, asked: Contents, found: Tests | None, concordance: float | None) -> Summary:
+    parts = [
+        tables.header(fit, found, concordance),
+        tables.terms(fit, asked.most_terms, found),
+        tables.path(fit, asked.full_path),
+    ]
+    if asked.coefficients or asked.ratio:
+        parts.append(table := tables.coefficients(fit))
+        if ratio := asked.ratio:
+            for name in list(table):
+                table[f"{ratio.heading} ({name})"] = ratio.of(table[name].to_numpy())
+    return Summary(parts, (tables.test_notes(found) if found else []) + tables.notes(fit, found))

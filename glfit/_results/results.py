@@ -20,9 +20,8 @@ from glfit._inference.prediction import Prediction, left_out_errors, make_predic
 from glfit._inference.refit import refit
 from glfit._inference.robust import Source
 from glfit._keywords import explaining, no_attribute
-from glfit._report import tables
 from glfit._report.inference import Inference
-from glfit._report.summary import Summary
+from glfit._report.summary import Contents, Summary, summarise
 from glfit._results.arguments import check_new_rows, check_wish
 from glfit._results.plots import Plots
 from glfit._selection.criteria import check_criterion
@@ -347,6 +346,7 @@ class GroupLassoResults(Plots):
         coefficients: bool = False,
         max_terms: int | None = 30,
         tests: bool | Inference = False,
+        exponentiate: bool = False,
     ) -> Summary:
         """Summarise the fit.
 
@@ -355,32 +355,28 @@ class GroupLassoResults(Plots):
         full_path : bool
             List every λ, not only those where the active set changes or a criterion is least.
         coefficients : bool
-            Add a table of all coefficients.
+            Add a table of all coefficients, but for the zeros of smooths and steps. With `tests`
+            it has those of the model of all terms too, with 95% intervals.
         max_terms : int or None
-            Beyond this many terms, list those with the largest effects and count the rest.
+            Beyond this many terms, list those with the largest effects and count the rest. None
+            lists all.
         tests : bool or Inference
             Add each term's p-values, from `inference` with its defaults or from the one given.
+        exponentiate : bool
+            Show coefficients as ratios: of odds, rates, means or hazards, as the link and family
+            have it, or of geometric means for ``log(y) ~``. Other models refuse it.
 
         Returns
         -------
         Summary
             With ``tables``, ``notes``, ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        fit, wish, found = self._fit, check_wish("tests", tests), None
-        most = tables.most_terms(max_terms, fit.path)
-        if wish:
-            found = (wish if isinstance(wish, Inference) else self.inference())._tests_for(fit.path)
-        parts = [
-            tables.header(
-                fit, found, self.concordance if self._findings.has_baseline(fit) else None
-            ),
-            tables.terms(fit, most, found),
-            tables.path(fit, full_path),
-        ]
-        parts += [tables.coefficients(fit)] if coefficients else []
-        return Summary(
-            parts, (tables.test_notes(found) if found else []) + tables.notes(fit, found)
-        )
+        fit, wish = self._fit, check_wish("tests", tests)
+        contents = Contents.checked(fit.path, full_path, coefficients, max_terms, exponentiate)
+        inference = self.inference() if wish is True else wish
+        found = inference._tests_for(fit.path) if inference else None
+        concordance = self.concordance if self._findings.has_baseline(fit) else None
+        return summarise(fit, contents, found, concordance)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -1,0 +1,90 @@
+"""What a coefficient becomes when it is exponentiated, if that has a meaning."""
+
+import ast
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from glfit._data.types import Floats
+from glfit._errors import InputError
+from glfit._fit.fitted_path import FittedPath
+from glfit._formula.expression import Expression
+from glfit._formula.formula import Formula
+
+_BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
+
+
+class Ratio(NamedTuple):
+    """`base` to the power of a coefficient multiplies `quantity`."""
+
+    heading: str
+    quantity: str
+    base: float = math.e
+
+    def of(self, coefficients: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(coefficients * math.log(self.base))
+
+    @property
+    def formula(self) -> str:
+        return "exp(coef)" if self.base == math.e else f"{self.base:g}^coef"
+
+
+def ratio_of(path: FittedPath) -> Ratio:
+    """The ratio that the model's coefficients are logarithms of, or an error that says why not."""
+    family, link = path.family, path.family.link.name
+    if family.survival:
+        return Ratio("hazard ratio", "the hazard")
+    if family.categorical and family.outputs:
+        return Ratio("odds ratio", "the odds of a class against the geometric mean of all classes")
+    if link == "logit":
+        return Ratio(
+            "odds ratio", f"the odds of {'a higher class' if family.categorical else 'the event'}"
+        )
+    if link == "cloglog":
+        return Ratio("hazard ratio", "the event's cumulative hazard, -log(1 - p)")
+    if link == "log" and (family.quasi or not family.dispersed):
+        return Ratio("rate ratio", "the expected count")
+    if link == "log":
+        return Ratio("mean ratio", "the mean")
+    if link == "identity" and (ratio := _of_logged_response(path)):
+        return ratio
+    advice = {
+        "identity": "Fit log(y) ~ ..., or a family with the log link such as 'gamma'",
+        "inverse": "Use the log link",
+    }.get(link, "Use the logit link for odds ratios")
+    raise InputError(
+        f"exponentiate=True gives ratios, but with the {link} link the coefficients for "
+        f"{path.encoder.response} are not logarithms of ratios. {advice}, or leave it out."
+    )
+
+
+def _of_logged_response(path: FittedPath) -> Ratio | None:
+    code = path.encoder.factors[0].code if isinstance(path.encoder, Formula) else None
+    if not isinstance(code, Expression):
+        return None
+    body = code.source.tree.body
+    several = isinstance(body, ast.Call) and code.source.top_function == "cbind"
+    found = {_logarithm(code, node) for node in (getattr(body, "args", []) if several else [body])}
+    return found.pop() if len(found) == 1 else None
+
+
+def _logarithm(code: Expression, node: ast.expr) -> Ratio | None:
+    if not isinstance(node, ast.Call) or not node.args:
+        return None
+    name = code.source.function(node) or ""
+    module, _, function = ast.unparse(node.func).rpartition(".")
+    if module in ("np", "numpy") and code.captured.get(module, np) is np:
+        name = function
+    options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+    if name == "I":
+        return _logarithm(code, node.args[0])
+    if name == "qlogis" and not options:
+        return Ratio("odds ratio", "the geometric mean of the odds")
+    if name not in _BASES:
+        return None
+    base = getattr(options[0], "value", None) if options else _BASES[name]
+    if not isinstance(base, int | float):
+        return None
+    return Ratio("ratio", "the geometric mean of what the response is the logarithm of", base)
