@@ -12,6 +12,7 @@ from glfit._fit.fitted_path import FittedPath
 from glfit._formula.expression import Expression
 from glfit._formula.formula import Formula
 
+MEANS = np.array([0.2, 0.7])  # at which a link shows what its predictor is the logarithm of
 _BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
 
 
@@ -33,30 +34,29 @@ class Ratio(NamedTuple):
 
 def ratio_of(path: FittedPath) -> Ratio:
     """The ratio that the model's coefficients are logarithms of, or an error that says why not."""
-    family, link = path.family, path.family.link.name
+    family = path.family
     if family.survival:
         return Ratio("hazard ratio", "the hazard")
     if family.categorical and family.outputs:
         return Ratio("odds ratio", "the odds of a class against the geometric mean of all classes")
-    if link == "logit":
-        return Ratio(
-            "odds ratio", f"the odds of {'a higher class' if family.categorical else 'the event'}"
-        )
-    if link == "cloglog":
-        return Ratio("hazard ratio", "the event's cumulative hazard, -log(1 - p)")
-    if link == "log" and (family.quasi or not family.dispersed):
-        return Ratio("rate ratio", "the expected count")
-    if link == "log":
-        return Ratio("mean ratio", "the mean")
-    if link == "identity" and (ratio := _of_logged_response(path)):
-        return ratio
-    advice = {
-        "identity": "Fit log(y) ~ ..., or a family with the log link such as 'gamma'",
-        "inverse": "Use the log link",
-    }.get(link, "Use the logit link for odds ratios")
+    predictors = np.array([family.link.predictor(mean) for mean in MEANS.tolist()])
+    if np.allclose(predictors, np.log(MEANS / (1 - MEANS))):
+        outcome = "a higher class" if family.categorical else "the event"
+        return Ratio("odds ratio", f"the odds of {outcome}")
+    if np.allclose(predictors, np.log(-np.log1p(-MEANS))):
+        return Ratio("hazard ratio", "the event's cumulative hazard, -log(1 - p),")
+    if np.allclose(predictors, np.log(MEANS)):
+        counts = family.quasi or not family.dispersed
+        return Ratio("rate ratio", "the rate") if counts else Ratio("mean ratio", "the mean")
+    if np.allclose(predictors, MEANS):
+        if ratio := _of_logged_response(path):
+            return ratio
+        advice = "Fit log(y) ~ ..., or a family with the log link such as 'gamma'"
+    else:
+        advice = "Use the logit link" if family.bounds[1] == 1 else "Use the log link"
     raise InputError(
-        f"exponentiate=True gives ratios, but with the {link} link the coefficients for "
-        f"{path.encoder.response} are not logarithms of ratios. {advice}, or leave it out."
+        f"exponentiate=True gives ratios, but with the {family.link.name} link the coefficients "
+        f"for {path.encoder.response} are not logarithms of ratios. {advice}, or leave it out."
     )
 
 
@@ -87,4 +87,4 @@ def _logarithm(code: Expression, node: ast.expr) -> Ratio | None:
     base = getattr(options[0], "value", None) if options else _BASES[name]
     if not isinstance(base, int | float):
         return None
-    return Ratio("ratio", "the geometric mean of what the response is the logarithm of", base)
+    return Ratio("ratio", "the geometric mean of the response before its logarithm", base)

@@ -4,7 +4,6 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from glfit import _options as check
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
 from glfit._inference.term_tests import Tests
@@ -55,9 +54,9 @@ class Contents(NamedTuple):
 
     @classmethod
     def checked(
-        cls, path: FittedPath, full_path: bool, coefficients: bool, most: object, ratios: object
+        cls, path: FittedPath, full_path: bool, coefficients: bool, most: object, ratios: bool
     ) -> Self:
-        ratio = ratio_of(path) if check.flag("exponentiate", ratios) else None
+        ratio = ratio_of(path) if ratios else None
         return cls(full_path, coefficients, tables.most_terms(most, path), ratio)
 
 

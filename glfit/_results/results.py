@@ -372,6 +372,7 @@ class GroupLassoResults(Plots):
             With ``tables``, ``notes``, ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         fit, wish = self._fit, check_wish("tests", tests)
+        exponentiate = check.flag("exponentiate", exponentiate)
         contents = Contents.checked(fit.path, full_path, coefficients, max_terms, exponentiate)
         inference = self.inference() if wish is True else wish
         found = inference._tests_for(fit.path) if inference else None
