@@ -23,8 +23,10 @@ from glfit._data.rows import Chunk, Rows, Sums, Table
 from glfit._data.types import Array
 from glfit._errors import InputError
 from glfit._families import Family
+from glfit._formula.census import Census
+from glfit._formula.dot import Variety
 from glfit._formula.expression import Expression, Sketched, Survey, Variable
-from glfit._formula.factors import DATE_LIKE, Census
+from glfit._formula.factors import DATE_LIKE
 from glfit._formula.formula import Formula, Screened
 from glfit._formula.rowwise import is_rowwise
 from glfit._formula.screening import Tally
@@ -92,6 +94,10 @@ class Findings:
             merged(self.censuses, other.censuses),
             self.nested | other.nested,
         )
+
+
+def _variety(reader: Reader, part: pd.DataFrame, number: int) -> Variety:
+    return Variety.of(reader.screen(part).frame, reader.formula.undecided)
 
 
 def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findings:
@@ -177,6 +183,8 @@ def from_dask(reader: Reader, given: Any) -> Learnt:
     if given_as_values := [name for name, own in formula.roles._asdict().items() if own is True]:
         raise InputError(f"On a Dask frame, {' and '.join(given_as_values)} must name a column.")
     data = lazy.select(given, formula.inputs)
+    if formula.undecided:
+        formula.settle(_sum_over(data, partial(_variety, reader), "values to smooth"))
     keep = -(-SAMPLE // data.npartitions)
     while any(factor.suffixes is None for factor in formula.factors):
         found = _sum_over(data, partial(_survey, reader, keep), "levels and knots")
