@@ -31,7 +31,7 @@ def _weights(sample_weight: Any, n: int) -> dict[str, Array]:
     """Whole numbers count rows. Others, as from boosting, can only say which rows matter more."""
     if sample_weight is None:
         return {}
-    if np.ndim(sample_weight) == 0:
+    if np.isscalar(sample_weight):
         sample_weight = np.full(n, sample_weight)
     given = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
     if given.shape != (n,):

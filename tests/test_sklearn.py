@@ -88,3 +88,17 @@ def test_a_factor_of_numbers_counts_as_numbers_as_in_scikit_learn(d):
     plain = d[["z", "k"]]
     fits = [GroupLassoRegressor().fit(X, d.y) for X in (plain, plain.astype({"k": "category"}))]
     close(fits[0].coef_, fits[1].coef_)
+
+
+def test_sample_weights_repeat_rows_or_rank_them():
+    rng = np.random.default_rng(0)
+    X, counts = rng.normal(size=(80, 3)), rng.integers(4, size=80)
+    y = X[:, 0] + rng.normal(size=80)
+    weighted = GroupLassoRegressor("bs(x0, df=4) + x1").fit(X, y, sample_weight=counts)
+    repeated = GroupLassoRegressor("bs(x0, df=4) + x1").fit(X.repeat(counts, 0), y.repeat(counts))
+    np.testing.assert_allclose(weighted.predict(X[counts > 0]), repeated.predict(X[counts > 0]))
+    shares = rng.dirichlet(np.full(80, 5))
+    small, large = (GroupLassoClassifier().fit(X, y > 0, shares * k) for k in (1, 1e3))
+    assert small.results_.nobs == 80 and small.lam_ == pytest.approx(large.lam_)
+    with pytest.raises(ValueError, match="sample_weight must not be negative"):
+        GroupLassoRegressor().fit(X, y, -counts)

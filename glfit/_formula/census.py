@@ -136,7 +136,7 @@ class _Crossing:
         return cls(
             dict(zip(cells.keys, cells.names, strict=True)),
             dict(zip(cells.keys, zip(*columns, strict=True), strict=True)),
-            [Census.of(part, np.ones(len(part))) for part in known],
+            [Census.of(part, np.ones(len(part)), None) for part in known],
             cells.drop,
         )
 
