@@ -101,7 +101,7 @@ def _on_leverage(problem: Problem, fit: Path, criterion: str) -> Iterator[str]:
     isolated = leverage[leverage > HIGH_LEVERAGE]
     if isolated.sum() > ISOLATED_SHARE * dof:
         yield (
-            f"The fit that {criterion} chooses spends {isolated.sum():.0f} dof on "
+            f"The fit that select={criterion!r} chooses spends {isolated.sum():.0f} dof on "
             f"{len(isolated):,} rows with leverage over {HIGH_LEVERAGE}, such as rare levels or "
             "outlying values. select('loo') allows for that, and may predict new rows better."
         )

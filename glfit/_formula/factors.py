@@ -213,6 +213,11 @@ class Factor:
             return transform.leading(len(self.suffixes or ()))
         return len(self.levels if self.levels is not None and not reduced else self.suffixes or ())
 
+    def filled(self, reduced: bool) -> Array:
+        """By column: it is not a zero that only keeps up the width of a basis."""
+        count = self.transform.filled(self.state) if self.kind and self.transform else None
+        return np.arange(self.width(reduced)) < (np.inf if count is None else count)
+
     def _table(self, reduced: bool, dense: bool) -> Any:
         """Each level's row of the model matrix, then their weighted average for unseen levels."""
         if (reduced, dense) not in self._tables:

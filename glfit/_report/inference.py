@@ -1,16 +1,14 @@
 """The table of tests, and the full model's coefficients."""
 
-import numpy as np
 import pandas as pd
 
-from glfit._data.types import Floats
 from glfit._errors import InputError, number
 from glfit._fit.fitted_path import FittedPath
-from glfit._inference.effects import quantile
 from glfit._inference.full_model import Estimates
 from glfit._inference.term_tests import Tests
 from glfit._report import tables
-from glfit._report.summary import Summary
+from glfit._report.coefficients import full_coefficients, full_intervals
+from glfit._report.summary import Summary, names_in
 
 
 class Inference:
@@ -60,19 +58,12 @@ class Inference:
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
         """The standard errors of `params`."""
-        return self._path.labelled(self._errors("bse"))
-
-    def _errors(self, what: str) -> Floats:
-        return np.sqrt(self._full(what).covariance.coefficient_variances(self._path.shown))
-
-    def _values(self, what: str) -> Floats:
-        coef = np.asarray(self._full(what).parts.sum(axis=1)).ravel()
-        return coef[self._path.shown] + 0 * self._errors(what)
+        return self._path.labelled(full_coefficients(self._full("bse"), self._path)[1])
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
         """The coefficients of the model of all terms; NaN where the data do not determine one."""
-        return self._path.labelled(self._values("params"))
+        return self._path.labelled(full_coefficients(self._full("params"), self._path)[0])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence intervals for `params`.
@@ -87,17 +78,9 @@ class Inference:
         pandas.DataFrame
             The lower and upper bounds in columns 0 and 1, as in statsmodels.
         """
-        alpha, full, layout = (
-            number("alpha", alpha, 0, 1, "()"),
-            self._full("conf_int"),
-            self._path.layout,
-        )
-        multiple = np.full(layout.width, quantile(alpha, full.df_of(-1)))
-        for k, term in enumerate(layout.terms if full.term_df is not None else ()):
-            multiple[term.columns] = quantile(alpha, full.df_of(k))
-        spread = multiple[self._path.shown % layout.width] * self._errors("conf_int")
-        params = self._values("conf_int")
-        return pd.DataFrame({0: params - spread, 1: params + spread}, self._path.labels)
+        alpha = number("alpha", alpha, 0, 1, "()")
+        _, lower, upper = full_intervals(self._full("conf_int"), self._path, alpha)
+        return pd.DataFrame({0: lower, 1: upper}, self._path.labels)
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of `params`.
@@ -122,7 +105,8 @@ class Inference:
         Summary
         """
         table = tables.tests(self._tests, tables.most_terms(max_terms, self._path))
-        return Summary([tables.tests_header(self._tests, self._path), table], self.notes)
+        header = tables.tests_header(self._tests, self._path)
+        return Summary([header, table], self.notes, names_in(self._path))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

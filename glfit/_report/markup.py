@@ -3,11 +3,13 @@
 import csv
 import html
 import io
+import re
 import unicodedata
 
 import pandas as pd
 
-from glfit._report.text import cells, header_lines, visible
+from glfit._report.cells import Cells, cells, header_lines, visible
+from glfit._report.wrapping import fitting, width_of, words
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -23,38 +25,58 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "*": "{*}",
     "-": "-{}",
 }
+_ONE_WORD = re.compile(r"[(]?[\w.,;']{0,24}[):.,;]*|\W", re.ASCII)  # which no browser would break
 _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # which plain LaTeX can set
+LATEX_LINE = 72  # characters of \small type that fit the line of a standard article
+LATEX_ROWS = 30  # in one tabular, which cannot break across pages
 
 
-def as_html(tables: list[pd.DataFrame], notes: list[str]) -> str:
+def _html(text: str) -> str:
+    # The span keeps a notebook's MathJax from reading $x$ as mathematics.
+    safe, ignored = html.escape(text), '<span class="tex2jax_ignore mathjax_ignore">{}</span>'
+    return ignored.format(safe) if "$" in text or "\\" in text else safe
+
+
+def _html_prose(text: str, names: list[str]) -> str:
+    """A browser breaks an inline block only if it is wider than the whole line."""
+    block = '<span style="display:inline-block;overflow-wrap:anywhere">{}</span>'
+    out = []
+    for word in words(text, names):
+        bare = word.rstrip()
+        plain = _ONE_WORD.fullmatch(bare)
+        out.append((_html(bare) if plain else block.format(_html(bare))) + word[len(bare) :])
+    return "".join(out)
+
+
+def _html_table(title: str, rows: list[str]) -> list[str]:
+    """It scrolls sideways on a narrow screen, and the text around it stays in place."""
+    caption = f'<caption style="text-align:left;font-weight:bold">{_html(title)}</caption>'
+    lines = [f"<tr>{row}</tr>" for row in rows]
+    return [f'<div style="overflow-x:auto"><table>{caption}', *lines, "</table></div>"]
+
+
+def as_html(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> str:
     def cell(tag: str, text: str, right: bool = False) -> str:
-        # The span keeps a notebook's MathJax from reading $x$ as mathematics.
-        safe = html.escape(text)
-        safe = (
-            f'<span class="tex2jax_ignore mathjax_ignore">{safe}</span>'
-            if "$" in text or "\\" in text
-            else safe
-        )
-        return f'<{tag} style="text-align:{"right" if right else "left"}">{safe}</{tag}>'
+        look = f"text-align:{'right' if right else 'left'};white-space:nowrap"
+        return f'<{tag} style="{look}">{_html(text)}</{tag}>'
 
-    def caption(table: pd.DataFrame) -> str:
-        look = "text-align:left;font-weight:bold"
-        return f'<table><caption style="{look}">{table.attrs["title"]}</caption>'
+    def prose(tag: str, text: str, look: str = "") -> str:
+        return f'<{tag} style="text-align:left{look}">{_html_prose(text, names)}</{tag}>'
 
-    out = ['<div class="glfit tex2jax_ignore mathjax_ignore">', caption(tables[0])]
-    out += [
-        f"<tr>{cell('th', name)}{cell('td', text)}</tr>" for name, text in header_lines(tables[0])
-    ]
-    out.append("</table>")
+    header = [cell("th", name) + prose("td", text) for name, text in header_lines(tables[0])]
+    out = ['<div class="glfit tex2jax_ignore mathjax_ignore">']
+    out += _html_table(tables[0].attrs["title"], header)
     for table in tables[1:]:
         heads, rows, numeric = cells(table)
-        out.append(caption(table))
-        for tag, row in [("th", heads), *(("td", row) for row in rows)]:
-            out.append(
-                f"<tr>{''.join(cell(tag, *pair) for pair in zip(row, numeric, strict=True))}</tr>"
-            )
-        out.append("</table>" + (f"<p>{table.attrs['cut']}</p>" if table.attrs["cut"] else ""))
-    return "\n".join([*out, "<ol>", *(cell("li", visible(note)) for note in notes), "</ol></div>"])
+        lines = ["".join(cell("th", *pair) for pair in zip(heads, numeric, strict=True))]
+        for row in rows:
+            own = [cell("td", *pair) for pair in zip(row, numeric, strict=True)]
+            if numeric[0]:  # the path, whose last column is words
+                own[-1] = prose("td", row[-1], ";min-width:16em")
+            lines.append("".join(own))
+        out += _html_table(table.attrs["title"], lines)
+        out += [prose("p", table.attrs["cut"])] if table.attrs["cut"] else []
+    return "\n".join([*out, "<ol>", *(prose("li", visible(note)) for note in notes), "</ol></div>"])
 
 
 def _latex_letter(char: str) -> str:
@@ -72,38 +94,66 @@ def _latex(text: str) -> str:
     return "".join(map(_latex_letter, text))
 
 
-def as_latex(tables: list[pd.DataFrame], notes: list[str]) -> str:
-    def tabular(title: str, spec: str, heads: list[str], rows: list[list[str]]) -> list[str]:
-        out = [rf"\par\medskip\noindent\textbf{{{title}}}"]
-        for start in range(0, max(len(rows), 1), 30):  # a tabular cannot break across pages
-            out += [rf"\par\nopagebreak\noindent\begin{{tabular}}{{{spec}}}", r"\hline"]
-            out += [" & ".join(heads) + r" \\ \hline"] if heads else []
-            out += [" & ".join(row) + r" \\" for row in rows[start : start + 30]]
-            out += [r"\hline", r"\end{tabular}"]
-        return out
+def _latex_prose(text: str, names: list[str], width: int) -> str:
+    """Names are tied, and `as_latex` turns hyphenation off. One over `width` has to break."""
+    pieces = [piece for word in words(text, names) for piece in fitting(word, width)]
+    return "".join(
+        _latex(own.rstrip()).replace(" ", "~") + (" " if own[-1] == " " else r"\allowbreak{}")
+        for own in pieces
+    ).removesuffix(r"\allowbreak{}")
 
-    header = [[name, _latex(text)] for name, text in header_lines(tables[0])]
-    out = [
-        r"\begingroup\small",
-        *tabular(tables[0].attrs["title"], r"lp{0.75\linewidth}", [], header),
-    ]
-    for table in tables[1:]:
-        heads, rows, numeric = cells(table)
-        long = [any(len(row[k]) > 24 for row in rows) for k in range(len(heads))]
-        spec = "".join(
-            "r" if n else r"p{0.3\linewidth}" if w else "l"
-            for n, w in zip(numeric, long, strict=True)
-        )
-        body = [
-            [
-                t.replace("-", "$-$").replace("<", "$<$") if n else _latex(t)
-                for t, n in zip(row, numeric, strict=True)
-            ]
-            for row in rows
+
+def _tabular(spec: str, heads: list[str], rows: list[str]) -> list[str]:
+    out = []
+    for start in range(0, max(len(rows), 1), LATEX_ROWS):
+        out += [r"\par" + r"\nopagebreak" * (not start) + rf"\noindent\begin{{tabular}}{{{spec}}}"]
+        out += [r"\hline", *([" & ".join(heads) + r" \\ \hline"] if heads else [])]
+        out += [row + r" \tabularnewline" for row in rows[start : start + LATEX_ROWS]]
+        out += [r"\hline", r"\end{tabular}"]
+    return out
+
+
+def _latex_panel(table: Cells, names: list[str]) -> list[str]:
+    """Words that have no room beside the numbers get a row of their own."""
+    widths = [width + 1 for width in table.widths]
+    worded = len(widths) - 1 if table.numeric[0] else 0
+    room = max(LATEX_LINE - sum(widths) + widths[worded], 1)
+    span = (
+        rf"\multicolumn{{{len(widths)}}}{{l}}{{\rlap{{\parbox[t]{{0.95\linewidth}}{{\raggedright "
+    )
+    rows = []
+    for row in table.rows:
+        texts = [
+            text.replace("-", "$-$").replace("<", "$<$") if number else _latex(text)
+            for text, number in zip(row, table.numeric, strict=True)
         ]
-        out += tabular(table.attrs["title"], spec, [*map(_latex, heads)], body)
-        out += [rf"\par\noindent {table.attrs['cut']}"] if table.attrs["cut"] else []
-    out += [r"\begin{enumerate}", *(rf"\item {_latex(visible(note))}" for note in notes)]
+        lines = []
+        if width_of(row[worded]) > room:
+            prose = _latex_prose(row[worded], names if worded else row[:1], LATEX_LINE)
+            lines, texts[worded] = [span + prose + r"\strut}}}"], ""
+        lines.insert(0 if worded else 1, " & ".join(texts))
+        rows.append(r" \tabularnewline ".join(lines))
+    spec = "".join("r" if number else "l" for number in table.numeric)
+    return _tabular(spec, [*map(_latex, table.heads)], rows)
+
+
+def as_latex(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> str:
+    def title(table: pd.DataFrame) -> str:
+        return rf"\par\medskip\noindent\textbf{{{_latex(table.attrs['title'])}}}"
+
+    def prose(text: str, indent: int) -> str:
+        return _latex_prose(visible(text), names, LATEX_LINE - indent)
+
+    header = [rf"{name} & \raggedright {prose(text, 14)}" for name, text in header_lines(tables[0])]
+    out = [r"\begingroup\small\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000"]
+    out += [r"\setlength{\tabcolsep}{3pt}", title(tables[0])]
+    out += _tabular(r"lp{0.78\linewidth}", [], header)
+    for table in tables[1:]:
+        out.append(title(table))
+        for panel in cells(table).panels(LATEX_LINE):
+            out += _latex_panel(panel, names)
+        out += [rf"\par\noindent {prose(table.attrs['cut'], 0)}"] if table.attrs["cut"] else []
+    out += [r"\begin{enumerate}", *(rf"\item {prose(note, 6)}" for note in notes)]
     return "\n".join([*out, r"\end{enumerate}", r"\endgroup", ""])
 
 

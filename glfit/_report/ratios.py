@@ -87,4 +87,4 @@ def _logarithm(code: Expression, node: ast.expr) -> Ratio | None:
     base = getattr(options[0], "value", None) if options else _BASES[name]
     if not isinstance(base, int | float):
         return None
-    return Ratio("ratio", "the geometric mean of the response before its logarithm", base)
+    return Ratio("ratio", "the geometric mean of the unlogged response", base)

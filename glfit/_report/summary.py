@@ -1,14 +1,19 @@
 """The summary object."""
 
+from collections.abc import Collection
 from typing import NamedTuple, Self
 
 import pandas as pd
 
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
+from glfit._formula.formula import Formula
 from glfit._inference.term_tests import Tests
-from glfit._report import markup, tables, text
+from glfit._report import fit_notes, legend, markup, tables, term_table, text
+from glfit._report.cells import breakable
+from glfit._report.coefficients import Coefficients, reference_of
 from glfit._report.ratios import Ratio, ratio_of
+from glfit._report.term_notes import band_labels, term_notes
 
 
 class Summary:
@@ -17,24 +22,28 @@ class Summary:
     Attributes
     ----------
     tables : list of pandas.DataFrame
-        The header, the terms, the path and, if they were asked for, the coefficients.
+        The header, the terms, the path and, if they were asked for, the coefficients. With
+        several classes or responses, those of the terms with one column come last otherwise.
     notes : list of str
     """
 
-    def __init__(self, tables: list[pd.DataFrame], notes: list[str]) -> None:
+    def __init__(
+        self, tables: list[pd.DataFrame], notes: list[str], _names: Collection[object] = ()
+    ) -> None:
         self.tables, self.notes = tables, notes
+        self._names = breakable(_names)  # which no line may break
 
     def as_text(self) -> str:
         """Give plain text, within 80 columns."""
-        return text.as_text(self.tables, self.notes)
+        return text.as_text(self.tables, self.notes, self._names)
 
     def as_html(self) -> str:
         """Give an HTML fragment."""
-        return markup.as_html(self.tables, self.notes)
+        return markup.as_html(self.tables, self.notes, self._names)
 
     def as_latex(self) -> str:
         """Give a LaTeX fragment, which needs no package."""
-        return markup.as_latex(self.tables, self.notes)
+        return markup.as_latex(self.tables, self.notes, self._names)
 
     def as_csv(self) -> str:
         """Give the tables one below another, with numbers at full precision."""
@@ -60,15 +69,38 @@ class Contents(NamedTuple):
         return cls(full_path, coefficients, tables.most_terms(most, path), ratio)
 
 
+def names_in(path: FittedPath) -> set[object]:
+    """The user's words that a header or a note may hold."""
+    encoder = path.encoder
+    names = {*path.names, encoder.response, *(encoder.classes or ()), *(path.family.outputs or ())}
+    for factor in encoder.factors if isinstance(encoder, Formula) else ():
+        names |= {factor.name, factor.variable, *factor.code.columns}
+        names |= {reference_of(factor) or ""}
+    return names
+
+
 def summarise(fit: Fit, asked: Contents, found: Tests | None, concordance: float | None) -> Summary:
-    parts = [
-        tables.header(fit, found, concordance),
-        tables.terms(fit, asked.most_terms, found),
-        tables.path(fit, asked.full_path),
-    ]
-    if asked.coefficients or asked.ratio:
-        parts.append(table := tables.coefficients(fit))
-        if ratio := asked.ratio:
-            for name in list(table):
-                table[f"{ratio.heading} ({name})"] = ratio.of(table[name].to_numpy())
-    return Summary(parts, (tables.test_notes(found) if found else []) + tables.notes(fit, found))
+    coefficients, ratio = Coefficients(fit), asked.ratio
+    every_term = term_table.all_terms(coefficients, found)
+    rows = term_table.rows_to_show(every_term, asked.most_terms)
+    terms = term_table.terms(every_term, rows, coefficients, ratio)
+    parts = [tables.header(fit, found, concordance), terms, tables.path(fit, asked.full_path)]
+
+    active = set(fit.active)
+    single = [k for k in rows.tolist() if k in coefficients.single and k in active]
+    listed = asked.coefficients or (ratio is not None and not single)  # or no ratio would be seen
+    in_terms = bool(terms.attrs["formats"])
+    reading = [legend.on_columns(fit, terms), *legend.on_large_dof(fit, terms)]
+    if listed or single or in_terms:
+        reading.append(legend.on_coefficients(fit, ratio, in_terms, listed))
+        reading += legend.on_margins(coefficients, single, ratio)
+    if listed:
+        parts.append(coefficients.table(ratio, found.estimates if found else None))
+        reading += legend.on_listed(coefficients, parts[-1], ratio)
+    elif single and fit.path.family.outputs:
+        parts.append(coefficients.of_single_terms(single, ratio))
+
+    notes = [*(tables.test_notes(found) if found else ()), *fit.path.notes, *term_notes(fit, found)]
+    notes += [*fit_notes.on_choice(fit), *fit_notes.on_redundancy(fit)]
+    notes += [*reading, *fit_notes.on_convergence(fit)]
+    return Summary(parts, notes, names_in(fit.path) | band_labels(fit))

@@ -1,20 +1,22 @@
-"""The content of a summary: DataFrames and notes, from which every format is made."""
+"""The header of a summary, its path, and the table of tests."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
-from glfit._errors import InputError, show, some
+from glfit._errors import InputError, show
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
 from glfit._inference.term_tests import Tests
-from glfit._report.term_notes import term_notes
+from glfit._report.cells import titled
+from glfit._report.wrapping import words
 from glfit._selection.criteria import lowest
 from glfit._terms import Metric
 
 PATH_ROWS = 12
-MOST_SIDE_BY_SIDE = 4  # classes or responses in the table of coefficients
+LONGEST_FORMULA, CUT_FORMULA = 260, 220  # characters
 LABELS = {
     "sure": "SURE",
     "cp": "Cp",
@@ -29,11 +31,6 @@ def label(criterion: str) -> str:
     return LABELS.get(criterion, criterion.upper())
 
 
-def titled(table: pd.DataFrame, title: str, cut: str = "") -> pd.DataFrame:
-    table.attrs.update(title=title, cut=cut)
-    return table
-
-
 def most_terms(max_terms: object, fitted: FittedPath) -> int:
     if max_terms is None:
         return len(fitted.names)
@@ -46,7 +43,18 @@ def most_terms(max_terms: object, fitted: FittedPath) -> int:
 
 def _formula(fitted: FittedPath) -> str:
     text = fitted.encoder.text
-    return text if len(text) <= 260 else f"{text[:220]} ... ({len(fitted.names):,} terms)"
+    if len(text) <= LONGEST_FORMULA:
+        return text
+    # It ends after a + outside any name, with at least two more to come.
+    pieces = words(text[: 4 * LONGEST_FORMULA])
+    ends = np.cumsum([len(piece) for piece in pieces]).tolist()
+    sums = [end for end, piece in zip(ends, pieces, strict=True) if piece.rstrip().endswith("+")]
+    if len(sums) < 2 and len(text) <= 4 * LONGEST_FORMULA:
+        return text
+    if len(sums) < 2:  # one long call, such as group(...), is cut between its arguments
+        sums = [found.end() for found in re.finditer(r"[,+] ?", text)]
+    end = max((end for end in sums[:-1] if end <= CUT_FORMULA), default=sums[0] if sums else 0)
+    return f"{text[:end].rstrip()} ... ({len(fitted.names):,} terms)" if end else text
 
 
 def _header(rows: dict[str, tuple], title: str) -> pd.DataFrame:
@@ -63,10 +71,13 @@ def tests_header(found: Tests, fitted: FittedPath) -> pd.DataFrame:
 
 def tests(found: Tests, most: int) -> pd.DataFrame:
     table, cut = found.table.copy(), ""
-    if len(table) > most:
+    if len(table) > most + 1:
         order = np.lexsort((-table.get("frequency", 0 * table["df"]), table["pvalue"]))
-        cut = f"... and {len(table) - most:,} more terms, whose p-values are no smaller"
-        table = table.iloc[np.sort(order[:most])]
+        cut = (
+            f"... and {len(table) - most:,} more terms. Those shown have the smallest p-values; "
+            "max_terms=None lists all."
+        )
+        table = table.iloc[order[:most]]
     return titled(table, "Tests", cut)
 
 
@@ -98,7 +109,7 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
     )
     rows["Lambda"] = (fit.lam, how if fit.lam or fit.chosen_by else "no penalty")
     if fitted.dispersion.source != "family":
-        scale = fitted.dispersion.value if _overdispersed(fit) else float(fit.point.scale[0])
+        scale = fitted.dispersion.value if is_overdispersed(fit) else float(fit.point.scale[0])
         name, value = ("Sigma", np.sqrt(scale)) if family.least_squares else ("Scale", scale)
         rows[name] = (value, _source_of_scale(fit))
     if found is not None:
@@ -126,7 +137,7 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
     return _header(rows, "Group lasso")
 
 
-def _overdispersed(fit: Fit) -> bool:
+def is_overdispersed(fit: Fit) -> bool:
     """Whether the dispersion was estimated for a family that has none of its own."""
     return not fit.path.family.dispersed and fit.path.dispersion.source in ("full model", "path")
 
@@ -142,46 +153,12 @@ def _source_of_scale(fit: Fit) -> str:
         "pearson": f"from {squares} / (n - dof)",
         "checked": "as the counts show no clear overdispersion",
     }[dispersion.source]
-    return text + ("; QAIC allows for this overdispersion" if _overdispersed(fit) else "")
+    return text + ("; QAIC allows for this overdispersion" if is_overdispersed(fit) else "")
 
 
 def _leading(fit: Fit) -> str:
     """The one of AIC and QAIC that a summary outside the Gaussian family shows."""
     return "qaic" if fit.chosen_by == "qaic" or fit.path.family.quasi else "aic"
-
-
-def terms(fit: Fit, most: int, found: Tests | None) -> pd.DataFrame:
-    table = fit.terms()
-    dropped = (table["status"] == "dropped").to_numpy()
-    if "shape" in table:
-        shape = table.pop("shape")
-        table["status"] = shape.where(
-            (shape != "") & (table["status"] == "selected"), table["status"]
-        )
-    if found is not None:
-        table = table.join(found.table[["pvalue", "pvalue_adj"]])
-    cut = ""
-    if len(table) > most:
-        order = np.lexsort((-table["entry_lam"].fillna(0), -table["effect"], dropped))
-        shown = np.sort(order[: max(min((~dropped).sum(), most), most // 3)])
-        hidden = np.delete(dropped, shown)
-        kinds = f"{(~hidden).sum():,} active, {hidden.sum():,} dropped"
-        cut = f"... and {len(hidden):,} more terms ({kinds})"
-        table = table.iloc[shown]
-    if found is not None:  # there is no room for both, and the path has the entries too
-        table = table.drop(columns="entry_lam")
-    return titled(table.rename(columns={"entry_lam": "enters at"}), "Terms", cut)
-
-
-def coefficients(fit: Fit) -> pd.DataFrame:
-    params, family = fit.params, fit.path.family
-    if family.categorical and not family.has_intercept:
-        params = pd.concat([params, fit.thresholds.rename("threshold {}".format)])
-    if len(family.outputs or ()) > MOST_SIDE_BY_SIDE:
-        names = [f"{name} [{output}]" for name, output in fit.path.labels]
-        params = pd.Series(params.to_numpy().ravel(), names)
-    table = params.to_frame("coefficient") if params.ndim == 1 else params.rename(columns=str)
-    return titled(table.rename_axis("column"), "Coefficients")
 
 
 def path(fit: Fit, whole: bool) -> pd.DataFrame:
@@ -199,6 +176,7 @@ def path(fit: Fit, whole: bool) -> pd.DataFrame:
     changes = np.flatnonzero((active != before).any(axis=1)).tolist()
     others = [row for row in dict.fromkeys([0, *bend, *changes]) if row not in picks]
     room = max(PATH_ROWS - len(picks), 4)
+    room += len(others) == room + 1
     rows = list(range(len(fits))) if whole else sorted([*picks, *others[:room]])
     events = []
     for row in rows:
@@ -219,63 +197,5 @@ def path(fit: Fit, whole: bool) -> pd.DataFrame:
         columns | {label(name): values[name] for name in shown}, pd.Index(fits.lam, name="lambda")
     )
     left = 0 if whole else len(others) - room
-    cut = f"... and {left:,} more changes of the active set" if left > 0 else ""
+    cut = f"... and {left:,} more changes of the active set; full_path=True lists all." * (left > 0)
     return titled(table.iloc[rows].assign(event=events), "Path", cut)
-
-
-def notes(fit: Fit, found: Tests | None = None) -> list[str]:
-    fitted = fit.path
-    fits, names, layout = fitted.fits, fitted.names, fitted.layout
-    out = fitted.notes + term_notes(fit, found)
-    worst = max(fits.gap.max(), fit.point.gap[0])
-    has_gap = fitted.family.constant_hessian and fitted.penalty.convex
-    article, measure = ("a", "duality gap") if has_gap else ("an", "optimality residual")
-    if not worst <= fitted.tol:
-        out.append(f"NOT CONVERGED: the largest {measure} is {worst:.1e}, over tol={fitted.tol:g}.")
-    if caution := fit.caution():
-        out.append(caution)
-    elif fit.at_end:
-        out.append(
-            "The chosen lambda is the smallest on the path; at(0) gives the unpenalised fit."
-        )
-    if _overdispersed(fit) and fit.chosen_by in ("aic", "aicc", "bic", "ebic"):
-        out.append(
-            f"{label(fit.chosen_by)} takes the dispersion as 1, and so keeps too many terms here. "
-            f"Use {fitted.family.overdispersion_advice}."
-        )
-    widths = np.array([term.width for term in layout.terms], int)
-    if empty := names[fitted.ranks == 0].tolist():
-        out.append(
-            "Constant, or within the span of its margins (rank 0), so never selected: "
-            f"{some(empty, 6)}."
-        )
-    short = [
-        k
-        for k in np.flatnonzero((fitted.ranks < widths) & (fitted.ranks > 0))
-        if not layout.terms[k].own_metric
-    ]
-    if short:
-        ranks = [f"{names[k]} (rank {fitted.ranks[k]} of {widths[k]})" for k in short]
-        out.append(f"Fitted on its true rank, as some columns are redundant: {some(ranks, 6)}.")
-    copies: dict[int, dict[str, None]] = defaultdict(dict)
-    for group in np.flatnonzero(fitted.duplicate_of != np.arange(len(fitted.duplicate_of))):
-        copies[fitted.group_term[fitted.duplicate_of[group]]][names[fitted.group_term[group]]] = (
-            None
-        )
-    active = set(fit.active)
-    for k in sorted(copies, key=lambda k: (k not in active, k))[:8]:
-        out.append(
-            f"{names[k]} stands for {some(list(copies[k]), 8)}, tied with it; the first is kept."
-        )
-    if len(copies) > 8:
-        out.append(f"{len(copies) - 8:,} more terms stand for later copies of themselves.")
-    if (fitted.active(fit.point.theta) != fitted.selected(fit.point.theta)).any():
-        out.append("An implied term has coefficients only as a margin of an active interaction.")
-    where = "linear predictor"
-    if fitted.family.outputs:
-        where = "classes' predictors" if fitted.family.categorical else "scaled responses"
-        where += ", with their squares added"
-    out.append(f"Effect is the root mean square of a term's contribution to the {where}.")
-    if worst <= fitted.tol:
-        out.append(f"Every fit on the path has {article} {measure} below {fitted.tol:g}.")
-    return out

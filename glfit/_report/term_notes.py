@@ -8,18 +8,23 @@ from glfit._formula.formula import Formula
 from glfit._formula.parser import as_written
 from glfit._formula.rarity import RARE
 from glfit._inference.term_tests import Tests
-from glfit._report.text import figure
+from glfit._report.cells import figure
 
 MOST_BANDS, MOST_TERMS = 12, 8
 
 
 def term_notes(fit: Fit, found: Tests | None) -> list[str]:
     findings = list(_findings(fit, found))
-    if len(findings) > MOST_TERMS:
+    if len(findings) > MOST_TERMS + 1:
         findings[MOST_TERMS:] = [
             f"For {len(findings) - MOST_TERMS:,} more such terms see effects()."
         ]
     return findings + list(_on_rare_levels(fit))
+
+
+def band_labels(fit: Fit) -> set[object]:
+    shaped = [(k, term) for k, term in enumerate(fit.path.layout.terms) if term.has_shape]
+    return {band.label for k, term in shaped for band in term.bands(fit.roles(k), fit.path.free[k])}
 
 
 def _findings(fit: Fit, found: Tests | None) -> Iterator[str]:

@@ -52,6 +52,10 @@ class SmoothBasis(Spline):
         return min(width, max(LEADING, width // 2))
 
     @staticmethod
+    def filled(state: State) -> int:
+        return 1 + len(state["curves"])
+
+    @staticmethod
     def for_products(state: State) -> State:
         """The same span and roughness, from a centred line and curves in order of smoothness.
 

@@ -58,6 +58,11 @@ class Transform:
         return width
 
     @staticmethod
+    def filled(state: State) -> int | None:
+        """How many of its columns come before any zeros that only keep up the width."""
+        return None
+
+    @staticmethod
     def for_products(state: State) -> State:
         """The state with which those columns come first."""
         return state
