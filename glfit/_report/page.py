@@ -5,6 +5,8 @@ import html
 import io
 from functools import partial
 
+from matplotlib.figure import Figure
+
 from glfit._fit.fit import Fit
 from glfit._inference.findings import Findings
 from glfit._report import diagnostics, path_plots, style, survival_plots, term_plots
@@ -20,16 +22,57 @@ _PAGE = """<!DOCTYPE html>
 </body></html>
 """
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 58rem;
-       margin: 2rem auto; padding: 0 1rem; }
-h1 { font-size: 1.5rem; overflow-wrap: anywhere; }
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h1 { font-size: 1.5rem; }
 h2, caption { font-size: 1.1rem; margin: 1.6rem 0 0.4rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+h2 + p, ol { color: #555; font-size: 0.9rem; }
+h2 + p { margin-top: 0; }
+ol { padding-left: 1.6rem; }
+table { display: block; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2rem 0.7rem; border-bottom: 1px solid #e3e3e3; vertical-align: top; }
-.glfit { overflow-x: auto; }
-ol { color: #555; font-size: 0.9rem; }
-img { max-width: 100%; height: auto; }
+th, td { white-space: nowrap; }
+th:first-child, td:first-child { padding-left: 0; }
+th + td { white-space: normal; overflow-wrap: anywhere; }
+td + td[style*="left"]:last-child { white-space: normal; min-width: 20rem; }
+figure { margin: 0; }
+img { max-width: 100%; height: auto; mix-blend-mode: multiply; }
+
+/* What is too wide scrolls by itself. A shadow marks each edge that has more beyond it. */
+table, figure { overflow-x: auto; background:
+    linear-gradient(90deg, #fff 50%, #fff0) left / 2rem 100% no-repeat local,
+    linear-gradient(270deg, #fff 50%, #fff0) right / 2rem 100% no-repeat local,
+    linear-gradient(90deg, #0003, #0000) left / 0.7rem 100% no-repeat,
+    linear-gradient(270deg, #0003, #0000) right / 0.7rem 100% no-repeat; }
+@media (max-width: 40rem) {
+  body { margin-top: 1rem; }
+  table { font-size: 0.85rem; }
+  th, td { padding: 0.2rem 0.4rem; }
+}
+@media print {
+  table { display: table; font-size: 9pt; }
+  th, td { white-space: normal; min-width: 0 !important; }
+  table, figure { overflow: visible; background: none; }
+  section, tr { break-inside: avoid; }
+  img { min-width: 0 !important; max-height: 22cm; object-fit: contain; }
+}
 """
+# By heading, in the order of the page.
+_LEGENDS = {
+    "Contributions": "What each term adds to the linear predictor, compared with its average.",
+    "Survival": "The predicted chance of having had no event, over time.",
+    "Diagnostics": "Checks of the chosen fit against the rows that it was fitted to.",
+    "Terms along the path": (
+        "The size of each term as the penalty λ falls, from left to right. The dashed line marks "
+        "the chosen fit."
+    ),
+    "Criteria": "The scores by which λ can be chosen. Each prefers the λ at which it is lowest.",
+    "Degrees of freedom": (
+        "The effective number of parameters at each λ, beside the number of non-zero coefficients."
+    ),
+}
+PIXELS_PER_INCH = 96  # as CSS defines them
+LEAST_SCALE = 0.48  # a plot that would have to shrink further scrolls, so that it stays legible
 
 
 def render(fit: Fit, summary: Summary, findings: Findings) -> str:
@@ -51,16 +94,20 @@ def render(fit: Fit, summary: Summary, findings: Findings) -> str:
     body = [f"<h1>{title}</h1>", summary.as_html()]
     token = style.detached.set(True)
     try:
-        for heading, plot in plots.items():
-            figure = plot()
-            figure.savefig(
-                image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None}
-            )
-            source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-            width = round(figure.get_figwidth() * 96)
-            body.append(f'<h2>{heading}</h2><img alt="{heading}" width="{width}" src="{source}">')
+        body += [_section(heading, plots[heading]()) for heading in _LEGENDS if heading in plots]
     finally:
         style.detached.reset(token)
     if fit.data is None:
         body.append("<p>Some plots need the training data, which a loaded model does not hold.</p>")
     return _PAGE.format(title=title, style=_STYLE, body="\n".join(body))
+
+
+def _section(heading: str, figure: Figure) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    width = figure.get_figwidth() * PIXELS_PER_INCH
+    size = f'width="{width:.0f}" style="min-width:{LEAST_SCALE * width:.0f}px"'
+    return (
+        f"<section><h2>{heading}</h2><p>{_LEGENDS[heading]}</p>"
+        f'<figure><img alt="{heading}" {size} src="{source}"></figure></section>'
+    )
