@@ -29,6 +29,9 @@ def on_columns(fit: Fit, terms: pd.DataFrame) -> str:
         text += " Enters at is the largest lambda at which the term is active."
     if "kept" in terms:
         text += " Kept counts its coefficients that are not 0."
+    if not family.survival and fit.path.layout.intercept:
+        constant = "intercept" if family.has_intercept else "thresholds"
+        text += f" DOF adds up the dof of the terms and of the {constant}."
     if not family.constant_hessian and not family.survival:
         text += " Explained is the share of the null deviance that the fit removes."
     return text
@@ -84,7 +87,7 @@ def on_coefficients(fit: Fit, ratio: Ratio | None, in_terms: bool, listed: bool)
     elif family.categorical and ratio is None:
         text += " A positive one favours the higher classes."
     if fit.lam and not fit.path.free.all():
-        text += f" The penalty shrinks it towards {1 if ratio else 0}."
+        text += f" Penalised terms are shrunk towards {1 if ratio else 0}."
     return text + ("" if listed else " coefficients=True lists all.")
 
 
