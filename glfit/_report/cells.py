@@ -12,7 +12,7 @@ import pandas as pd
 from glfit._report.wrapping import width_of
 
 LEVEL = "level"  # the column that says what a term's coefficient compares; shown beside the term
-CRITERIA = ("Cp", "AIC", "QAIC", "BIC", "Deviance", "deviance")  # whose differences are read
+CRITERIA = ("Cp", "AIC", "QAIC", "BIC")  # whose differences are read, on one scale for all data
 RATIO = "ratio"
 DIGITS, MOST_DECIMALS = 4, 10
 LEAST_FOR_NAMES = 20  # characters beside the numbers, before those go on in another panel
@@ -51,7 +51,7 @@ def figure(value: object, name: str = "", digits: int = DIGITS) -> str:
         return f"{abs(value) if abs(value) < 0.005 else value:.2f}"
     if name in ("R-squared", "Explained", "Concordance"):
         return f"{abs(value) if abs(value) < 0.0005 else value:.3f}"
-    if name in CRITERIA and 1 <= abs(value) < 1e10:
+    if abs(value) < 1e10 and (name in CRITERIA or (name.lower() == "deviance" and value >= 1)):
         return f"{value:.1f}" if abs(value) < 1e5 else f"{value:.0f}"
     if name == RATIO and abs(value - 1) < 0.01:  # two digits of the distance from 1
         decimals = 1 - math.floor(math.log10(abs(value - 1))) if value != 1 else 0

@@ -50,10 +50,12 @@ def reference_of(factor: Factor) -> Level | None:
 def _comparison(factor: Factor, reduced: bool, column: int) -> str:
     """What one of a factor's columns stands for, if its name does not say."""
     suffix = factor.column_names(reduced)[column].removeprefix(factor.name)[1:-1]
-    if reduced and suffix and (reference := reference_of(factor)) is not None:
-        assert factor.levels is not None and factor.coding is not None
-        level = factor.levels[factor.coding[:, [column]].nonzero()[0][0]]
-        return f"{whole(level)} vs {whole(reference)}"
+    if reduced and suffix and not factor.kind and factor.levels and factor.coding is not None:
+        codes = factor.coding[:, [column]].toarray()[:, 0]
+        if (reference := reference_of(factor)) is not None:
+            return f"{whole(factor.levels[codes.argmax()])} vs {whole(reference)}"
+        pairs = zip(factor.levels, codes, strict=True)
+        return ", ".join(f"{whole(level)}={code:.3g}" for level, code in pairs)
     return "" if factor.levels is None and suffix.isdecimal() else suffix
 
 
@@ -133,10 +135,11 @@ class Coefficients:
         return mask
 
     def _listed(self) -> Mask:
-        """By column. A term with a shape keeps its first, so that no term is missing."""
+        """By column. A dropped term keeps its first, so that no term is missing."""
         listed = self.filled.copy()
-        zero = [c for t in self.terms if t.has_shape for c in t.columns[1:]]
-        zero = [c for c in zero if listed[c] and not self.values[:, c].any()]
+        used, zero = self.values.any(axis=0), []
+        for columns in (term.columns for term in self.terms if term.has_shape):
+            zero += [c for c in columns[not used[columns].any() :] if listed[c] and not used[c]]
         listed[zero] = len(zero) == 1
         return listed
 

@@ -26,7 +26,7 @@ def on_columns(fit: Fit, terms: pd.DataFrame) -> str:
         where = "fitted values"
     text = f"Effect is the root mean square of a term's contribution to the {where}."
     if "enters at" in terms:
-        text += " Enters at is the largest lambda at which the term is active."
+        text += " Enters at is the largest lambda of the path at which the term is active."
     if "kept" in terms:
         text += " Kept counts its coefficients that are not 0."
     if not family.survival and fit.path.layout.intercept:

@@ -13,7 +13,7 @@ from glfit._report.wrapping import fitting, width_of, words
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"\ensuremath{\sim}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -27,8 +27,10 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }
 _ONE_WORD = re.compile(r"[(]?[\w.,;']{0,24}[):.,;]*|\W", re.ASCII)  # which no browser would break
 _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # which plain LaTeX can set
-LATEX_LINE = 72  # characters of \small type that fit the line of a standard article
-LATEX_ROWS = 30  # in one tabular, which cannot break across pages
+# The characters that fit the line of a standard article, by size of type.
+LATEX_SIZES = {r"\small": 72, r"\footnotesize": 80, r"\scriptsize": 86}
+LATEX_LINE = LATEX_SIZES[r"\small"]
+LATEX_ROWS = 20  # in one tabular, which cannot break across pages; a row may take two lines
 
 
 def _html(text: str) -> str:
@@ -76,6 +78,7 @@ def as_html(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> s
             lines.append("".join(own))
         out += _html_table(table.attrs["title"], lines)
         out += [prose("p", table.attrs["cut"])] if table.attrs["cut"] else []
+    out.append('<p style="font-weight:bold;margin-bottom:0">Notes</p>')
     return "\n".join([*out, "<ol>", *(prose("li", visible(note)) for note in notes), "</ol></div>"])
 
 
@@ -114,13 +117,13 @@ def _tabular(spec: str, heads: list[str], rows: list[str]) -> list[str]:
 
 
 def _latex_panel(table: Cells, names: list[str]) -> list[str]:
-    """Words that have no room beside the numbers get a row of their own."""
+    """Smaller type if it is wide. Words that still have no room get a row of their own."""
     widths = [width + 1 for width in table.widths]
     worded = len(widths) - 1 if table.numeric[0] else 0
-    room = max(LATEX_LINE - sum(widths) + widths[worded], 1)
-    span = (
-        rf"\multicolumn{{{len(widths)}}}{{l}}{{\rlap{{\parbox[t]{{0.95\linewidth}}{{\raggedright "
-    )
+    size = next((s for s, line in LATEX_SIZES.items() if sum(widths) <= line), r"\scriptsize")
+    room = max(LATEX_SIZES[size] - sum(widths) + widths[worded], 1)
+    span = rf"\multicolumn{{{len(widths)}}}{{l}}{{\rlap{{\parbox[t]{{0.95\linewidth}}{{"
+    span += r"\raggedleft " if worded else r"\raggedright "
     rows = []
     for row in table.rows:
         texts = [
@@ -134,26 +137,26 @@ def _latex_panel(table: Cells, names: list[str]) -> list[str]:
         lines.insert(0 if worded else 1, " & ".join(texts))
         rows.append(r" \tabularnewline ".join(lines))
     spec = "".join("r" if number else "l" for number in table.numeric)
-    return _tabular(spec, [*map(_latex, table.heads)], rows)
+    return ["{" + size, *_tabular(spec, [*map(_latex, table.heads)], rows), r"\par}"]
 
 
 def as_latex(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> str:
-    def title(table: pd.DataFrame) -> str:
-        return rf"\par\medskip\noindent\textbf{{{_latex(table.attrs['title'])}}}"
+    def title(text: str) -> str:
+        return rf"\par\medskip\noindent\textbf{{{_latex(text)}}}"
 
     def prose(text: str, indent: int) -> str:
         return _latex_prose(visible(text), names, LATEX_LINE - indent)
 
     header = [rf"{name} & \raggedright {prose(text, 14)}" for name, text in header_lines(tables[0])]
     out = [r"\begingroup\small\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000"]
-    out += [r"\setlength{\tabcolsep}{3pt}", title(tables[0])]
+    out += [r"\setlength{\tabcolsep}{3pt}", title(tables[0].attrs["title"])]
     out += _tabular(r"lp{0.78\linewidth}", [], header)
     for table in tables[1:]:
-        out.append(title(table))
+        out.append(title(table.attrs["title"]))
         for panel in cells(table).panels(LATEX_LINE):
             out += _latex_panel(panel, names)
         out += [rf"\par\noindent {prose(table.attrs['cut'], 0)}"] if table.attrs["cut"] else []
-    out += [r"\begin{enumerate}", *(rf"\item {prose(note, 6)}" for note in notes)]
+    out += [title("Notes"), r"\begin{enumerate}", *(rf"\item {prose(note, 6)}" for note in notes)]
     return "\n".join([*out, r"\end{enumerate}", r"\endgroup", ""])
 
 

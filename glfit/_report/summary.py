@@ -90,7 +90,8 @@ def summarise(fit: Fit, asked: Contents, found: Tests | None, concordance: float
     single = [k for k in rows.tolist() if k in coefficients.single and k in active]
     listed = asked.coefficients or (ratio is not None and not single)  # or no ratio would be seen
     in_terms = bool(terms.attrs["formats"])
-    reading = [legend.on_columns(fit, terms), *legend.on_large_dof(fit, terms)]
+    reading = [legend.on_columns(fit, terms)] if len(terms) else []
+    reading += legend.on_large_dof(fit, terms)
     if listed or single or in_terms:
         reading.append(legend.on_coefficients(fit, ratio, in_terms, listed))
         reading += legend.on_margins(coefficients, single, ratio)
