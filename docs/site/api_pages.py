@@ -51,8 +51,8 @@ def is_routing(app, kind, name, *_):
 
 
 def as_plain_text(app, env, node, text):
-    """Docstrings refer to sections of other projects' manuals, which are not fetched."""
-    return text if node["refdomain"] == "std" and node["refdoc"].startswith("docs/api/") else None
+    """scikit-learn's docstrings refer to sections of its own manual, which is not fetched."""
+    return text if node["refdomain"] == "std" and ".sklearn." in node["refdoc"] else None
 
 
 def target(code):

@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import glfit
 
 sys.path.insert(0, str(Path(__file__).parent))
@@ -38,7 +40,8 @@ autosummary_generate = False
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {name: f"glfit.{name}" for name in glfit.__all__ if name[0].isupper()}
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}  # no links to other manuals
+numpydoc_xref_aliases |= {name: f"glfit.{name}" for name in glfit.__all__ if name[0].isupper()}
 toc_object_entries_show_parents = "hide"
 maximum_signature_line_length = 88
 
