@@ -137,7 +137,7 @@ class Coefficients:
     def _listed(self) -> Mask:
         """By column. A dropped term keeps its first, so that no term is missing."""
         listed = self.filled.copy()
-        used, zero = self.values.any(axis=0), []
+        used, zero = np.abs(self.values).max(axis=0) > 0, []
         for columns in (term.columns for term in self.terms if term.has_shape):
             zero += [c for c in columns[not used[columns].any() :] if listed[c] and not used[c]]
         listed[zero] = len(zero) == 1

@@ -30,7 +30,8 @@ _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # which plain LaT
 # The characters that fit the line of a standard article, by size of type.
 LATEX_SIZES = {r"\small": 72, r"\footnotesize": 80, r"\scriptsize": 86}
 LATEX_LINE = LATEX_SIZES[r"\small"]
-LATEX_ROWS = 20  # in one tabular, which cannot break across pages; a row may take two lines
+_NEW_ROW = r" \tabularnewline "
+LATEX_LINES = 40  # in one tabular, which cannot break across pages
 
 
 def _html(text: str) -> str:
@@ -107,11 +108,11 @@ def _latex_prose(text: str, names: list[str], width: int) -> str:
 
 
 def _tabular(spec: str, heads: list[str], rows: list[str]) -> list[str]:
-    out = []
-    for start in range(0, max(len(rows), 1), LATEX_ROWS):
+    out, size = [], LATEX_LINES * len(rows) // max(sum(1 + (_NEW_ROW in row) for row in rows), 1)
+    for start in range(0, max(len(rows), 1), size or 1):
         out += [r"\par" + r"\nopagebreak" * (not start) + rf"\noindent\begin{{tabular}}{{{spec}}}"]
         out += [r"\hline", *([" & ".join(heads) + r" \\ \hline"] if heads else [])]
-        out += [row + r" \tabularnewline" for row in rows[start : start + LATEX_ROWS]]
+        out += [row + _NEW_ROW for row in rows[start : start + size]]
         out += [r"\hline", r"\end{tabular}"]
     return out
 
@@ -135,9 +136,13 @@ def _latex_panel(table: Cells, names: list[str]) -> list[str]:
             prose = _latex_prose(row[worded], names if worded else row[:1], LATEX_LINE)
             lines, texts[worded] = [span + prose + r"\strut}}}"], ""
         lines.insert(0 if worded else 1, " & ".join(texts))
-        rows.append(r" \tabularnewline ".join(lines))
+        rows.append(_NEW_ROW.join(lines))
     spec = "".join("r" if number else "l" for number in table.numeric)
-    return ["{" + size, *_tabular(spec, [*map(_latex, table.heads)], rows), r"\par}"]
+    return [
+        "{" + size + r"\setlength{\tabcolsep}{0.28em}",
+        *_tabular(spec, [*map(_latex, table.heads)], rows),
+        r"\par}",
+    ]
 
 
 def as_latex(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> str:
