@@ -251,7 +251,8 @@ class GroupLasso:
             The criterion that chooses λ; see `GroupLassoResults.select`. By default ``"sure"``;
             outside the Gaussian family ``"aic"``, or for counts ``"qaic"``. With ``"mcp"`` and
             ``"scad"`` it is ``"ebic"`` where the rows are few for the columns. Cox models have
-            ``"aicc"``; classes and random effects have ``"loo"`` where AIC would mislead.
+            ``"aicc"``; yes/no data, classes and random effects have ``"loo"`` where AIC would
+            mislead.
         lambdas : float or sequence of float, optional
             The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
             smallest λ that drops every penalised term.

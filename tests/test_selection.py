@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import close, frame, problem
 
-from glfit import GlfitError, GlfitWarning, GroupLasso, glfit
+from glfit import ConvergenceWarning, GlfitError, GlfitWarning, GroupLasso, glfit
 from glfit._engine import newton
 from glfit._engine.solver import Solver
 
@@ -139,3 +139,20 @@ def test_a_note_points_to_loo_where_isolated_rows_take_the_dof():
     assert "loo" not in str(glfit("y ~ g * bs(x, df=4) + z", d).summary())
     d.loc[:23, "g"] = [f"rare{k // 2}" for k in d.index[:24]]
     assert "select('loo')" in str(glfit("y ~ g * x + z", d).summary())
+
+
+def test_aic_does_not_lead_the_default_to_separation():
+    rng = np.random.default_rng(1)
+    X = rng.standard_normal((1150, 60))
+    y = rng.logistic(size=len(X)) < X[:, :6].sum(axis=1)
+    model = GroupLasso(y[:150], X[:150], family="binomial")
+    with pytest.warns(ConvergenceWarning, match="separation"):
+        res = model.fit()
+
+    def error(fit):
+        return np.logaddexp(0, (1 - 2 * y[150:]) * fit.predict(X[150:], "linear")).mean()
+
+    assert error(res) < np.log(2) < error(res.select("aic")) / 2
+    assert res.lam == res.select("loo").lam and "AIC would choose" in " ".join(res.summary().notes)
+    plain = GroupLasso(y, X, family="binomial").fit()
+    assert plain.lam == plain.select("aic").lam and "chosen by AIC" in plain.summary().as_text()
