@@ -184,3 +184,10 @@ def test_the_zeros_of_a_smooth_are_left_out(data):
     assert not res.params.drop(listed.index).any()
     line = glfit("y ~ s(z)", data, lambdas=0.5).summary(coefficients=True)
     assert list(line.tables[3].index) == ["Intercept", "s(z)[0]"] and "18 more" in str(line)
+
+
+def test_the_header_names_what_the_formula_does_not(data):
+    res = glfit("n ~ z", data, family="poisson", exposure="w", freq_weights=data.k, lambdas=0.1)
+    text = " ".join(str(res.summary()).split())
+    assert "Rows: 120 used" in text and "Exposure: w" in text and "Weights" not in text
+    assert f"Counts: as given, for {data.k.sum():,} observations" in text

@@ -73,6 +73,7 @@ def names_in(path: FittedPath) -> set[object]:
     """The user's words that a header or a note may hold."""
     encoder = path.encoder
     names = {*path.names, encoder.response, *(encoder.classes or ()), *(path.family.outputs or ())}
+    names |= set(encoder.roles.columns)
     for factor in encoder.factors if isinstance(encoder, Formula) else ():
         names |= {factor.name, factor.variable, *factor.code.columns}
         names |= {reference_of(factor) or ""}

@@ -9,6 +9,7 @@ import pandas as pd
 from glfit._errors import InputError, show
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
+from glfit._formula.formula import Formula
 from glfit._inference.term_tests import Tests
 from glfit._report.cells import titled
 from glfit._report.wrapping import words
@@ -64,8 +65,26 @@ def _header(rows: dict[str, tuple], title: str) -> pd.DataFrame:
     )
 
 
+def _roles(fitted: FittedPath) -> dict[str, tuple]:
+    """The weights, counts, offset and exposure, which the formula does not show."""
+    roles, repeated = fitted.encoder.roles, fitted.nobs != fitted.n_rows
+    # A stored model of arrays does not remember that it had weights.
+    weights = roles.weights if isinstance(fitted.encoder, Formula) else None
+    given = {
+        "Offset": (roles.offset, ""),
+        "Exposure": (roles.exposure, ""),
+        "Weights": (weights, ""),
+        "Counts": (repeated and (roles.freq_weights or True), f"for {fitted.nobs:,} observations"),
+    }
+    return {
+        heading: (source if isinstance(source, str) else "as given", detail)
+        for heading, (source, detail) in given.items()
+        if source
+    }
+
+
 def tests_header(found: Tests, fitted: FittedPath) -> pd.DataFrame:
-    rows = {"Formula": (_formula(fitted), ""), "Rows": (fitted.nobs, "used")}
+    rows = {"Formula": (_formula(fitted), ""), "Rows": (fitted.n_rows, "used")} | _roles(fitted)
     return _header(rows | {"Method": (found.method, found.description)}, "Tests of terms")
 
 
@@ -97,7 +116,8 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
         rows["Family"] = (family.name, family.describe(encoder.response, encoder.classes))
     dropped = [(fitted.n_missing, "for missing values"), (fitted.n_weightless, "for weight 0")]
     lost = ", ".join(f"{count:,} dropped {why}" for count, why in dropped if count) or "0 dropped"
-    rows["Rows"] = (fitted.nobs, f"used, {lost}")
+    rows["Rows"] = (fitted.n_rows, f"used, {lost}")
+    rows |= _roles(fitted)
     options = ["adaptive weights" * fitted.adaptive, fitted.penalty.description]
     options += [f"standardize={fitted.metric.value}"] * (fitted.metric is not Metric.ORTHONORMAL)
     if penalty := ", ".join(filter(None, options)):
