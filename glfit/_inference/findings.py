@@ -11,9 +11,9 @@ from glfit._errors import InputError
 from glfit._fit.fit import Fit
 from glfit._inference import term_tests
 from glfit._inference.covariance import Covariance
-from glfit._inference.effects import TermGrid, make_grid
 from glfit._inference.factored import covariance_of_mean
 from glfit._inference.full_model import Estimates, FullModel
+from glfit._inference.grids import TermGrid, make_grid
 from glfit._inference.mixed_model import MixedModel
 from glfit._inference.robust import Source
 from glfit._inference.survival import Baseline, make_baseline

@@ -1,59 +1,84 @@
-"""Diagnostics with a panel for each class or response."""
+"""Diagnostics with panels for each class or response."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from glfit._data.rows import Table
 from glfit._data.types import Floats
 from glfit._fit.fit import Fit
-from glfit._report import style
+from glfit._inference.quantile_residuals import ordinal_residuals
+from glfit._report import labels, style
+from glfit._report import residual_panels as panels
 
 MOST_PANELS = 12
-ROWS_PER_BIN, MOST_BINS = 25, 12
+TRENDS = "A line through residuals joins their binned means, with a 95% band."
 
 
-def plot_by_output(fit: Fit) -> Figure:
-    """The calibration of each class, or the residuals of each response."""
-    data, family = fit.training("plot_diagnostics"), fit.path.family
-    table, labels = data.rows.local(), family.mean_labels or []
-    mean, observed = np.vstack(list(table.each(fit.predictor().mean))), family.observed(table.y)
-    size = observed.sum(axis=0) if family.categorical else np.zeros(len(labels))
-    shown = np.sort(np.argsort(-size, kind="stable")[:MOST_PANELS])
-    figure, panels = style.panels(len(shown))
-    rows, sampled = style.sample(data, table)
-    for k, ax in zip(shown, panels, strict=True):
-        ax.set_title(style.literal(labels[k]), fontsize=10)
-        if family.noise_levels is None:
-            calibration(ax, mean[:, k], observed[:, k], table.weights)
-        else:
-            scaled = (observed - mean)[:, k] * np.sqrt(table.weights) / family.noise_levels[k]
-            style.dots(ax, mean[rows, k], scaled[rows])
-            ax.plot(*style.binned(mean[:, k], scaled), color=style.PALETTE[1])
-            ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-            ax.set(xlabel="fitted value", ylabel="residual / σ")
-    remarks = ["Calibration: a good fit stays near the diagonal. Bars are 95% intervals."]
-    if not family.categorical:
-        remarks = ["Lines are binned means.", f"Points show {sampled}." * bool(sampled)]
-    remarks += [f"{MOST_PANELS} of {len(labels):,} are shown."] * (len(labels) > MOST_PANELS)
-    style.caption(figure, remarks)
-    return figure
+def plot_by_output(fit: Fit, rng: np.random.Generator) -> Figure:
+    table = fit.training("plot_diagnostics").rows.local()
+    mean = np.vstack(list(table.each(fit.predictor().mean)))
+    return (_classes if fit.path.family.categorical else _responses)(fit, table, mean, rng)
 
 
-def calibration(ax: Axes, chance: Floats, observed: Floats, weights: Floats) -> None:
-    """The share of events against their predicted chance, in bins of the latter."""
-    count = int(np.clip(len(chance) // ROWS_PER_BIN, 2, MOST_BINS))
-    # Bins of equal size would crowd at 0 for a rare class, so half of the edges are evenly spaced.
-    edges = np.quantile(chance, np.linspace(0, 1, count // 2 + 1))
-    edges = np.union1d(edges, np.linspace(edges[0], edges[-1], count // 2 + 1))[1:-1]
-    bins = np.unique(edges.searchsorted(chance), return_inverse=True)[1]
-    total, squares, expected, seen = (
-        np.bincount(bins, weights * x) for x in (1, weights, chance, observed)
+def _classes(fit: Fit, table: Table, chances: Floats, rng: np.random.Generator) -> Figure:
+    """The calibration of each. Ordered classes, which share one predictor, also have residuals."""
+    family, total = fit.path.family, fit.training("plot_diagnostics").rows.n
+    observed, ordered = family.observed(table.y), family.outputs is None
+    shown = np.sort(
+        np.argsort(-table.weights @ observed, kind="stable")[: MOST_PANELS - 2 * ordered]
     )
-    share, slack = seen / total, 1.96**2 * squares / total**2
-    # Wilson's interval, on the effective number of rows.
-    centre = (share + slack / 2) / (1 + slack)
-    half = np.sqrt(np.maximum(slack * share * (1 - share), 0) + slack**2 / 4) / (1 + slack)
-    ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, zorder=0)
-    ax.vlines(expected / total, centre - half, centre + half, color=style.PALETTE[0], linewidth=1)
-    ax.plot(expected / total, share, "o", color=style.PALETTE[0], markersize=4)
-    ax.set(xlabel="predicted probability", ylabel="observed share")
+    sheet = style.Sheet(len(shown) + 2 * ordered)
+    for k, ax in zip(shown, sheet.axes, strict=False):
+        _title(ax, fit, k, sheet.width)
+        panels.calibration_of_shares(
+            ax, chances[:, k], observed[:, k], table.weights, np.ones(table.n)
+        )
+    remarks = ["A calibrated fit stays near the diagonal; bars are 95% intervals."]
+    if len(shown) < chances.shape[1]:
+        remarks.append(f"The {len(shown)} largest of {chances.shape[1]:,} classes.")
+    if ordered:
+        residuals, sample = ordinal_residuals(table.y, chances, rng), style.sample(table, rng)
+        eta = np.concatenate(list(table.each(fit.predictor().linear)))
+        rows, (against_fit, normal) = panels.drawn_rows(sample, residuals), sheet.axes[-2:]
+        panels.against_fit(against_fit, eta, residuals, rows)
+        against_fit.set_xlabel("linear predictor")
+        panels.normal_quantiles(normal, residuals, rows)
+        for ax, title in ((against_fit, "Residuals"), (normal, "Normal quantiles")):
+            style.title(ax, title)
+            ax.set_ylabel("quantile residual")
+        remarks += [
+            "Randomized quantile residuals are standard normal if the model is right.",
+            TRENDS,
+            panels.on_drawn_rows(len(sample), total),
+        ]
+    return sheet.finish(remarks)
+
+
+def _responses(fit: Fit, table: Table, mean: Floats, rng: np.random.Generator) -> Figure:
+    """The residuals of each; and their normal quantiles, if there is room."""
+    family, total = fit.path.family, fit.training("plot_diagnostics").rows.n
+    assert family.noise_levels is not None
+    scaled = (
+        (family.observed(table.y) - mean) * np.sqrt(table.weights)[:, None] / family.noise_levels
+    )
+    count, sample = min(mean.shape[1], MOST_PANELS), style.sample(table, rng)
+    sheet = style.Sheet(2 * count if 2 * count <= MOST_PANELS else count)
+    for place, ax in enumerate(sheet.axes):
+        k = place % count
+        rows = panels.drawn_rows(sample, scaled[:, k])
+        if place < count:
+            panels.against_fit(ax, mean[:, k], scaled[:, k], rows)
+            ax.set_xlabel("fitted value")
+        else:
+            panels.normal_quantiles(ax, scaled[:, k], rows)
+        _title(ax, fit, k, sheet.width)
+        ax.set_ylabel("residual / σ")
+    first = f"The first {count} of {mean.shape[1]:,} responses." * (count < mean.shape[1])
+    return sheet.finish([TRENDS, first, panels.on_drawn_rows(len(sample), total)])
+
+
+def _title(ax: Axes, fit: Fit, k: int, length: float) -> None:
+    name = (fit.path.family.mean_labels or [])[k]
+    name = f"Calibration: {name}" if fit.path.family.categorical else name
+    style.title(ax, labels.fitted(name, length, labels.TITLE_SIZE, most_lines=2))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -11,11 +12,12 @@ from matplotlib.figure import Figure
 from glfit._data.types import Floats
 from glfit._errors import InputError, choose
 from glfit._fit.fit import Fit
-from glfit._report import style
+from glfit._report import labels, style
 from glfit._report.tables import label
 from glfit._selection.criteria import check_criterion, lowest
 
-LABEL_POINTS = 8.5
+LABEL_POINTS, NAME_ROOM = 8.5, 150  # the size of a term's name, and its greatest length
+ONE_SE = style.PALETTE[1]
 
 
 def _marker(fit: Fit) -> str:
@@ -33,6 +35,7 @@ def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
         else fitted.all_coefficients(theta)[:, : fitted.n_outputs]
     )
     leading, colours = style.leading_terms(fit)
+    names = dict(zip(leading, labels.names(fitted.names[leading].tolist(), NAME_ROOM), strict=True))
     ends, faint, n_faint = [], [], 0
     for k in np.flatnonzero(fitted.active_path.any(axis=0)):
         own = [k] if which == "effect" else fitted.layout.terms[k].columns
@@ -42,9 +45,7 @@ def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
             n_faint += 1
         elif lines.any():
             ax.plot(lam, lines, color=colours[k], linewidth=1.6, marker=_marker(fit), markersize=4)
-            ends.append(
-                (lines[-1, np.abs(lines[-1]).argmax()], style.literal(fitted.names[k]), colours[k])
-            )
+            ends.append((lines[-1, np.abs(lines[-1]).argmax()], names[k], colours[k]))
     if faint:
         ax.add_collection(
             LineCollection(
@@ -52,7 +53,7 @@ def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
             )
         )
         ax.autoscale_view()
-        ends.append((0.0, f"{n_faint:,} other terms", "#777777"))
+        ends.append((0.0, f"{n_faint:,} other term{'s' * (n_faint > 1)}", "#777777"))
     style.lambda_axis(ax, fit)
     ax.set_ylabel("effect (root mean square)" if which == "effect" else "coefficient")
     _dof_axis(ax, fit)
@@ -72,7 +73,8 @@ def _dof_axis(ax: Axes, fit: Fit) -> None:
         fits.lam[rows], [f"{dof:.1f}" if dof < 100 else f"{dof:.0f}" for dof in fits.dof[rows]]
     )
     top.set_xticks([], minor=True)
-    top.set_xlabel("degrees of freedom")
+    top.tick_params(labelsize=labels.TICK_SIZE)
+    top.set_xlabel("degrees of freedom", fontsize=labels.LABEL_SIZE)
 
 
 def _label_ends(ax: Axes, ends: list[tuple[float, str, str]]) -> None:
@@ -114,10 +116,9 @@ def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) 
     if names is None:
         usual = ["sure", "aic", "bic", "gcv"] if fitted.family.constant_hessian else ["aic", "bic"]
         names = list(dict.fromkeys([*usual, (fit.chosen_by or "aic").removesuffix("_1se")]))
-    names = [
-        check_criterion(name, fitted.family)
-        for name in ([names] if isinstance(names, str) else names)
-    ]
+    asked = list(names) if pd.api.types.is_list_like(names) else [names]
+    checked = (check_criterion(name, fitted.family, ("cv_1se",)) for name in asked)
+    names = list(dict.fromkeys(name.removesuffix("_1se") for name in checked))
     if not names:
         raise InputError("criteria is empty. Name at least one, such as 'aic'.")
     curves = [fit.criterion(name) for name in names]
@@ -127,11 +128,6 @@ def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) 
         best, values = lowest(values), np.where(np.isfinite(values), values, np.nan)
         if len(names) > 1:
             values = _excess(fit, name, values, best)
-        elif name == "cv":
-            error = fit.estimates["cv_se"]
-            ax.fill_between(
-                lam, values - error, values + error, color=style.GREY, alpha=0.4, linewidth=0
-            )
         # Criteria are not terms, so they keep to greys, dashes and markers.
         look: dict[str, Any] = {
             "color": ["#111111", "#999999", "#555555"][min(k, 2)],
@@ -145,15 +141,66 @@ def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) 
             "markeredgecolor": "white",
         }
         ax.plot(lam, values, label=text, linewidth=1.4, **look, **marks)
+        if name == "cv":
+            _one_standard_error(ax, fit, values, alone=len(names) == 1)
     if len(names) > 1:
         ax.set_yscale("symlog", linthresh=10, linscale=1.5)
         ax.set_ylim(bottom=-0.8)
         ax.yaxis.set_major_formatter("{x:,.0f}")
-    ax.set_ylabel("rise above the minimum, in units of AIC" if len(names) > 1 else label(names[0]))
+    else:
+        _zoom(ax, curves[0])
+    ax.set_ylabel(
+        "rise above the minimum, in units of AIC" if len(names) > 1 else _unit(fit, names[0])
+    )
     style.lambda_axis(ax, fit)
     _dof_axis(ax, fit)
-    ax.legend(frameon=False, fontsize=9)
+    ax.legend(fontsize=labels.TICK_SIZE, edgecolor="none", framealpha=0.9)
     return figure
+
+
+def _unit(fit: Fit, name: str) -> str:
+    """A criterion's name, with what it measures."""
+    family = fit.path.family
+    loss = "squared error" if family.constant_hessian else "deviance"
+    loss += " / σ²" * (family.noise_levels is not None)
+    loss = "partial-likelihood deviance" if family.survival else loss
+    units = {
+        "sure": f"summed {loss} of the fitted means",
+        "cp": "summed squared error of the fitted means / σ²",
+        "qaic": "deviance / dispersion + 2 dof",
+        "projection": "squared error of the identified coefficients",
+        "estimation": "squared error of the coefficients",
+    } | dict.fromkeys(("cv", "loo", "gcv"), f"mean {loss} per row")
+    return f"{label(name)}: {units.get(name, '-2 log-likelihood + penalty on the dof')}"
+
+
+def _one_standard_error(ax: Axes, fit: Fit, drawn: Floats, alone: bool) -> None:
+    """Mark the largest λ whose error is within one standard error of the least."""
+    lam, values, errors = fit.path.fits.lam, fit.criterion("cv"), fit.criterion("cv_se")
+    best = lowest(values)
+    if not np.isfinite(level := values[best] + errors[best]):
+        return
+    if alone:
+        band = drawn - errors, drawn + errors
+        ax.fill_between(
+            lam, *band, color=style.GREY, alpha=0.4, linewidth=0, label="± 1 standard error"
+        )
+        ax.axhline(level, color=ONE_SE, linestyle=":", linewidth=1)
+    k = int((values <= level).argmax())
+    text = f"{label('cv')}: within 1 standard error at λ = {lam[k]:.3g}"
+    ax.plot(lam[k], drawn[k], "D", color=ONE_SE, markersize=6, label=text, zorder=4)
+
+
+def _zoom(ax: Axes, values: Floats) -> None:
+    """A criterion may soar as the fit interpolates, which must not hide its minimum."""
+    known = values[np.isfinite(values)]
+    if len(known) and (fall := known[0] - known.min()) > 0 and known.max() > known[0] + 2 * fall:
+        bottom = (
+            min(own.get_datalim(ax.transData).y0 for own in ax.collections)
+            if ax.collections
+            else known.min()
+        )
+        ax.set_ylim(max(bottom, known.min() - fall) - 0.1 * fall, known[0] + 2 * fall)
 
 
 def _excess(fit: Fit, name: str, values: Floats, best: int) -> Floats:

@@ -1,12 +1,11 @@
-"""What the plots share: figures, colours, the λ axis, and labels that stay text."""
+"""What the plots share: figures, panels, colours, samples and the λ axis."""
 
-import textwrap
 from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,14 +13,17 @@ from glfit._data.rows import Table
 from glfit._data.types import Array, Floats, Index
 from glfit._errors import InputError
 from glfit._fit.fit import Fit
-from glfit._fit.training import TrainingData
+from glfit._report import labels
 from glfit._report.tables import label
-from glfit._report.text import visible
 
 _COLOURS = "0072b2 d55e00 009e73 cc79a7 e69f00 56b4e9 6a3d9a 8c564b a6a61c c1272d 17becf 1b3a6b"
 PALETTE = ["#" + colour for colour in _COLOURS.split()]
-GREY, INK, REMARK = "#b0b0b0", "#333333", "#666666"
+FAINT, GREY, POINTS, REMARK, INK = "#e6e6e6", "#b0b0b0", "#888888", "#666666", "#333333"
 MOST_POINTS = 5_000
+STREAM = 1996  # any number but 0
+# The width and height of a panel in points, by the number in a row.
+PANEL_SIZES = {1: (330.0, 215.0), 2: (255.0, 180.0), 3: (205.0, 155.0)}
+PADDING, LEGEND_KEY = 6, 40  # in points: about each panel, and beside each name in a legend
 
 # Figures for the page stay out of pyplot, where they would be shown and never freed.
 detached: ContextVar[bool] = ContextVar("detached", default=False)
@@ -47,46 +49,73 @@ def across(count: int) -> int:
     return 2 if count == 4 else max(min(count, 3), 1)
 
 
-def panels(count: int) -> tuple[Figure, list[Axes]]:
-    """A figure with so many axes."""
-    wide = across(count)
-    down = max(-(-count // wide), 1)
-    figure = new_figure(max(3.6 * wide, 4.8), 3.1 * down + 0.3)
-    return figure, [tidy(figure.add_subplot(down, wide, k + 1)) for k in range(count)]
+class Sheet:
+    """A figure of panels. Their size is fixed, and the figure grows to hold their labels.
+
+    So a panel knows how many labels it has room for. Lengths are in points.
+    """
+
+    def __init__(self, count: int, least_width: float = 0) -> None:
+        self._across = across(count)
+        self._down = max(-(-count // self._across), 1)
+        width, self.height = PANEL_SIZES[self._across]
+        self.width, self.figure = max(width, least_width), new_figure(1, 1)
+        self._grid = self.figure.add_gridspec(self._down, self._across)
+        self.axes = [tidy(self.figure.add_subplot(self._grid[k])) for k in range(count)]
+
+    def legend(self, lines: list[Any], levels: Sequence[object]) -> None:
+        """One for all panels, above them."""
+        names = labels.names(levels, 1.5 * labels.LONGEST)
+        each = max(map(labels.width, names)) + LEGEND_KEY
+        columns = max(int(self._across * self.width / each), 1)
+        legend(self.figure, lines, names, loc="outside upper center", ncols=columns)
+
+    def finish(self, remarks: Sequence[str]) -> Figure:
+        """Size the figure, and write the caption."""
+        figure, down = self.figure, self._down
+        # Labels are measured with the panels at their final size.
+        self._grid.update(left=0, right=1, bottom=0, top=1, wspace=0, hspace=0)
+        figure.set_size_inches(self._across * self.width / 72, down * self.height / 72)
+        margins = np.zeros((down * self._across, 4))
+        for k, ax in enumerate(self.axes):
+            ax.set_subplotspec(self._grid[k])
+            outer = ax.get_tightbbox(for_layout_only=True)
+            assert outer is not None
+            margins[k] = np.abs(outer.extents - ax.bbox.extents) * 72 / figure.dpi + PADDING
+        left, below, right, above = margins.reshape(down, self._across, 4).transpose(2, 0, 1)
+        width = self._across * self.width + left.max(axis=0).sum() + right.max(axis=0).sum()
+        height = down * self.height + below.max(axis=1).sum() + above.max(axis=1).sum()
+        others: list[Artist] = [*figure.legends]
+        if text := " ".join(remark for remark in remarks if remark):
+            lines = labels.fitted(text, width - 4 * PADDING, labels.TICK_SIZE, len(text))
+            others.append(figure.supxlabel(lines, fontsize=labels.TICK_SIZE, color=REMARK))
+        for other in others:
+            height += other.get_window_extent().height * 72 / figure.dpi + 2 * PADDING
+        figure.set_size_inches(width / 72, height / 72)
+        pad = PADDING / 72
+        figure.set_layout_engine("constrained", w_pad=pad, h_pad=pad, wspace=0, hspace=0)
+        return figure
 
 
-def caption(figure: Figure, remarks: list[str]) -> None:
-    if remarks := [remark for remark in remarks if remark]:
-        lines = textwrap.wrap(" ".join(remarks), int(16 * figure.get_figwidth()))
-        figure.supxlabel("\n".join(lines), fontsize=8, color=REMARK)
-
-
-def legend(
-    on: Axes | Figure, lines: list[Any], names: Sequence[object], most: int, **options: Any
-) -> None:
+def legend(on: Axes | Figure, lines: list[Any], names: Sequence[str], **options: Any) -> None:
     """Names are set afterwards, since matplotlib before 3.10 drops one that starts with _."""
-    made = on.legend(lines, ["name"] * len(lines), frameon=False, **options)
+    sizes = {"fontsize": labels.TICK_SIZE, "title_fontsize": labels.TICK_SIZE}
+    made = on.legend(lines, ["name"] * len(lines), **{"frameon": False} | sizes | options)
     for text, name in zip(made.get_texts(), names, strict=True):
-        text.set_text(literal(name, most))
-
-
-def binned(x: Floats, y: Floats) -> tuple[list[float], list[float]]:
-    """The means of both, in bins of x."""
-    bins = np.array_split(np.argsort(x), int(np.clip(len(x) // 25, 1, 20)))
-    return [x[b].mean() for b in bins], [y[b].mean() for b in bins]
+        text.set_text(name)
 
 
 def tidy(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=labels.TICK_SIZE)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set_fontsize(labels.LABEL_SIZE)
+        labels.number_axis(axis)
     return ax
 
 
-def literal(text: object, most: int = 34) -> str:
-    """Users' text, shortened in the middle if long, and safe from matplotlib's $...$."""
-    text = visible(text)
-    if len(text) > most:
-        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
-    return text.replace("$", r"\$")
+def title(ax: Axes, text: str) -> None:
+    ax.set_title(text, fontsize=labels.TITLE_SIZE)
 
 
 def leading_terms(fit: Fit) -> tuple[Index, list[str]]:
@@ -108,16 +137,14 @@ def lambda_axis(ax: Axes, fit: Fit) -> None:
     lam = np.append(fit.path.fits.lam, fit.lam)
     if lam.min() > 0:
         ax.set_xscale("log")
-        if 3 < lam.max() / lam.min() < 50:  # matplotlib's own labels would collide here
-            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     elif lam.max() > 0:
         ax.set_xscale("symlog", linthresh=lam[lam > 0].min(), linscale=0.4)
     if lam.min() < lam.max():
         ax.set_xlim(lam.max() * 1.05, lam.min() / 1.05)
     else:
         ax.invert_xaxis()
+    if lam.min() > 0:
+        labels.log_axis(ax.xaxis)
     how = "" if fit.chosen_by is None else f", chosen by {label(fit.chosen_by)}"
     ax.axvline(fit.lam, color=INK, linestyle="--", linewidth=1)
     if len(beyond := fit.path.fits.lam[fit.path.fits.nonconvex]):
@@ -126,15 +153,21 @@ def lambda_axis(ax: Axes, fit: Fit) -> None:
     ax.set_xlabel(f"λ  (dashed: {fit.lam:.3g}{how})")
 
 
-def sample(data: TrainingData, table: Table) -> tuple[Index, str]:
-    """Positions of the rows to draw, and a remark if they are not all."""
-    rows = np.arange(table.n)
-    if table.n > MOST_POINTS:
-        rows = np.sort(np.random.default_rng(0).choice(table.n, MOST_POINTS, replace=False))
-    remark = f"a sample of {len(rows):,} of {data.rows.n:,} rows"
-    return rows, remark if len(rows) < data.rows.n else ""
+def generator(seed: int) -> np.random.Generator:
+    """A stream apart from `default_rng(seed)`, from which simulated data may well have come."""
+    return np.random.default_rng([seed, STREAM])
 
 
-def dots(ax: Axes, x: Array, y: Floats, colour: str = INK) -> None:
-    alpha = float(np.clip(12 / np.sqrt(len(x) + 1), 0.15, 0.7))
+def sample(table: Table, rng: np.random.Generator) -> Index:
+    """Positions of the rows to draw. The first so many of them are a random sample too."""
+    return rng.choice(table.n, min(table.n, MOST_POINTS), replace=False)
+
+
+def on_sample(what: str, count: int, total: int, unit: str = "rows") -> str:
+    """A sentence for a caption, unless nothing is left out."""
+    return f"{what} show a random sample of {count:,} of {total:,} {unit}." * (count < total)
+
+
+def dots(ax: Axes, x: Array, y: Floats, colour: str = INK, alpha: float | None = None) -> None:
+    alpha = alpha or float(np.clip(12 / np.sqrt(len(x) + 1), 0.15, 0.7))
     ax.scatter(x, y, s=9, color=colour, alpha=alpha, linewidths=0, rasterized=True, zorder=1)

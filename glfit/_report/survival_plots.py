@@ -7,15 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glfit._data.rows import as_dense
-from glfit._data.types import TINY, Floats
+from glfit._data.types import TINY, Floats, Index
 from glfit._errors import InputError
 from glfit._families.risk_sets import STOP
 from glfit._fit.fit import Fit
 from glfit._formula.formula import Formula
 from glfit._inference.survival import Baseline, risk_and_stratum, training_risks
-from glfit._report import style
+from glfit._report import labels, limits, residual_panels, style
 
 MOST_TERMS = 8
+TAIL = 0.1  # the share of residuals at each end that may be off the axis, so that the trend is seen
 RISKS = {"low risk (10th percentile)": 0.1, "median risk": 0.5, "high risk (90th percentile)": 0.9}
 
 
@@ -48,14 +49,17 @@ def plot_survival(
         times = np.array([0, *baseline.times[baseline.owner == place], baseline.last[place]])
         survival = baseline.survival(place, np.array([risk]), times)[0]
         lines += ax.step(np.append(0, times), np.append(1, survival), where="post", color=colour)
-    style.legend(ax, lines, [name for name, *_ in curves], 44, fontsize=9)
+    names = labels.names([name for name, *_ in curves], 2 * labels.LONGEST)
+    # Many names find no free corner among the curves.
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(names) > len(RISKS) else {}
+    style.legend(ax, lines, names, **beside)
     ax.set(xlabel="time", ylabel="share surviving", ylim=(0, 1.02))
     ax.set_xlim(left=0)
     ax.set_title(remark, fontsize=9, color=style.REMARK)
     return figure
 
 
-def plot_residuals(fit: Fit) -> Figure:
+def plot_residuals(fit: Fit, rng: np.random.Generator) -> Figure:
     """Each term's scaled Schoenfeld residuals over time, and the martingale residuals.
 
     A term's contribution counts as one variable, so 1 is its fitted effect (Grambsch and Therneau).
@@ -69,44 +73,35 @@ def plot_residuals(fit: Fit) -> Figure:
     variance = Z.T @ risks.times(Z) / max(sets.deaths.sum(), TINY)
     scaled = 1 + risks.schoenfeld(Z) @ np.linalg.pinv(variance, hermitian=True)
     times, weights = table.y[sets.events, STOP], table.weights[sets.events]
-    shown = np.random.default_rng(0).permutation(len(times))[: style.MOST_POINTS]
+    events, rows = rng.permutation(len(times))[: style.MOST_POINTS], style.sample(table, rng)
 
-    figure, (*panels, last) = style.panels(len(terms) + 1)
-    for k, values, ax in zip(terms, scaled.T, panels, strict=True):
-        style.dots(ax, times[shown], values[shown], "#888888")
-        _trend(ax, times, values, weights)
-        ax.axhline(1, color=style.INK, linestyle="--", linewidth=0.8)
+    sheet, beyond = style.Sheet(len(terms) + 1), False
+    for k, values, ax in zip(terms, scaled.T, sheet.axes, strict=False):
+        beyond |= _panel(ax, times, values, weights, events, level=1)
         ax.set(xlabel="time", ylabel="multiple of the fitted effect")
-        ax.set_title(f"Schoenfeld: {style.literal(fit.path.names[k], 24)}", fontsize=10)
-    rows, residuals = style.sample(data, table)[0], risks.scores / table.weights
-    style.dots(last, eta[rows], residuals[rows], "#888888")
-    _trend(last, eta, residuals, table.weights)
-    last.axhline(0, color=style.INK, linestyle="--", linewidth=0.8)
+        name = f"Schoenfeld: {fit.path.names[k]}"
+        style.title(ax, labels.fitted(name, sheet.width, labels.TITLE_SIZE, most_lines=2))
+    last = sheet.axes[-1]
+    beyond |= _panel(last, eta, risks.scores / table.weights, table.weights, rows, level=0)
     last.set(xlabel="linear predictor", ylabel="events less expected")
-    last.set_title("Martingale residuals", fontsize=10)
-    remarks = [
-        "Lines are binned means, with 95% bands.",
-        "Under proportional hazards those over time are level.",
-    ]
-    remarks += [f"The {MOST_TERMS} largest of {len(live):,} terms."] * (len(live) > MOST_TERMS)
-    style.caption(figure, remarks + ["Points are a sample."] * (table.n > style.MOST_POINTS))
-    return figure
-
-
-def _trend(ax: Axes, x: Floats, y: Floats, weights: Floats) -> None:
-    bins = np.array_split(np.argsort(x, kind="stable"), int(np.clip(len(x) // 25, 1, 10)))
-    places, means = np.array(
-        [[np.median(x[b]), np.average(y[b], weights=weights[b])] for b in bins]
-    ).T
-    spread = [
-        np.linalg.norm(weights[b] * (y[b] - mean)) / weights[b].sum()
-        for b, mean in zip(bins, means, strict=True)
-    ]
-    ax.plot(places, means, color=style.PALETTE[1])
-    ax.fill_between(
-        places,
-        *(means + np.outer([-1.96, 1.96], spread)),
-        color=style.PALETTE[1],
-        alpha=0.2,
-        linewidth=0,
+    style.title(last, "Martingale residuals")
+    return sheet.finish(
+        [
+            "Lines are binned means, with 95% bands.",
+            "Under proportional hazards those over time are level." * bool(len(terms)),
+            f"The {MOST_TERMS} largest of {len(live):,} terms." * (len(live) > MOST_TERMS),
+            limits.BEYOND * beyond,
+            style.on_sample("Schoenfeld residuals", len(events), len(times), "events"),
+            style.on_sample("Martingale residuals", len(rows), data.rows.n),
+        ]
     )
+
+
+def _panel(ax: Axes, x: Floats, y: Floats, weights: Floats, shown: Index, level: float) -> bool:
+    """Draw residuals about the level that is expected, and say if any are off the axis."""
+    style.dots(ax, x[shown], y[shown], style.POINTS)
+    band = residual_panels.trend(ax, x, y, weights)
+    ax.axhline(level, color=style.INK, linestyle="--", linewidth=0.8)
+    bulk = np.append(limits.central(y, tail=TAIL), level)
+    ax.set_ylim(limits.limits([limits.Extent(bulk, band, y[shown])], limits.SHARED_REACH))
+    return limits.mark_beyond(ax, x[shown], y[shown], style.POINTS, 2.5)

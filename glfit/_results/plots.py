@@ -1,8 +1,12 @@
 """The plots of a result. matplotlib loads on first use."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
+from glfit import _options as check
+from glfit._errors import InputError, show
 from glfit._inference import survival
 from glfit._report.inference import Inference
 from glfit._results.arguments import check_new_rows, check_wish
@@ -42,6 +46,7 @@ class Plots(Attributes):
         ----------
         criteria : str or sequence of str, optional
             By default SURE, AIC, BIC, GCV and the one that chose λ. One alone keeps its own scale.
+            ``"cv"`` also has a mark at the λ that ``select("cv_1se")`` chooses.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -73,18 +78,25 @@ class Plots(Attributes):
         *,
         residuals: bool = False,
         bands: bool | Inference = True,
+        sharey: bool | Literal["auto"] = "auto",
     ) -> "Figure":
         """Plot the contribution of terms to the linear predictor, against their own variables.
 
         Parameters
         ----------
         terms : str or sequence of str, optional
-            By default the selected and free terms; at most the 12 with the largest effects.
+            Names of terms, or of variables: ``"age"`` finds every term that uses it, unless a term
+            has that very name. By default the selected and free terms; at most the 12 with the
+            largest effects.
         residuals : bool
             Add the partial residuals.
         bands : bool or Inference
             Draw 95% bands and bars from the model of all terms, where there is one. Pass a robust
             `inference` for its own.
+        sharey : bool or "auto"
+            Give all contributions one y axis, so that a small effect looks small. ``"auto"`` does,
+            unless that would flatten most panels. Either way the limits follow the bulk of the
+            rows, and a triangle marks what is beyond them.
 
         Returns
         -------
@@ -92,8 +104,12 @@ class Plots(Attributes):
         """
         from glfit._report import term_plots
 
+        automatic = isinstance(sharey, str) and sharey == "auto"
+        if not (automatic or isinstance(sharey, bool | np.bool_)):
+            raise InputError(f"sharey must be True, False or 'auto', not {show(sharey)}.")
+        shared, residuals = None if automatic else bool(sharey), check.flag("residuals", residuals)
         full = self._estimates(check_wish("bands", bands))
-        return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals)
+        return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals, shared)
 
     def plot_survival(
         self,
@@ -126,10 +142,18 @@ class Plots(Attributes):
             fit, self._findings.baseline_of(fit), data, unseen, offset, ax
         )
 
-    def plot_diagnostics(self) -> "Figure":
+    def plot_diagnostics(self, *, random_state: Any = 0) -> "Figure":
         """Plot residuals against fitted values, normal quantiles, and leverage.
 
-        Classes get their calibration, and a Cox model its Schoenfeld and martingale residuals.
+        Outside the Gaussian family there is also the calibration, and the residuals are
+        randomized quantile residuals (Dunn and Smyth, 1996), which are standard normal if the model
+        is right. Classes each get their calibration, and a Cox model its Schoenfeld and martingale
+        residuals.
+
+        Parameters
+        ----------
+        random_state : int, numpy.random.Generator or None
+            The seed of the quantile residuals, and of the sample of rows that is drawn.
 
         Returns
         -------
@@ -137,4 +161,4 @@ class Plots(Attributes):
         """
         from glfit._report import diagnostics
 
-        return diagnostics.plot_diagnostics(self._fit)
+        return diagnostics.plot_diagnostics(self._fit, check.seed(random_state))

@@ -7,10 +7,10 @@ import pandas as pd
 
 from glfit._fit.fit import Fit
 from glfit._inference.covariance import Covariance
-from glfit._inference.effects import Axis, TermGrid
 from glfit._inference.factored import FactoredCovariance
 from glfit._inference.findings import Findings
 from glfit._inference.full_model import Estimates
+from glfit._inference.grids import Axis, TermGrid
 from glfit._inference.survival import Baseline
 from glfit._inference.term_tests import Tests
 from glfit._runtime import limits
@@ -173,18 +173,32 @@ def _read_tests(field: Field, layout: Layout) -> Tests:
 
 
 def _write_grid(grid: TermGrid) -> Document:
-    axes = [
-        {"name": axis.name, "levels": axis.levels, "points": axis.points, "middle": axis.middle}
-        for axis in grid.axes
-    ]
-    return {"axes": axes, "rows": grid.rows, "coefficients": grid.coefficients}
+    return {
+        "axes": [_write_axis(axis) for axis in grid.axes],
+        "rows": grid.rows,
+        "coefficients": grid.coefficients,
+        "counts": grid.counts,
+    }
+
+
+def _write_axis(axis: Axis) -> Document:
+    return {
+        "name": axis.name,
+        "levels": axis.levels,
+        "points": axis.points,
+        "middle": axis.middle,
+        "ordered": axis.ordered,
+        "inner": axis.inner and list(axis.inner),
+    }
 
 
 def _read_grid(field: Field, layout: Layout) -> TermGrid:
     axes = [_read_axis(own) for own in field["axes"]]
     cells = int(np.prod([len(axis.points) for axis in axes]))
     field["axes"].require(len(axes) in (1, 2) and cells <= limits.CELLS, "one or two axes")
-    return TermGrid(axes, field["rows"].sparse(cells, layout.width), field["coefficients"].flag())
+    counts = None if field.get("counts").null else field["counts"].array(float, (cells,), 0)
+    rows = field["rows"].sparse(cells, layout.width)
+    return TermGrid(axes, rows, field["coefficients"].flag(), counts)
 
 
 def _read_axis(field: Field) -> Axis:
@@ -192,4 +206,11 @@ def _read_axis(field: Field) -> Axis:
     field["points"].require(points.ndim == 1 and points.dtype.kind in "fiM", "numbers or dates")
     levels = None if field["levels"].null else field["levels"].levels(distinct=False)
     field["levels"].require(levels is None or len(levels) == len(points), "one for each point")
-    return Axis(field["name"].text(), levels, points, field["middle"].whole(0, len(points) or 1))
+    inner = None
+    if not field.get("inner").null:
+        ends = [end.whole(0, len(points)) for end in field["inner"]]
+        field["inner"].require(len(ends) == 2 and ends[0] < ends[1], "a first and a last point")
+        inner = ends[0], ends[1]
+    middle = field["middle"].whole(0, len(points) or 1)
+    ordered = not field.get("ordered").null and field["ordered"].flag()
+    return Axis(field["name"].text(), levels, points, middle, ordered, inner)

@@ -1,0 +1,221 @@
+"""The values of its own variables at which a term is tabulated and drawn."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glfit._data.conversion import to_column
+from glfit._data.frames import Frame
+from glfit._data.kinds import Column, Labels, Level, Times, rounded_level
+from glfit._data.rows import Chunk, Table, as_dense
+from glfit._data.types import Array, Floats, Index, Sparse
+from glfit._errors import InputError
+from glfit._fit.fit import Fit
+from glfit._formula.factors import Factor
+from glfit._formula.formula import Formula
+
+POINTS = {1: 200, 2: 60}  # along a numeric axis, by the number of axes
+MOST_CELLS = 20_000  # of a grid of two variables
+PEEK = 1000  # rows that show quickly that a numeric column has many values
+TAIL = 0.005  # the share of the rows at each end of a variable that may be outliers
+ROWS_FOR_TAIL = 50  # from so many rows on, that is at least one
+MARGIN = 0.15  # of the other rows' range, by which an outlier is apart from them
+OUTLYING = 0.5  # the least share of a variable's range that outliers take, if they are set apart
+OUTER_POINTS = 0.1  # the share of an axis's points that goes to the outliers at each end
+
+
+class Axis(NamedTuple):
+    """One variable of a grid: its levels, or else numbers or dates."""
+
+    name: str
+    levels: list[Level] | None
+    points: Array
+    middle: int  # the point nearest the median, or the first level
+    ordered: bool = False  # the levels are declared to have an order, or are times
+    inner: tuple[int, int] | None = None  # the first and last point without the far outliers
+
+    @property
+    def values(self) -> list[Level] | Array:
+        return self.points if self.levels is None else self.levels
+
+
+class TermGrid(NamedTuple):
+    """Rows of the model matrix at every combination of the axes, the last varying fastest.
+
+    A term with no axes of its own has one row for each of its columns, and so shows coefficients.
+    """
+
+    axes: list[Axis]
+    rows: Sparse
+    coefficients: bool = False
+    counts: Floats | None = None  # of the training rows nearest each row, where that has a meaning
+
+    @property
+    def shape(self) -> list[int]:
+        return [len(axis.points) for axis in self.axes]
+
+
+def plain(column: Column) -> Array:
+    """Numbers, or dates as clocks show them in their zone."""
+    if isinstance(column, Times) and not column.durations:
+        return column.series().dt.tz_localize(None).to_numpy()
+    return column.numbers("a column")
+
+
+def band_grid(fit: Fit, term: int) -> TermGrid | None:
+    """One row for each band, if the term merges its values. So it depends on λ."""
+    own, width = fit.path.layout.terms[term], fit.path.layout.width
+    if not own.has_shape or not (bands := own.bands(fit.roles(term), fit.path.free[term])):
+        return None
+    means = sparse.csr_array(np.array([[1, *band.row] for band in bands]))
+    labels: list[Level] = [band.label for band in bands]
+    axis = Axis(own.operands[0].variable, labels, np.arange(len(bands)), 0)
+    return TermGrid([axis], means @ sparse.eye_array(width, format="csr")[[0, *own.columns]])
+
+
+def make_grid(fit: Fit, term: int) -> TermGrid:
+    own, width = fit.path.layout.terms[term], fit.path.layout.width
+    if (named := own.level_names()) is not None:
+        axis = Axis(*named, np.arange(own.width), 0)
+        counts = fit.data and fit.data.rows.local().total(partial(_in_use, own.columns))
+        return TermGrid([axis], sparse.eye_array(width, format="csr")[own.columns], True, counts)
+    grid = _uncounted_grid(fit, term)
+    if grid.coefficients:
+        return grid
+    places = np.array([_nearest(axis, positions(fit, term, axis)) for axis in grid.axes])
+    cells = np.ravel_multi_index(tuple(places[:, (places >= 0).all(axis=0)]), grid.shape)
+    return grid._replace(counts=1.0 * np.bincount(cells, minlength=grid.rows.shape[0]))
+
+
+def _in_use(columns: list[int], chunk: Chunk) -> Floats:
+    return 1.0 * np.asarray((chunk.X.joined()[:, columns] != 0).sum(axis=0)).ravel()
+
+
+def positions(fit: Fit, term: int, axis: Axis, rows: Index | None = None) -> Array:
+    """Where the local training rows, or some of them, lie: a value, or a place among the levels."""
+    data = fit.training("A term's effect")
+    if data.frame is not None and axis.name in data.frame.columns:
+        column = data.frame.columns[axis.name]
+        column = column if rows is None else column.take(rows)
+    else:  # the term's only column is its axis
+        table = data.rows.local() if rows is None else data.rows.local().take(rows)
+        column = _matrix_column(table, fit.path.layout.terms[term].columns)
+    if axis.levels is None:
+        return plain(column)
+    labels, place = column.labels(), {level: j for j, level in enumerate(axis.levels)}
+    places = [place.get(rounded_level(level), np.nan) for level in labels.levels]
+    return np.array([*places, np.nan])[labels.codes]
+
+
+def _matrix_column(table: Table, columns: list[int]) -> Column:
+    return to_column(table.series(lambda chunk: as_dense(chunk.X.joined()[:, columns])[:, 0]))
+
+
+def _nearest(axis: Axis, values: Array) -> Index:
+    """The point nearest each value, or -1 where that is missing."""
+    between = axis.points[:-1] + np.diff(axis.points) / 2
+    if axis.inner is not None:  # an outlier is not counted at an inner point
+        for gap, point in zip((axis.inner[0] - 1, axis.inner[1]), axis.inner, strict=True):
+            if 0 <= gap < len(between):
+                between[gap] = axis.points[point]
+    return np.where(pd.isna(values), -1, between.searchsorted(values))
+
+
+def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
+    own = fit.path.layout.terms[term]
+    data, formula, layout = fit.training("A term's effect"), fit.path.encoder, fit.path.layout
+    if isinstance(formula, Formula) and data.frame is not None and not own.random:
+        try:
+            if grid := _over_variables(formula, data.frame, term):
+                return grid
+        except InputError:  # the term is not defined everywhere between the values seen
+            pass
+    columns, names = (
+        layout.terms[term].columns,
+        dict(zip(layout.shown.tolist(), layout.names, strict=True)),
+    )
+    identity = sparse.eye_array(layout.width, format="csr")
+    if len(columns) != 1 or any(part.margins for part in layout.terms[term].parts):
+        axis = Axis("column", [names[c] for c in columns], np.arange(len(columns)), 0)
+        return TermGrid([axis], identity[columns], True)
+    axis, _ = _axis(names[columns[0]], _matrix_column(data.rows.local(), columns), 2, POINTS[1])
+    numbers = np.array(axis.values, float)
+    rows = (
+        sparse.csr_array(np.column_stack([np.ones(len(numbers)), numbers]))
+        @ identity[[0, *columns]]
+    )
+    return TermGrid([axis], rows)
+
+
+def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | None:
+    factors = [formula.factors[f] for f in formula.factors_of([term])]
+    names = formula.columns_of(formula.factors_of([term]))
+    if len(names) > 2 or not all(factor.rowwise for factor in factors):
+        return None
+    found = []
+    for name in names:
+        levels = max(2, *(len(f.levels or ()) for f in factors if name in f.code.columns))
+        axis, column = _axis(name, frame.columns[name], levels, POINTS[len(names)])
+        found.append(_in_formulas_order(axis, column, factors))
+    shape = [len(axis.points) for axis, _ in found]
+    if len(shape) == 2 and np.prod(shape) > MOST_CELLS and found[0][0].levels is None:
+        return None
+    places = np.indices(shape).reshape(len(shape), -1)
+    columns = {axis.name: own.take(at) for (axis, own), at in zip(found, places, strict=True)}
+    matrix = formula.term_matrix(Frame(pd.RangeIndex(places.shape[1]), columns), term)
+    return TermGrid([axis for axis, _ in found], sparse.csr_array(matrix.joined()))
+
+
+def _in_formulas_order(axis: Axis, column: Column, factors: list[Factor]) -> tuple[Axis, Column]:
+    """The levels may get their order from the formula, as in `ordered(g, levels=...)`."""
+    for factor in factors:
+        if axis.levels and factor.levels and factor.code.columns == [axis.name]:
+            frame = Frame(pd.RangeIndex(len(column)), {axis.name: column})
+            value = factor.code.evaluate(frame, "train")
+            if isinstance(value, Labels) and value.ordered:
+                order = np.argsort(value.codes, kind="stable")
+                levels = [axis.levels[k] for k in order]
+                return axis._replace(levels=levels, ordered=True), column.take(order)
+    return axis, column
+
+
+def _axis(name: str, column: Column, most_levels: int, count: int) -> tuple[Axis, Column]:
+    """The axis, and its values as a column. Up to `most_levels` different numbers are levels."""
+    head = column.take(np.arange(min(len(column), PEEK)))
+    if isinstance(column, Labels) or len(head.labels().values) <= most_levels:
+        labels = column.labels()
+        if isinstance(column, Labels) or len(labels.values) <= most_levels:
+            labels = labels if labels.declared else labels.sorted()
+            codes, first = np.unique(labels.codes, return_index=True)
+            known, first = labels.levels, first[codes >= 0]
+            levels = [rounded_level(known[code]) for code in codes[codes >= 0]]
+            ordered = labels.ordered or isinstance(column, Times)
+            return Axis(name, levels, np.arange(len(levels)), 0, ordered), column.take(first)
+    values = column.series() if isinstance(column, Times) else pd.Series(column.numbers(name))
+    low, high = values.min(), values.max()
+    shares, inner = _spacing(column.numbers(name), count)
+    spaced = (low + (high - low) * pd.Series(shares)).clip(low, high)
+    middle, own = int((spaced - values.median()).abs().argmin()), to_column(spaced)
+    return Axis(name, None, plain(own), middle, inner=inner), own
+
+
+def _spacing(values: Floats, count: int) -> tuple[Floats, tuple[int, int] | None]:
+    """Points from 0 to 1, and `Axis.inner`. They are even, unless outliers would get most."""
+    values = values[np.isfinite(values)]
+    # A value that most rows share, as 0 often is, must not make outliers of all the others.
+    usual = np.median(values) if len(values) else 0
+    others = np.sort(values[values != usual])
+    if len(others) >= ROWS_FOR_TAIL:
+        tail, least, most = max(int(TAIL * len(others)), 1), values.min(), values.max()
+        low, high = min(others[tail], usual), max(others[-1 - tail], usual)
+        ends = np.array([low, high]) + MARGIN * (high - low) * np.array([-1, 1])
+        start, stop = np.clip((ends - least) / (most - least), 0, 1)
+        if stop - start < 1 - OUTLYING:
+            before, after = (int(OUTER_POINTS * count * apart) for apart in (start > 0, stop < 1))
+            inner = before, count - 1 - after
+            knots = {0: 0, inner[0]: start, inner[1]: stop, count - 1: 1}
+            return np.interp(np.arange(count), list(knots), list(knots.values())), inner
+    return np.linspace(0, 1, count), None

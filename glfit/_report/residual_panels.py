@@ -1,0 +1,111 @@
+"""The panels that diagnostic plots are made of."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import special
+
+from glfit._data.types import TINY, Floats, Index
+from glfit._report import labels, limits, style
+
+Z = 1.96  # standard errors in a 95% interval
+ROWS_PER_BIN, MOST_BINS = 25, 12
+EXTREMES = 25  # residuals at each end that are drawn whatever the sample
+LOG_FROM = 100  # the ratio of the largest mean to the least from which axes are logarithmic
+TREND = style.PALETTE[1]
+
+
+def drawn_rows(rows: Index, residuals: Floats) -> Index:
+    """The sample and the largest residuals, which it must not hide."""
+    order = np.argsort(residuals)
+    return np.unique([*rows, *order[:EXTREMES], *order[-EXTREMES:]])
+
+
+def on_drawn_rows(count: int, total: int) -> str:
+    remark = style.on_sample("Points", count, total)
+    return remark and remark.removesuffix(".") + ", and the largest residuals."
+
+
+def _bins(x: Floats, evenly: bool = False) -> Index:
+    """Each row's bin. Bins are about equally full, and equal values share one."""
+    count = int(np.clip(len(x) // ROWS_PER_BIN, 1 + evenly, MOST_BINS))
+    edges = np.quantile(x, np.linspace(0, 1, count + 1))[1:-1]
+    if evenly:  # those would crowd at 0 for a rare event, so the sparse stretches are split
+        least = min(ROWS_PER_BIN, len(x) // 2)
+        for edge in np.linspace(x.min(), x.max(), count // 2 + 1)[1:-1]:
+            trial = np.union1d(edges, edge)
+            k = int(trial.searchsorted(edge))
+            sizes = np.bincount(trial.searchsorted(x), minlength=len(trial) + 1)
+            edges = trial if sizes[k : k + 2].min() >= least else edges
+    return np.unique(edges.searchsorted(x), return_inverse=True)[1]
+
+
+def trend(ax: Axes, x: Floats, y: Floats, weights: Floats | None = None) -> Floats:
+    """Draw the means of y in bins of x with a 95% band, and give the band's ends."""
+    bins, weights = _bins(x), np.ones(len(x)) if weights is None else weights
+    total = np.bincount(bins, weights)
+    places, means = (np.bincount(bins, weights * own) / total for own in (x, y))
+    error = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2)) / total
+    ends = means + np.outer([-Z, Z], error)
+    ax.plot(places, means, "o-", color=TREND, markersize=2.5, linewidth=1.3, zorder=3)
+    ax.fill_between(places, *ends, color=TREND, alpha=0.25, linewidth=0, zorder=2)
+    return ends.ravel()
+
+
+def against_fit(ax: Axes, fitted: Floats, residuals: Floats, rows: Index) -> None:
+    style.dots(ax, fitted[rows], residuals[rows])
+    trend(ax, fitted, residuals)
+    ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+
+
+def normal_quantiles(ax: Axes, residuals: Floats, rows: Index) -> None:
+    """The line is that of the standard normal."""
+    order = np.argsort(residuals)
+    ranks = np.flatnonzero(np.isin(order, rows))
+    quantiles = special.ndtri((ranks + 0.5) / len(order))
+    style.dots(ax, quantiles, residuals[order[ranks]], alpha=0.6)
+    ax.plot(quantiles[[0, -1]], quantiles[[0, -1]], color=TREND, linewidth=1)
+    ax.set_xlabel("normal quantile")
+
+
+def calibration_of_shares(
+    ax: Axes, chance: Floats, observed: Floats, weights: Floats, variances: Floats
+) -> None:
+    """`variances` are those of the observed shares, over that of one trial."""
+    bins = _bins(chance, evenly=True)
+    total = np.bincount(bins, weights)
+    expected, share = (np.bincount(bins, weights * own) / total for own in (chance, observed))
+    # Wilson's interval, on the effective number of trials.
+    slack = Z**2 * np.bincount(bins, weights**2 * variances) / total**2
+    centre = (share + slack / 2) / (1 + slack)
+    half = np.sqrt(np.maximum(slack * share * (1 - share), 0) + slack**2 / 4) / (1 + slack)
+    _calibration(ax, expected, share, centre - half, centre + half)
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+
+
+def calibration_of_means(
+    ax: Axes, mean: Floats, observed: Floats, weights: Floats, variances: Floats
+) -> None:
+    """`variances` are those of the responses under the model."""
+    wide = mean.max() > LOG_FROM * np.quantile(mean, limits.TAIL) > 0
+    bins = _bins(np.log(np.maximum(mean, TINY)) if wide else mean, evenly=True)
+    total = np.bincount(bins, weights)
+    expected, seen = (np.bincount(bins, weights * own) / total for own in (mean, observed))
+    error = Z * np.sqrt(np.bincount(bins, weights**2 * variances)) / total
+    lower, upper = seen - error, seen + error
+    if expected.min() > 0 and seen.min() >= 0:  # a score interval, which is right for few events
+        slack = error**2 / expected
+        half = np.sqrt(slack * seen + slack**2 / 4)
+        lower, upper = np.maximum(seen + slack / 2 - half, 0), seen + slack / 2 + half
+    _calibration(ax, expected, seen, lower, upper)
+    if wide and lower.min() > 0:
+        ax.set(xscale="log", yscale="log")
+        for axis in (ax.xaxis, ax.yaxis):
+            labels.log_axis(axis)
+    ax.set(xlabel="predicted mean", ylabel="observed mean")
+
+
+def _calibration(ax: Axes, expected: Floats, seen: Floats, lower: Floats, upper: Floats) -> None:
+    ax.plot(expected, seen, "o", color=style.PALETTE[0], markersize=4)
+    ax.vlines(expected, lower, upper, color=style.PALETTE[0], linewidth=1)
+    ends = [min(expected.min(), lower.min()), max(expected.max(), upper.max())]
+    ax.plot(ends, ends, color=style.GREY, linewidth=0.8, zorder=0)

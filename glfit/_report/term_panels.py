@@ -1,0 +1,269 @@
+"""A term drawn against its y axis: curves along numbers, and dots at levels."""
+
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from glfit._data.types import Floats
+from glfit._report import labels, limits, style
+from glfit._report.term_views import Variable, View
+
+MOST_UNSORTED = 12  # levels without an order that keep their places
+MOST_LINES, MOST_NAMED_LINES = 8, 6  # of more levels than the first, the second get a colour
+NAMED = 4  # levels at each end of a sorted plot that cannot name them all
+NAMED_STEP = 0.03  # of the axis, between those
+MOST_BARS = 150  # more would merge, so evenly spaced levels get one
+FEW_ROWS = 10  # a level with fewer is a hollow dot
+DOT_AREAS = 4, 70  # in square points: of the rarest level and of the commonest
+JITTER, DODGE = 0.2, 0.6  # of the distance between levels
+
+
+class Remark(Enum):
+    """What a figure's caption must explain, in its order."""
+
+    BANDS = (
+        "Lines and dots are this fit; bands and bars, 95% intervals from the model of all terms."
+    )
+    NO_BAND = "None is drawn where the data do not determine an effect."
+    SIZES = "Larger dots have more rows."
+    HOLLOW = f"Hollow dots have under {FEW_ROWS} rows."
+    BEYOND = limits.BEYOND
+    MASKED = "Grey areas have no data."
+    RUG = "rugs"
+    RESIDUALS = "partial residuals"
+    ROWS = "the dots on maps"
+
+
+def label_axis(axis: Axis, x: Variable, length: float, detail: str = "") -> None:
+    """The variable's name and ticks. Under the name go `detail`, or the rows that are left out."""
+    if x.levels is None:
+        labels.number_axis(axis, x.dated)
+        if x.outliers:
+            detail = f"{x.outliers:,} outlier{'s' * (x.outliers > 1)} not shown"
+    name = labels.fitted(x.name, length)
+    axis.set_label_text(f"{name}\n({detail})" if detail else name)
+
+
+def colours_of(by: Variable) -> list[Any]:
+    count = len(by.grid)
+    if by.ordered:
+        return list(colormaps["viridis"](np.linspace(0, 0.85, count)))
+    return list(style.PALETTE[:count])
+
+
+class Panel:
+    """Draws one view on axes whose y limits are set, and gathers what the caption must say."""
+
+    def __init__(self, ax: Axes, length: float, rng: np.random.Generator) -> None:
+        self.ax, self.length, self.rng = ax, length, rng
+        self.remarks: set[Remark] = set()
+        self.keys: list[Line2D] = []  # for a legend
+        self._far: list[tuple[float, float, str]] = []  # points that may be off the axis
+
+    def draw(self, view: View, colour: str) -> None:
+        self.ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+        x, *others = view.variables
+        if x.levels is None:
+            self._curves(view, colour)
+        elif others:
+            self._dots_by_level(view)
+        else:
+            self._dots(view, colour)
+        if self._far:
+            places, values, names = zip(*self._far, strict=True)
+            limits.tell_farthest(self.ax, np.array(places), np.array(values), names, self.length)
+
+    def _curves(self, view: View, colour: str) -> None:
+        x, *others = view.variables
+        margin = 0.03 * np.ptp(x.grid) or 1
+        self.ax.set_xlim(x.grid[0] - margin, x.grid[-1] + margin)
+        if others:
+            self._curves_by_level(view)
+        else:
+            self._residuals(view, x.seen)
+            self._curve(x.grid, view.effect, colour, 2)
+            self._ribbon(x.grid, view.lower, view.upper, colour, 0.18)
+        if len(marks := np.unique(x.seen[(x.seen >= x.grid[0]) & (x.seen <= x.grid[-1])])):
+            self.remarks.add(Remark.RUG)
+            self.ax.plot(
+                marks,
+                np.full(len(marks), 0.015),
+                "|",
+                color=style.INK,
+                alpha=float(np.clip(8 / np.sqrt(len(marks)), 0.12, 0.5)),
+                markersize=5,
+                markeredgewidth=0.7,
+                transform=self.ax.get_xaxis_transform(),
+            )
+        label_axis(self.ax.xaxis, x, self.length)
+
+    def _curves_by_level(self, view: View) -> None:
+        """Each over its own rows' range. Of many levels, those that matter most are named."""
+        (x, by), shown, title = view.variables, view.supported(), ""
+        assert by.levels is not None
+        named, colours = np.arange(len(by.grid)), colours_of(by)
+        if many := len(named) > MOST_LINES:
+            named = np.argsort(-view.influence(1), kind="stable")[:MOST_NAMED_LINES]
+            title, colours = f"\n({len(named)} largest of {len(by.grid):,})", [*style.PALETTE]
+            others = np.delete(np.where(shown, view.effect, np.nan), named, axis=1).T
+            lines = [np.column_stack([x.grid, own]) for own in others]
+            self.ax.add_collection(LineCollection(lines, colors=style.GREY, linewidths=0.6), False)
+            for own in others:
+                self._mark_exits(x.grid, own, style.GREY, 3)
+        for j, colour in zip(named, colours, strict=False):
+            own = shown[:, j], j
+            self.keys.append(self._curve(x.grid[own[0]], view.effect[own], colour, 1.7))
+            if not many:
+                self._ribbon(x.grid[own[0]], view.lower[own], view.upper[own], colour, 0.12)
+        self._legend(view, [by.levels[j] for j in named], title)
+
+    def _curve(self, x: Floats, y: Floats, colour: Any, width: float) -> Line2D:
+        marker = "o" if len(x) == 1 else ""
+        (line,) = self.ax.plot(x, y, color=colour, linewidth=width, marker=marker, zorder=3)
+        self._mark_exits(x, y, colour, 6)
+        return line
+
+    def _mark_exits(self, x: Floats, y: Floats, colour: Any, size: float) -> None:
+        """A triangle where each stretch of a curve that is off the axis begins or ends."""
+        low, high = self.ax.get_ylim()
+        side = (y > high).astype(int) - (y < low)
+        for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(side)) + 1):
+            if len(run) and side[run[0]]:
+                place, farthest = x[run[-1 if run[0] == 0 else 0]], y[run][np.abs(y[run]).argmax()]
+                self._mark(np.array([place]), np.array([farthest]), colour, size)
+                self._far.append((place, farthest, "to"))
+
+    def _mark(self, x: Floats, y: Floats, colour: Any, size: float, hollow: bool = False) -> None:
+        if limits.mark_beyond(self.ax, x, y, colour, size, hollow):
+            self.remarks.add(Remark.BEYOND)
+
+    def _ribbon(self, x: Floats, lower: Floats, upper: Floats, colour: Any, alpha: float) -> None:
+        if self._has_band(lower):
+            self.ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
+            for end, k in ((lower, np.nanargmin(lower)), (upper, np.nanargmax(upper))):
+                self._mark(x[[k]], end[[k]], colour, 4, hollow=True)
+
+    def _bars(self, x: Floats, lower: Floats, upper: Floats, colour: Any, width: float) -> None:
+        if self._has_band(lower):
+            self.ax.vlines(x, lower, upper, color=colour, alpha=0.7, linewidth=width)
+            self._mark(np.tile(x, 2), np.append(lower, upper), colour, 2 + 1.5 * width, hollow=True)
+
+    def _has_band(self, lower: Floats) -> bool:
+        known = np.isfinite(lower)
+        self.remarks |= {Remark.BANDS} if known.any() else set()
+        self.remarks |= set() if known.all() else {Remark.NO_BAND}
+        return bool(known.any())
+
+    def _residuals(self, view: View, places: Floats) -> None:
+        if view.residuals is not None:
+            left, right = self.ax.get_xlim()
+            inside = (places >= left) & (places <= right)
+            style.dots(self.ax, places[inside], view.residuals[inside], style.POINTS)
+            self._mark(places[inside], view.residuals[inside], style.POINTS, 3)
+            self.remarks.add(Remark.RESIDUALS)
+
+    def _dots(self, view: View, colour: str) -> None:
+        ax, count = self.ax, len(view.effect)
+        all_named = count <= labels.capacity(self.length)
+        many = count > MOST_UNSORTED
+        if by_effect := (many or view.random) and not (view.in_order(0) and not view.random):
+            view = view.take(0, np.argsort(view.effect, kind="stable"))
+        (x,), places = view.variables, view.variables[0].grid
+        assert x.levels is not None
+        ax.set_xlim(-0.5, count - 0.5)
+        if by_effect and not all_named:
+            places = _spread(count)
+            ends = np.r_[:NAMED, count - NAMED : count]
+            ax.set_xlim(-NAMED_STEP, 1 + NAMED_STEP)
+            labels.name_extremes(ax, places[ends], [x.levels[k] for k in ends], self.length)
+        else:
+            labels.name_levels(ax.xaxis, x.levels, self.length)
+        label_axis(ax.xaxis, x, self.length, f"{count:,} levels, sorted" * (by_effect and many))
+        jittered = x.seen + self.rng.uniform(-JITTER, JITTER, len(x.seen))
+        self._residuals(view, jittered if all_named else _moved(jittered, places))
+        barred = np.arange(count)
+        if count > MOST_BARS:
+            barred = np.unique(places.searchsorted(np.linspace(*places[[0, -1]], MOST_BARS)))
+        shade, width = (colour, 1.5) if all_named else (style.GREY, 0.7)
+        self._bars(places[barred], view.lower[barred], view.upper[barred], shade, width)
+        if many and view.counts is not None:
+            self._sized_dots(places, view.effect, view.counts, colour)
+        else:
+            self._plain_dots(places, view.effect, view.counts, colour, 5 if all_named else 2.5)
+        self._name_far(places, view.effect, x)
+
+    def _name_far(self, places: Floats, values: Floats, x: Variable) -> None:
+        assert x.levels is not None
+        for k in {np.nanargmin(values), np.nanargmax(values)} if np.isfinite(values).any() else ():
+            self._far.append((places[k], values[k], labels.names([x.levels[k]], 55)[0] + ":"))
+
+    def _sized_dots(self, x: Floats, y: Floats, counts: Floats, colour: str) -> None:
+        least, most = DOT_AREAS
+        crowding = np.clip(self.length / len(x) / 5, 0.4, 1)
+        areas = least + (most * crowding - least) * np.sqrt(counts / max(counts.max(), 1))
+        self.ax.scatter(x, y, areas, colour, linewidths=0, zorder=3, rasterized=len(x) > 1000)
+        self._mark(x, y, colour, 6)
+        self.remarks.add(Remark.SIZES)
+
+    def _plain_dots(
+        self, x: Floats, y: Floats, counts: Floats | None, colour: Any, size: float, line: str = ""
+    ) -> Line2D:
+        (dots,) = self.ax.plot(
+            x, y, "o" + line, color=colour, markersize=size, linewidth=1, zorder=3
+        )
+        if counts is not None and (few := (counts < FEW_ROWS) & np.isfinite(y)).any():
+            self.ax.plot(x[few], y[few], "o", color="white", markersize=size - 2.2, zorder=3)
+            self.remarks.add(Remark.HOLLOW)
+        self._mark(x, y, colour, 6)
+        return dots
+
+    def _dots_by_level(self, view: View) -> None:
+        """Side by side, and joined only along an order."""
+        (x, by), shown = view.variables, view.supported()
+        assert x.levels is not None and by.levels is not None
+        self.ax.set_xlim(-0.5, len(x.grid) - 0.5)
+        for j, colour in enumerate(colours_of(by)):
+            places = x.grid + DODGE * ((j + 0.5) / len(by.grid) - 0.5)
+            own, values = shown[:, j], np.where(shown[:, j], view.effect[:, j], np.nan)
+            counts = None if view.counts is None else view.counts[:, j]
+            self._bars(places[own], view.lower[own, j], view.upper[own, j], colour, 1)
+            self.keys.append(self._plain_dots(places, values, counts, colour, 4.5, "-" * x.ordered))
+            self._name_far(places, values, x)
+        for place in x.grid[1:] - 0.5:
+            self.ax.axvline(place, color=style.FAINT, linewidth=0.6, zorder=0)
+        labels.name_levels(self.ax.xaxis, x.levels, self.length)
+        label_axis(self.ax.xaxis, x, self.length)
+        self._legend(view, by.levels)
+
+    def _legend(self, view: View, levels: list[Any], detail: str = "") -> None:
+        """That of the classes or responses serves the whole figure, so it is not drawn here."""
+        if not view.by_output:
+            style.legend(
+                self.ax,
+                self.keys,
+                labels.names(levels),
+                title=labels.fitted(view.variables[1].name, labels.LONGEST, labels.TICK_SIZE)
+                + detail,
+                loc="center left",
+                bbox_to_anchor=(1, 0.5),
+                alignment="left",
+                handlelength=1,
+                handletextpad=0.5,
+            )
+
+
+def _spread(count: int) -> Floats:
+    """Places from 0 to 1 for sorted levels, with room to name those at the ends."""
+    step = max(NAMED_STEP, 1 / (count - 1))
+    knots = [0, NAMED, count - 1 - NAMED, count - 1]
+    return np.interp(np.arange(count), knots, [0, NAMED * step, 1 - NAMED * step, 1])
+
+
+def _moved(ranks: Floats, places: Floats) -> Floats:
+    return np.interp(ranks, np.arange(len(places)), places)
