@@ -80,7 +80,8 @@ def make_grid(fit: Fit, term: int) -> TermGrid:
     own, width = fit.path.layout.terms[term], fit.path.layout.width
     if (named := own.level_names()) is not None:
         axis = Axis(*named, np.arange(own.width), 0)
-        counts = fit.data and fit.data.rows.local().total(partial(_in_use, own.columns))
+        in_use = partial(_in_use, own.columns)
+        counts = None if fit.data is None else fit.data.rows.local().total(in_use)
         return TermGrid([axis], sparse.eye_array(width, format="csr")[own.columns], True, counts)
     grid = _uncounted_grid(fit, term)
     if grid.coefficients:

@@ -21,6 +21,8 @@ class Variation(NamedTuple):
 def variation(family: Family, y: Floats, weights: Floats, dispersion: float) -> Variation:
     """Weights are trials, exposures or precisions, unless the responses show that they are not."""
     dispersion = float(dispersion) or 1.0  # an exact fit has none
+    if family.estimated and not family.dispersed:  # its own parameter was fitted to the spread
+        dispersion = 1.0
     if (weights == 1).all() or not family.weights_count_rows(y):
         return Variation(weights, dispersion)
     if family.dispersed or dispersion != 1:  # an estimate has the size of the weights in it

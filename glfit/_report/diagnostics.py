@@ -9,8 +9,10 @@ from glfit._data.types import Floats, Index
 from glfit._fit.fit import Fit
 from glfit._inference.quantile_residuals import Variation, quantile_residuals, variation
 from glfit._path.sensitivity import FULL_LEVERAGE
-from glfit._report import joint_diagnostics, labels, style, survival_plots
+from glfit._report import joint_diagnostics, labels, limits, style, survival_plots
 from glfit._report import residual_panels as panels
+
+MOST_LEVERAGES = 100_000  # of more rows, only those that are drawn get theirs worked out
 
 
 def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
@@ -25,40 +27,55 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     spread = variation(family, table.y, table.weights, fit.path.dispersion.value)
     squares = spread.precisions * family.pearson_squares(table.y, eta) / spread.dispersion
     sheet = style.Sheet(3 if family.least_squares else 4)
-    remarks = ["The line through the residuals joins their binned means, with a 95% band."]
+    remarks = [panels.ON_TRENDS]
     if family.least_squares:
         residuals, name = np.sign(table.y - eta) * np.sqrt(squares), "residual / σ"
     else:
         residuals, distribution = quantile_residuals(family, table.y, eta, spread, rng)
-        name, remarks = "quantile residual", [*_explained(fit, distribution, spread), *remarks]
-        _calibration(sheet.axes[0], fit, table, eta, spread)
+        yes_or_no = family.bounds[1] == 1 and bool(np.isin(table.y, (0, 1)).all())
+        name, remarks = (
+            "quantile residual",
+            _explained(fit, distribution, spread, yes_or_no) + remarks,
+        )
+        variances = np.ones(table.n) if yes_or_no else spread.dispersion / spread.precisions
+        _calibration(sheet.axes[0], fit, table, eta, variances)
     sample = style.sample(table, rng)
-    rows, (against_fit, normal, influence) = panels.drawn_rows(sample, residuals), sheet.axes[-3:]
-    panels.against_fit(against_fit, eta, residuals, rows)
-    against_fit.set_xlabel("fitted value" if family.least_squares else "linear predictor")
+    measured = (
+        np.arange(table.n) if table.n <= MOST_LEVERAGES else panels.drawn_rows(sample, residuals)
+    )
+    leverage = np.zeros(table.n)
+    leverage[measured] = _leverages(fit, measured)
+    distance = squares * leverage / np.maximum(1 - leverage, FULL_LEVERAGE) ** 2  # Cook's
+    rows = np.intersect1d(panels.drawn_rows(sample, residuals, distance), measured)
+
+    against_fit, normal, influence = sheet.axes[-3:]
+    normal.sharey(against_fit)
+    influence.sharey(against_fit)
+    beyond = panels.against_fit(against_fit, eta, residuals, rows)
     panels.normal_quantiles(normal, residuals, rows)
-    _leverage(influence, fit, rows, residuals[rows], squares[rows])
-    for ax, title in (
-        (against_fit, "Residuals"),
-        (normal, "Normal quantiles"),
-        (influence, "Leverage"),
-    ):
-        style.title(ax, title)
-        ax.set_ylabel(name)
-    for ax in (normal, influence):
-        ax.sharey(against_fit)
-    against_fit.autoscale(axis="y")
-    remarks += ["The row that is named has the most influence of those drawn."]
+    x = "fitted value" if family.least_squares else "linear predictor"
+    panels.label_residuals(against_fit, normal, x, name)
+    style.dots(influence, leverage[rows], residuals[rows])
+    influence.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")
+    influence.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+    influence.set(xlabel="leverage  (dotted: mean)", ylabel=name)
+    style.title(influence, "Leverage")
+    k = distance.argmax()
+    _name_row(influence, table.index[k], leverage[k], residuals[k])
+    among = " of those drawn" * (len(measured) < data.rows.n)
+    remarks += [f"The circled row has the largest Cook's distance{among}.", limits.BEYOND * beyond]
     return sheet.finish([*remarks, panels.on_drawn_rows(len(sample), data.rows.n)])
 
 
-def _explained(fit: Fit, distribution: str, spread: Variation) -> list[str]:
+def _explained(fit: Fit, distribution: str, spread: Variation, yes_or_no: bool) -> list[str]:
     family = fit.path.family
     # A yes/no outcome has no dispersion, whatever was estimated.
-    matched = (family.quasi or not family.dispersed) and distribution != "binomial"
-    dispersion = f" with dispersion {spread.dispersion:.3g}" * (matched and spread.dispersion != 1)
+    matched = (family.quasi or not family.dispersed) and not yes_or_no
+    dispersion = ""
+    if matched and spread.dispersion != 1:
+        dispersion = f", with the fit's dispersion of {labels.number(spread.dispersion)}"
     return [
-        "A calibrated fit stays near the diagonal; bars are 95% intervals.",
+        panels.ON_CALIBRATION,
         "Randomized quantile residuals are standard normal if the means are right and the "
         f"response is {distribution}{dispersion}.",
         "The responses are whole numbers, so the weights are not taken as trials or exposures."
@@ -66,11 +83,10 @@ def _explained(fit: Fit, distribution: str, spread: Variation) -> list[str]:
     ]
 
 
-def _calibration(ax: Axes, fit: Fit, table: Table, eta: Floats, spread: Variation) -> None:
-    family, variances = fit.path.family, spread.dispersion / spread.precisions
+def _calibration(ax: Axes, fit: Fit, table: Table, eta: Floats, variances: Floats) -> None:
+    """`variances` are those of the responses, over V(μ)."""
+    family = fit.path.family
     if family.bounds[1] == 1:
-        yes_or_no = np.isin(table.y, (0, 1)).all()
-        variances = np.ones(table.n) if yes_or_no else variances
         panels.calibration_of_shares(ax, family.mean(eta), table.y, table.weights, variances)
     else:
         variances = variances * family.variance(eta)
@@ -78,26 +94,24 @@ def _calibration(ax: Axes, fit: Fit, table: Table, eta: Floats, spread: Variatio
     style.title(ax, "Calibration")
 
 
-def _leverage(ax: Axes, fit: Fit, rows: Index, residuals: Floats, squares: Floats) -> None:
-    """The row with the largest Cook's distance is named. That rests on Pearson's `squares`."""
+def _leverages(fit: Fit, rows: Index) -> Floats:
     data = fit.training("plot_diagnostics")
     with data.computing():
         table = data.conditioned_rows.local().take(rows)
-        leverage = table.series(data.sensitivity(fit.point).leverage).to_numpy()
-    style.dots(ax, leverage, residuals)
-    ax.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")
-    ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-    ax.set_xlabel("leverage  (dotted: mean)")
-    k = (squares * leverage / np.maximum(1 - leverage, FULL_LEVERAGE) ** 2).argmax()
-    side = -1 if leverage[k] > np.mean(ax.get_xlim()) else 1
-    ax.plot(leverage[k], residuals[k], "o", color=panels.TREND, markersize=6, fillstyle="none")
+        return table.series(data.sensitivity(fit.point).leverage).to_numpy()
+
+
+def _name_row(ax: Axes, name: object, x: float, y: float) -> None:
+    side = -1 if x > np.mean(ax.get_xlim()) else 1
+    ax.plot(x, y, "o", color=panels.TREND, markersize=6, fillstyle="none")
     ax.annotate(
-        "row " + labels.names([data.rows.local().index[rows[k]]], 70)[0],
-        (leverage[k], residuals[k]),
+        "row " + labels.names([name], 0.7 * labels.LONGEST)[0],
+        (x, y),
         (labels.GAP * side, 0),
         textcoords="offset points",
         fontsize=labels.TICK_SIZE,
         ha="right" if side < 0 else "left",
         va="center",
+        bbox=labels.BACKING,
         in_layout=False,
     )

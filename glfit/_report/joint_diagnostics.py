@@ -8,11 +8,10 @@ from glfit._data.rows import Table
 from glfit._data.types import Floats
 from glfit._fit.fit import Fit
 from glfit._inference.quantile_residuals import ordinal_residuals
-from glfit._report import labels, style
+from glfit._report import labels, limits, style
 from glfit._report import residual_panels as panels
 
 MOST_PANELS = 12
-TRENDS = "A line through residuals joins their binned means, with a 95% band."
 
 
 def plot_by_output(fit: Fit, rng: np.random.Generator) -> Figure:
@@ -34,22 +33,20 @@ def _classes(fit: Fit, table: Table, chances: Floats, rng: np.random.Generator) 
         panels.calibration_of_shares(
             ax, chances[:, k], observed[:, k], table.weights, np.ones(table.n)
         )
-    remarks = ["A calibrated fit stays near the diagonal; bars are 95% intervals."]
+    remarks = [panels.ON_CALIBRATION]
     if len(shown) < chances.shape[1]:
         remarks.append(f"The {len(shown)} largest of {chances.shape[1]:,} classes.")
     if ordered:
         residuals, sample = ordinal_residuals(table.y, chances, rng), style.sample(table, rng)
         eta = np.concatenate(list(table.each(fit.predictor().linear)))
         rows, (against_fit, normal) = panels.drawn_rows(sample, residuals), sheet.axes[-2:]
-        panels.against_fit(against_fit, eta, residuals, rows)
-        against_fit.set_xlabel("linear predictor")
+        beyond = panels.against_fit(against_fit, eta, residuals, rows)
         panels.normal_quantiles(normal, residuals, rows)
-        for ax, title in ((against_fit, "Residuals"), (normal, "Normal quantiles")):
-            style.title(ax, title)
-            ax.set_ylabel("quantile residual")
+        panels.label_residuals(against_fit, normal, "linear predictor", "quantile residual")
         remarks += [
             "Randomized quantile residuals are standard normal if the model is right.",
-            TRENDS,
+            panels.ON_TRENDS,
+            limits.BEYOND * beyond,
             panels.on_drawn_rows(len(sample), total),
         ]
     return sheet.finish(remarks)
@@ -64,18 +61,20 @@ def _responses(fit: Fit, table: Table, mean: Floats, rng: np.random.Generator) -
     )
     count, sample = min(mean.shape[1], MOST_PANELS), style.sample(table, rng)
     sheet = style.Sheet(2 * count if 2 * count <= MOST_PANELS else count)
+    beyond = False
     for place, ax in enumerate(sheet.axes):
         k = place % count
         rows = panels.drawn_rows(sample, scaled[:, k])
         if place < count:
-            panels.against_fit(ax, mean[:, k], scaled[:, k], rows)
+            beyond |= panels.against_fit(ax, mean[:, k], scaled[:, k], rows)
             ax.set_xlabel("fitted value")
         else:
             panels.normal_quantiles(ax, scaled[:, k], rows)
         _title(ax, fit, k, sheet.width)
         ax.set_ylabel("residual / σ")
     first = f"The first {count} of {mean.shape[1]:,} responses." * (count < mean.shape[1])
-    return sheet.finish([TRENDS, first, panels.on_drawn_rows(len(sample), total)])
+    remarks = [panels.ON_TRENDS, first, limits.BEYOND * beyond]
+    return sheet.finish([*remarks, panels.on_drawn_rows(len(sample), total)])
 
 
 def _title(ax: Axes, fit: Fit, k: int, length: float) -> None:

@@ -29,6 +29,7 @@ GROUPED_FROM = 10_000  # smaller numbers, such as years, have no separator
 SUFFIXES = {1e9: "B", 1e6: "M"}
 PLAIN = 1e-4, 1e12  # numbers outside this range get an exponent
 LINEAR_RATIO, FEW_DECADES = 5, 300  # of a logarithmic axis's ends, up to which ticks are denser
+BACKING = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}  # of text among the data
 LEADER = "#888888"
 CONTEXT = 3  # characters kept before the place where two long names differ
 
@@ -160,11 +161,8 @@ class Numbers(ticker.Formatter):
             return [self.fix_minus(f"{value:.12g}") for value in values]
         unit = next((unit for unit in SUFFIXES if top >= unit and step >= unit / 100), 1)
         scaled, comma = values / unit, "," * bool(top >= GROUPED_FROM)
-        exact = (
-            d
-            for d in range(15)
-            if np.abs(scaled.round(d) - scaled).max(initial=0) < 1e-6 * step / unit
-        )
+        slack = 1e-6 * step / unit
+        exact = (d for d in range(15) if np.abs(scaled.round(d) - scaled).max(initial=0) < slack)
         digits, suffix = next(exact, 15), SUFFIXES.get(unit, "")
         texts = [f"{v:{comma}.{digits}f}{suffix}" if v or not suffix else "0" for v in scaled]
         return [self.fix_minus(text) for text in texts]

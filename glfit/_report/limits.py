@@ -54,26 +54,26 @@ def limits(extents: Sequence[Extent], reach: float) -> tuple[float, float]:
 def mark_beyond(
     ax: Axes, x: Floats, y: Floats, colour: Any, size: float = 6, hollow: bool = False
 ) -> bool:
-    """Put a triangle at the edge for each point that is off the y axis, and say if any is."""
-    low, high = ax.get_ylim()
-    for edge, marker, beyond in ((0, "v", y < low), (1, "^", y > high)):
+    """Put a triangle at the edge for each point that is off the axes, and say if any is."""
+    (left, right), (low, high) = ax.get_xlim(), ax.get_ylim()
+    sides = {"v": y < low, "^": y > high, "<": x < left, ">": x > right}
+    for marker, beyond in sides.items():
         if beyond.any():
             ax.plot(
-                x[beyond],
-                np.full(beyond.sum(), edge),
+                x[beyond].clip(left, right),
+                y[beyond].clip(low, high),
                 marker,
                 color=colour,
                 markerfacecolor="white" if hollow else colour,
                 markeredgewidth=0.7,
                 markersize=size,
-                transform=ax.get_xaxis_transform(),
                 scalex=False,
                 scaley=False,
                 clip_on=False,
                 in_layout=False,
                 zorder=4 - hollow,
             )
-    return bool((y < low).any() or (y > high).any())
+    return any(beyond.any() for beyond in sides.values())
 
 
 def tell_farthest(ax: Axes, x: Floats, y: Floats, names: Sequence[str], length: float) -> None:
@@ -95,7 +95,7 @@ def tell_farthest(ax: Axes, x: Floats, y: Floats, names: Sequence[str], length: 
                 ha="left" if side > 0 else "right",
                 va="top" if edge else "bottom",
                 fontsize=labels.TICK_SIZE - 1,
-                bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+                bbox=labels.BACKING,
                 in_layout=False,
                 zorder=2.5,  # over bars, but under dots
             )

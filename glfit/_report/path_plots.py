@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 from glfit._data.types import Floats
 from glfit._errors import InputError, choose
 from glfit._fit.fit import Fit
-from glfit._report import labels, style
+from glfit._report import labels, limits, style
 from glfit._report.tables import label
 from glfit._selection.criteria import check_criterion, lowest
 
 LABEL_POINTS, NAME_ROOM = 8.5, 150  # the size of a term's name, and its greatest length
+SOARING = 3  # a criterion is cut off this many times its fall above where it began
 ONE_SE = style.PALETTE[1]
+LEGEND: dict[str, Any] = {"fontsize": labels.LABEL_SIZE, "edgecolor": "none", "framealpha": 0.9}
 
 
 def _marker(fit: Fit) -> str:
@@ -87,7 +89,7 @@ def _label_ends(ax: Axes, ends: list[tuple[float, str, str]]) -> None:
     )
     places = np.array([(end[0] - low) / (high - low) for end in ends])
     steps = gap * np.arange(len(ends))
-    places = np.minimum(np.maximum.accumulate(places - steps), 1 - gap * (len(ends) - 1)) + steps
+    places = np.minimum(np.maximum.accumulate(places - steps), 1 - gap * (len(ends) - 0.5)) + steps
     for (y, name, colour), place in zip(ends, places, strict=True):
         ax.text(
             1.04,
@@ -133,7 +135,7 @@ def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) 
             "color": ["#111111", "#999999", "#555555"][min(k, 2)],
             "linestyle": dashes[k % 5],
         }
-        text = f"{label(name)}: least at λ = {lam[best]:.3g}"
+        text = f"{label(name)}: least at λ = {labels.number(lam[best])}"
         marks: dict[str, Any] = {
             "marker": "osD^vP*X<>h"[k % 11],
             "markevery": [best],
@@ -147,14 +149,16 @@ def plot_criteria(fit: Fit, names: str | Sequence[str] | None, ax: Axes | None) 
         ax.set_yscale("symlog", linthresh=10, linscale=1.5)
         ax.set_ylim(bottom=-0.8)
         ax.yaxis.set_major_formatter("{x:,.0f}")
-    else:
-        _zoom(ax, curves[0])
     ax.set_ylabel(
-        "rise above the minimum, in units of AIC" if len(names) > 1 else _unit(fit, names[0])
+        "rise above the minimum, in units of AIC\n(logarithmic above 10)"
+        if len(names) > 1
+        else _unit(fit, names[0])
     )
     style.lambda_axis(ax, fit)
+    if len(names) == 1:
+        _zoom(ax, lam, curves[0])
     _dof_axis(ax, fit)
-    ax.legend(fontsize=labels.TICK_SIZE, edgecolor="none", framealpha=0.9)
+    ax.legend(**LEGEND)
     return figure
 
 
@@ -170,7 +174,9 @@ def _unit(fit: Fit, name: str) -> str:
         "qaic": "deviance / dispersion + 2 dof",
         "projection": "squared error of the identified coefficients",
         "estimation": "squared error of the coefficients",
-    } | dict.fromkeys(("cv", "loo", "gcv"), f"mean {loss} per row")
+    } | dict.fromkeys(
+        ("cv", "loo", "gcv"), f"mean {loss}" + " per row" * (not family.constant_hessian)
+    )
     return f"{label(name)}: {units.get(name, '-2 log-likelihood + penalty on the dof')}"
 
 
@@ -187,20 +193,21 @@ def _one_standard_error(ax: Axes, fit: Fit, drawn: Floats, alone: bool) -> None:
         )
         ax.axhline(level, color=ONE_SE, linestyle=":", linewidth=1)
     k = int((values <= level).argmax())
-    text = f"{label('cv')}: within 1 standard error at λ = {lam[k]:.3g}"
+    text = f"{label('cv')}: within 1 standard error at λ = {labels.number(lam[k])}"
     ax.plot(lam[k], drawn[k], "D", color=ONE_SE, markersize=6, label=text, zorder=4)
 
 
-def _zoom(ax: Axes, values: Floats) -> None:
+def _zoom(ax: Axes, lam: Floats, values: Floats) -> None:
     """A criterion may soar as the fit interpolates, which must not hide its minimum."""
     known = values[np.isfinite(values)]
-    if len(known) and (fall := known[0] - known.min()) > 0 and known.max() > known[0] + 2 * fall:
-        bottom = (
-            min(own.get_datalim(ax.transData).y0 for own in ax.collections)
-            if ax.collections
-            else known.min()
-        )
-        ax.set_ylim(max(bottom, known.min() - fall) - 0.1 * fall, known[0] + 2 * fall)
+    if (
+        len(known)
+        and known.max() > known[0] + SOARING * (fall := known[0] - known.min()) > known[0]
+    ):
+        ax.set_ylim(known.min() - fall / 2, known[0] + SOARING * fall)
+        top = ax.get_ylim()[1]
+        k = int((values > top).argmax())
+        limits.mark_beyond(ax, lam[[k]], values[[k]], style.INK)
 
 
 def _excess(fit: Fit, name: str, values: Floats, best: int) -> Floats:
@@ -224,7 +231,7 @@ def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
     ax.step(
         fits.lam,
         count,
-        where="post",
+        where="mid",
         color="#999999",
         marker=_marker(fit),
         label="non-zero coefficients",
@@ -241,6 +248,6 @@ def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
         ax.axhline(fit.path.nobs, color=style.GREY, linestyle=":", label="rows")
     style.lambda_axis(ax, fit)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel("model size")
-    ax.legend(frameon=False)
+    ax.set_ylabel("number of parameters")
+    ax.legend(**LEGEND)
     return figure

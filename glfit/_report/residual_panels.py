@@ -11,18 +11,29 @@ Z = 1.96  # standard errors in a 95% interval
 ROWS_PER_BIN, MOST_BINS = 25, 12
 EXTREMES = 25  # residuals at each end that are drawn whatever the sample
 LOG_FROM = 100  # the ratio of the largest mean to the least from which axes are logarithmic
+FITTED_REACH = 2  # how far the axis goes beyond the bulk of the fitted values, in its ranges
 TREND = style.PALETTE[1]
+ON_TRENDS = "A line through residuals joins their binned means, with a 95% band."
+ON_CALIBRATION = "A calibrated fit stays near the diagonal; bars are 95% intervals."
 
 
-def drawn_rows(rows: Index, residuals: Floats) -> Index:
-    """The sample and the largest residuals, which it must not hide."""
-    order = np.argsort(residuals)
-    return np.unique([*rows, *order[:EXTREMES], *order[-EXTREMES:]])
+def drawn_rows(sample: Index, *measures: Floats) -> Index:
+    """The sample, and the rows with the least and greatest measures, which it must not hide."""
+    ends = [np.argsort(own)[side] for own in measures for side in np.s_[:EXTREMES, -EXTREMES:]]
+    return np.unique(np.concatenate([sample, *ends]))
 
 
-def on_drawn_rows(count: int, total: int) -> str:
-    remark = style.on_sample("Points", count, total)
-    return remark and remark.removesuffix(".") + ", and the largest residuals."
+def on_drawn_rows(count: int, total: int, what: str = "Points") -> str:
+    remark = style.on_sample(what, count, total)
+    return remark and remark.removesuffix(".") + ", and the most extreme."
+
+
+def label_residuals(fitted: Axes, normal: Axes, x: str, y: str) -> None:
+    """Name the two panels of one kind of residual."""
+    fitted.set(xlabel=x, ylabel=y)
+    normal.set_ylabel(y)
+    style.title(fitted, "Residuals")
+    style.title(normal, "Normal quantiles")
 
 
 def _bins(x: Floats, evenly: bool = False) -> Index:
@@ -43,7 +54,8 @@ def trend(ax: Axes, x: Floats, y: Floats, weights: Floats | None = None) -> Floa
     """Draw the means of y in bins of x with a 95% band, and give the band's ends."""
     bins, weights = _bins(x), np.ones(len(x)) if weights is None else weights
     total = np.bincount(bins, weights)
-    places, means = (np.bincount(bins, weights * own) / total for own in (x, y))
+    means = np.bincount(bins, weights * y) / total
+    places = [np.median(x[bins == k]) for k in range(len(total))]
     error = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2)) / total
     ends = means + np.outer([-Z, Z], error)
     ax.plot(places, means, "o-", color=TREND, markersize=2.5, linewidth=1.3, zorder=3)
@@ -51,10 +63,16 @@ def trend(ax: Axes, x: Floats, y: Floats, weights: Floats | None = None) -> Floa
     return ends.ravel()
 
 
-def against_fit(ax: Axes, fitted: Floats, residuals: Floats, rows: Index) -> None:
+def against_fit(
+    ax: Axes, fitted: Floats, residuals: Floats, rows: Index, weights: Floats | None = None
+) -> bool:
+    """Say whether any row is off the axis, as one that is nearly separated may be."""
     style.dots(ax, fitted[rows], residuals[rows])
-    trend(ax, fitted, residuals)
+    trend(ax, fitted, residuals, weights)
     ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+    extent = limits.Extent(limits.central(fitted), np.zeros(0), fitted[rows])
+    ax.set_xlim(limits.limits([extent], FITTED_REACH))
+    return limits.mark_beyond(ax, fitted[rows], residuals[rows], style.INK, 4)
 
 
 def normal_quantiles(ax: Axes, residuals: Floats, rows: Index) -> None:

@@ -81,7 +81,7 @@ class Sheet:
             ax.set_subplotspec(self._grid[k])
             outer = ax.get_tightbbox(for_layout_only=True)
             assert outer is not None
-            margins[k] = np.abs(outer.extents - ax.bbox.extents) * 72 / figure.dpi + PADDING
+            margins[k] = np.abs(np.subtract(outer.extents, ax.bbox.extents)) * 72 / figure.dpi + PADDING
         left, below, right, above = margins.reshape(down, self._across, 4).transpose(2, 0, 1)
         width = self._across * self.width + left.max(axis=0).sum() + right.max(axis=0).sum()
         height = down * self.height + below.max(axis=1).sum() + above.max(axis=1).sum()
@@ -150,7 +150,7 @@ def lambda_axis(ax: Axes, fit: Fit) -> None:
     if len(beyond := fit.path.fits.lam[fit.path.fits.nonconvex]):
         ax.axvspan(beyond[0], beyond[-1], color=GREY, alpha=0.2, linewidth=0, zorder=0)
         how += "; shaded: not convex"
-    ax.set_xlabel(f"λ  (dashed: {fit.lam:.3g}{how})")
+    ax.set_xlabel(f"λ  (dashed: {labels.number(fit.lam)}{how})")
 
 
 def generator(seed: int) -> np.random.Generator:

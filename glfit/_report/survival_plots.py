@@ -77,12 +77,14 @@ def plot_residuals(fit: Fit, rng: np.random.Generator) -> Figure:
 
     sheet, beyond = style.Sheet(len(terms) + 1), False
     for k, values, ax in zip(terms, scaled.T, sheet.axes, strict=False):
-        beyond |= _panel(ax, times, values, weights, events, level=1)
+        beyond |= _schoenfeld(ax, times, values, weights, events)
         ax.set(xlabel="time", ylabel="multiple of the fitted effect")
         name = f"Schoenfeld: {fit.path.names[k]}"
         style.title(ax, labels.fitted(name, sheet.width, labels.TITLE_SIZE, most_lines=2))
     last = sheet.axes[-1]
-    beyond |= _panel(last, eta, risks.scores / table.weights, table.weights, rows, level=0)
+    martingale = risks.scores / table.weights
+    drawn = residual_panels.drawn_rows(rows, martingale)
+    beyond |= residual_panels.against_fit(last, eta, martingale, drawn, table.weights)
     last.set(xlabel="linear predictor", ylabel="events less expected")
     style.title(last, "Martingale residuals")
     return sheet.finish(
@@ -92,16 +94,16 @@ def plot_residuals(fit: Fit, rng: np.random.Generator) -> Figure:
             f"The {MOST_TERMS} largest of {len(live):,} terms." * (len(live) > MOST_TERMS),
             limits.BEYOND * beyond,
             style.on_sample("Schoenfeld residuals", len(events), len(times), "events"),
-            style.on_sample("Martingale residuals", len(rows), data.rows.n),
+            residual_panels.on_drawn_rows(len(rows), data.rows.n, "Martingale residuals"),
         ]
     )
 
 
-def _panel(ax: Axes, x: Floats, y: Floats, weights: Floats, shown: Index, level: float) -> bool:
-    """Draw residuals about the level that is expected, and say if any are off the axis."""
+def _schoenfeld(ax: Axes, x: Floats, y: Floats, weights: Floats, shown: Index) -> bool:
+    """Draw scaled Schoenfeld residuals, and say if any are off the axis."""
     style.dots(ax, x[shown], y[shown], style.POINTS)
     band = residual_panels.trend(ax, x, y, weights)
-    ax.axhline(level, color=style.INK, linestyle="--", linewidth=0.8)
-    bulk = np.append(limits.central(y, tail=TAIL), level)
+    ax.axhline(1, color=style.INK, linestyle="--", linewidth=0.8)
+    bulk = np.append(limits.central(y, tail=TAIL), 1)
     ax.set_ylim(limits.limits([limits.Extent(bulk, band, y[shown])], limits.SHARED_REACH))
     return limits.mark_beyond(ax, x[shown], y[shown], style.POINTS, 2.5)

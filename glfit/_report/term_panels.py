@@ -189,7 +189,7 @@ class Panel:
         self._residuals(view, jittered if all_named else _moved(jittered, places))
         barred = np.arange(count)
         if count > MOST_BARS:
-            barred = np.unique(places.searchsorted(np.linspace(*places[[0, -1]], MOST_BARS)))
+            barred = np.unique(places.searchsorted(np.linspace(places[0], places[-1], MOST_BARS)))
         shade, width = (colour, 1.5) if all_named else (style.GREY, 0.7)
         self._bars(places[barred], view.lower[barred], view.upper[barred], shade, width)
         if many and view.counts is not None:
