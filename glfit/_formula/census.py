@@ -28,9 +28,12 @@ class Census:
     crossing: "_Crossing | None" = None
 
     @classmethod
-    def of(cls, labels: Labels, weights: Floats) -> "Census":
+    def of(cls, labels: Labels, precisions: Floats, frequencies: Floats | None) -> "Census":
+        """Where rows have `frequencies`, each counts as that many."""
         levels = keys_of(labels)
-        counts, sums = (np.bincount(labels.codes, w, len(levels)).tolist() for w in (None, weights))
+        weights = precisions if frequencies is None else precisions * frequencies
+        counts = np.bincount(labels.codes, frequencies, len(levels)).astype(int).tolist()
+        sums = np.bincount(labels.codes, weights, len(levels)).tolist()
         rows, weight = Counter[Level](), defaultdict[Level, float](float)
         for level, count, total in zip(levels, counts, sums, strict=True):
             if count:
@@ -133,7 +136,7 @@ class _Crossing:
         return cls(
             dict(zip(cells.keys, cells.names, strict=True)),
             dict(zip(cells.keys, zip(*columns, strict=True), strict=True)),
-            [Census.of(part, np.ones(len(part))) for part in known],
+            [Census.of(part, np.ones(len(part)), None) for part in known],
             cells.drop,
         )
 
