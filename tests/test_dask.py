@@ -117,7 +117,7 @@ def test_approximate_knots_are_close_and_repeatable():
     )
     assert one.params.equals(two.params)
     close(one.predict(d), glfit("y ~ bs(x, df=6) + s(z)", d, lambdas=0.01).fittedvalues, 2e-3)
-    assert "sample of 5,000 of 30,000" in one.plot_terms().get_supxlabel()
+    assert "sample of 5,000 of 30,000" in one.plot_terms().get_supxlabel().replace("\n", " ")
 
 
 def test_nested_transforms_and_labels_that_depend_on_them(data, folder):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import close, frame, problem
 from matplotlib import pyplot
+from overlaps import overlaps
 from scipy import stats
 
 from glfit import GlfitError, GroupLasso, glfit
@@ -108,6 +109,28 @@ def drawn(ax):
     return [line.get_ydata() for line in ax.lines if len(line.get_ydata()) > 2]
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "unit"),
+    [("y ~ g + x + z + w", "gaussian", "mean squared error"), ("k ~ y + g", "poisson", "deviance")],
+)
+def test_the_cv_plot_has_its_unit_and_the_one_standard_error_mark(formula, family, unit, d):
+    res = glfit(formula, d, family=family, n_lambdas=15, cv=4)
+    for criteria in (["aic", "cv"], "cv"):
+        ax = res.plot_criteria(criteria).axes[0]
+        (mark,) = [line for line in ax.lines if "1 standard error" in line.get_label()]
+        close(mark.get_xdata(), [res.select("cv_1se").lam])
+        assert not overlaps(ax.figure)
+    assert unit in ax.get_ylabel()
+    close(mark.get_ydata(), res.criterion("cv")[res.path.lam == res.select("cv_1se").lam])
+
+
+def test_a_criterion_that_soars_does_not_hide_its_minimum():
+    res = GroupLasso(*problem(40, 13)).fit(lambdas=np.geomspace(2, 1e-3, 20), sigma=1)
+    values = res.criterion("aicc")
+    low, high = res.plot_criteria("aicc").axes[0].get_ylim()
+    assert low < values.min() < values[0] < high < values[np.isfinite(values)].max() / 2
+
+
 def test_path_plots_draw_the_paths_numbers(d):
     res = glfit("y ~ g + z", d, lambdas=[0.5, 0.2, 0.05, 0.01])
     effects = [res.at(lam).predict(which="terms")[["g", "z"]].std(ddof=0) for lam in res.path.lam]
@@ -124,7 +147,7 @@ def test_term_plots_draw_the_contributions(d):
     parts = res.predict(which="terms")
     factor, cells = res.plot_terms(["g", "g:h"], residuals=True).axes
     close(drawn(factor), [parts.g.groupby(d.g).mean()])
-    close(factor.collections[0].get_offsets()[:, 1], parts.g + res.resid)
+    close(np.sort(factor.collections[0].get_offsets()[:, 1]), np.sort(parts.g + res.resid))
     close(drawn(cells), parts["g:h"].groupby([d.h, d.g]).mean().unstack())
 
 

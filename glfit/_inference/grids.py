@@ -51,7 +51,7 @@ class TermGrid(NamedTuple):
     axes: list[Axis]
     rows: Sparse
     coefficients: bool = False
-    counts: Floats | None = None  # of the training rows nearest each row, where that has a meaning
+    counts: Floats | None = None  # of the observations nearest each row, where that has a meaning
 
     @property
     def shape(self) -> list[int]:
@@ -87,23 +87,30 @@ def make_grid(fit: Fit, term: int) -> TermGrid:
     if grid.coefficients:
         return grid
     places = np.array([_nearest(axis, positions(fit, term, axis)) for axis in grid.axes])
-    cells = np.ravel_multi_index(tuple(places[:, (places >= 0).all(axis=0)]), grid.shape)
-    return grid._replace(counts=1.0 * np.bincount(cells, minlength=grid.rows.shape[0]))
+    placed, table = (places >= 0).all(axis=0), fit.training("A term's effect").rows.local()
+    cells = np.ravel_multi_index(tuple(places[:, placed]), grid.shape)
+    sums = np.bincount(cells, table.frequencies[placed], grid.rows.shape[0])
+    return grid._replace(counts=sums.astype(float))
 
 
 def _in_use(columns: list[int], chunk: Chunk) -> Floats:
-    return 1.0 * np.asarray((chunk.X.joined()[:, columns] != 0).sum(axis=0)).ravel()
+    return (chunk.X.joined()[:, columns] != 0).T @ chunk.frequencies
 
 
 def positions(fit: Fit, term: int, axis: Axis, rows: Index | None = None) -> Array:
     """Where the local training rows, or some of them, lie: a value, or a place among the levels."""
     data = fit.training("A term's effect")
+    own, table = fit.path.layout.terms[term], data.rows.local()
+    table = table if rows is None else table.take(rows)
+    if own.level_names() is not None:  # its columns mark the levels
+        numbers = np.zeros(fit.path.layout.width)
+        numbers[own.columns] = np.arange(own.width)
+        return table.series(lambda chunk: chunk.X.times(numbers)).to_numpy()
     if data.frame is not None and axis.name in data.frame.columns:
         column = data.frame.columns[axis.name]
         column = column if rows is None else column.take(rows)
     else:  # the term's only column is its axis
-        table = data.rows.local() if rows is None else data.rows.local().take(rows)
-        column = _matrix_column(table, fit.path.layout.terms[term].columns)
+        column = _matrix_column(table, own.columns)
     if axis.levels is None:
         return plain(column)
     labels, place = column.labels(), {level: j for j, level in enumerate(axis.levels)}

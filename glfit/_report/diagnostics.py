@@ -22,7 +22,7 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
         return survival_plots.plot_residuals(fit, rng)
     if not family.scalar:
         return joint_diagnostics.plot_by_output(fit, rng)
-    table = data.rows.local()
+    table = panels.observations(data.rows)
     eta = np.concatenate(list(table.each(fit.predictor().linear)))
     spread = variation(family, table.y, table.weights, fit.path.dispersion.value)
     squares = spread.precisions * family.pearson_squares(table.y, eta) / spread.dispersion
@@ -62,9 +62,10 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     style.title(influence, "Leverage")
     k = distance.argmax()
     _name_row(influence, table.index[k], leverage[k], residuals[k])
-    among = " of those drawn" * (len(measured) < data.rows.n)
+    among = " of those drawn" * (len(measured) < fit.path.nobs)
     remarks += [f"The circled row has the largest Cook's distance{among}.", limits.BEYOND * beyond]
-    return sheet.finish([*remarks, panels.on_drawn_rows(len(sample), data.rows.n)])
+    remarks += [panels.on_drawn_rows(len(sample), fit.path.nobs)]
+    return sheet.finish([*remarks, panels.on_summaries(table, fit.path.nobs)])
 
 
 def _explained(fit: Fit, distribution: str, spread: Variation, yes_or_no: bool) -> list[str]:
@@ -97,7 +98,7 @@ def _calibration(ax: Axes, fit: Fit, table: Table, eta: Floats, variances: Float
 def _leverages(fit: Fit, rows: Index) -> Floats:
     data = fit.training("plot_diagnostics")
     with data.computing():
-        table = data.conditioned_rows.local().take(rows)
+        table = panels.observations(data.conditioned_rows).take(rows)
         return table.series(data.sensitivity(fit.point).leverage).to_numpy()
 
 

@@ -15,14 +15,14 @@ MOST_PANELS = 12
 
 
 def plot_by_output(fit: Fit, rng: np.random.Generator) -> Figure:
-    table = fit.training("plot_diagnostics").rows.local()
+    table = panels.observations(fit.training("plot_diagnostics").rows)
     mean = np.vstack(list(table.each(fit.predictor().mean)))
     return (_classes if fit.path.family.categorical else _responses)(fit, table, mean, rng)
 
 
 def _classes(fit: Fit, table: Table, chances: Floats, rng: np.random.Generator) -> Figure:
     """The calibration of each. Ordered classes, which share one predictor, also have residuals."""
-    family, total = fit.path.family, fit.training("plot_diagnostics").rows.n
+    family, total = fit.path.family, fit.path.nobs
     observed, ordered = family.observed(table.y), family.outputs is None
     shown = np.sort(
         np.argsort(-table.weights @ observed, kind="stable")[: MOST_PANELS - 2 * ordered]
@@ -49,12 +49,12 @@ def _classes(fit: Fit, table: Table, chances: Floats, rng: np.random.Generator) 
             limits.BEYOND * beyond,
             panels.on_drawn_rows(len(sample), total),
         ]
-    return sheet.finish(remarks)
+    return sheet.finish([*remarks, panels.on_summaries(table, total)])
 
 
 def _responses(fit: Fit, table: Table, mean: Floats, rng: np.random.Generator) -> Figure:
     """The residuals of each; and their normal quantiles, if there is room."""
-    family, total = fit.path.family, fit.training("plot_diagnostics").rows.n
+    family, total = fit.path.family, fit.path.nobs
     assert family.noise_levels is not None
     scaled = (
         (family.observed(table.y) - mean) * np.sqrt(table.weights)[:, None] / family.noise_levels
@@ -73,7 +73,7 @@ def _responses(fit: Fit, table: Table, mean: Floats, rng: np.random.Generator) -
         _title(ax, fit, k, sheet.width)
         ax.set_ylabel("residual / σ")
     first = f"The first {count} of {mean.shape[1]:,} responses." * (count < mean.shape[1])
-    remarks = [panels.ON_TRENDS, first, limits.BEYOND * beyond]
+    remarks = [panels.ON_TRENDS, first, limits.BEYOND * beyond, panels.on_summaries(table, total)]
     return sheet.finish([*remarks, panels.on_drawn_rows(len(sample), total)])
 
 

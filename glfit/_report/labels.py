@@ -23,7 +23,7 @@ TICK_SIZE, LABEL_SIZE, TITLE_SIZE = 8, 9, 10
 LINE = 1.3 * TICK_SIZE  # the room that a line of a tick label needs
 GAP = 6  # between labels side by side
 HINTING = 1.06  # text on a coarse screen is wider than its outline
-LONGEST = 100  # of a level's name beside an axis, or half of the axis if that is more
+LONGEST = 100  # of a level's name beside an axis, or a third of the axis if that is more
 MOST_LINES = 3  # of a level's name under an axis
 GROUPED_FROM = 10_000  # smaller numbers, such as years, have no separator
 SUFFIXES = {1e9: "B", 1e6: "M"}
@@ -102,7 +102,7 @@ def name_levels(axis: Axis, levels: Sequence[object], length: float) -> None:
     """Ticks at 0, 1, ...: level if they fit, or else upright; of too many, every so many."""
     stride = -(-len(levels) // capacity(length)) or 1
     shown, spacing = levels[::stride], length / max(len(levels), 1) * stride
-    texts, turned = names(shown, max(LONGEST, length / 2)), False
+    texts, turned = names(shown, max(LONGEST, length / 3)), False
     if axis is axis.axes.xaxis:
         broken = [_lines(visible(level), spacing - GAP, TICK_SIZE) for level in shown]
         wrapped = ["\n".join(lines) for lines in broken]
@@ -169,7 +169,7 @@ class Numbers(ticker.Formatter):
 
 
 class Apart(ticker.Locator):
-    """Another locator's ticks along x, thinned when drawn until their labels are apart."""
+    """Another locator's ticks, thinned when drawn until their labels are apart."""
 
     def __init__(self, axis: Axis, base: ticker.Locator) -> None:
         self._axis, self._base = axis, base
@@ -182,25 +182,28 @@ class Apart(ticker.Locator):
         ax, (low, high) = self._axis.axes, sorted(self._axis.get_view_interval())
         ticks, slack = np.array(self._base()), 1e-9 * (high - low)
         ticks = ticks[(ticks >= low - slack) & (ticks <= high + slack)]
+        upright = self._axis is ax.yaxis
+        length = ax.bbox.size[int(upright)] * 72 / ax.figure.dpi
+        span = np.ptp(self._axis.get_transform().transform([low, high]))
         for stride in range(1, len(ticks)):
             kept = ticks[int(np.abs(ticks).argmin()) % stride :: stride]
-            places = ax.get_xaxis_transform().transform(np.column_stack([kept, 0 * kept]))[:, 0]
+            steps = np.diff(self._axis.get_transform().transform(kept)) / span
             texts = self._axis.get_major_formatter().format_ticks(kept.tolist())
-            halves = np.array([width(text) + GAP for text in texts]) / 2
-            if _clear(halves, np.abs(np.diff(places)) * 72 / ax.figure.dpi):
+            sizes = [LINE * len(t.splitlines()) if upright else width(t) + GAP for t in texts]
+            if _clear(np.array(sizes) / 2, steps * length):
                 return kept
         return ticks[:1]
 
 
-def number_axis(axis: Axis, dated: bool = False, integer: bool = False) -> None:
+def number_axis(axis: Axis, dated: bool = False) -> None:
     """Ticks for numbers or dates."""
-    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=integer)
+    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
     if dated:
-        locator = calendar = dates.AutoDateLocator(minticks=3, maxticks=7)
+        locator = calendar = dates.AutoDateLocator(minticks=3, maxticks=12)
         axis.set_major_formatter(_Dates(calendar))
     else:
         axis.set_major_formatter(Numbers())
-    axis.set_major_locator(Apart(axis, locator) if axis is axis.axes.xaxis else locator)
+    axis.set_major_locator(Apart(axis, locator))
 
 
 def log_axis(axis: Axis) -> None:
@@ -208,7 +211,7 @@ def log_axis(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
     locator = ticker.LogLocator(subs=(1, 2, 5) if high < FEW_DECADES * low else (1,), numticks=12)
     if high > LINEAR_RATIO * low:
-        axis.set_major_locator(Apart(axis, locator) if axis is axis.axes.xaxis else locator)
+        axis.set_major_locator(Apart(axis, locator))
         axis.set_major_formatter(lambda value, _: number(value))
     else:
         number_axis(axis)
@@ -220,10 +223,10 @@ class _Dates(dates.ConciseDateFormatter):
 
     def format_ticks(self, values: Any) -> list[str]:
         texts = super().format_ticks(values) if len(values) else []
-        if texts and self.offset_string:
+        if texts and (offset := super().get_offset()):
             first = dates.num2date(values[0])
-            shared = f"{first:%Y}" if self.offset_string.count("-") < 2 else f"{first:%Y-%m-%d}"
-            month = f"{first:%b} " * (self.offset_string.count("-") == 1 and texts[0].isdigit())
+            shared = f"{first:%Y}" if offset.count("-") < 2 else f"{first:%Y-%m-%d}"
+            month = f"{first:%b} " * (offset.count("-") == 1 and texts[0].isdigit())
             texts[0] += f"\n{month}{shared}" * (texts[0] != shared)
         return texts
 

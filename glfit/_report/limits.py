@@ -11,9 +11,9 @@ from glfit._report import labels
 
 TAIL = 0.02  # the share of the rows at each end that does not set the limits
 BAND_TAIL = 0.25  # the same for the ends of bands, which flare where rows are few
-PADDING = 0.06  # of the range, at each end
+PADDING, HEADROOM = 0.06, 0.16  # of the range: at each end, and at one that may get a label
 SHARED_REACH, OWN_REACH = 0.35, 1.0  # how far limits go beyond the bulk for the rest, in its ranges
-WIDEST_BAND = 2.0  # how far a shared axis goes for bands, in the same unit
+WIDEST_BAND = 0.75  # how far a shared axis goes for bands, in the same unit
 FLAT = 1e-9  # a range so small beside its ends is rounding
 BEYOND = "Triangles mark what runs off an axis."
 
@@ -46,9 +46,12 @@ def limits(extents: Sequence[Extent], reach: float) -> tuple[float, float]:
     seen = np.concatenate([bulk, band])
     reach = reach * np.ptp(seen) or np.inf
     seen = np.append(seen, rest[(rest > seen.min() - reach) & (rest < seen.max() + reach)])
-    span = np.ptp(seen)
-    room = PADDING * span if span > FLAT * np.abs(seen).max() else np.abs(seen).max() or 1
-    return float(seen.min() - room), float(seen.max() + room)
+    low, high = seen.min(), seen.max()
+    if high - low <= FLAT * (size := np.abs(seen).max()):
+        return float(low - (size or 1)), float(high + (size or 1))
+    cut = np.array([(rest < low).any(), (rest > high).any()])
+    below, above = (high - low) * np.where(cut & (not shared), HEADROOM, PADDING)
+    return float(low - below), float(high + above)
 
 
 def mark_beyond(
@@ -76,19 +79,31 @@ def mark_beyond(
     return any(beyond.any() for beyond in sides.values())
 
 
-def tell_farthest(ax: Axes, x: Floats, y: Floats, names: Sequence[str], length: float) -> None:
+class Far(NamedTuple):
+    """A point that may be off the y axis."""
+
+    x: float
+    y: float
+    name: str
+    side: int = 0  # -1 or 1 if a label is best put to its left or right
+
+
+def tell_farthest(ax: Axes, points: Sequence[Far], length: float) -> None:
     """Write the value of the point that is farthest off each end of the y axis, beside its mark."""
     (low, high), (left, right) = ax.get_ylim(), ax.get_xlim()
-    for edge, sign, beyond in ((0, -1, y < low), (1, 1, y > high)):
-        if beyond.any():
-            k = int(np.where(beyond, sign * y, -np.inf).argmax())
-            text, place = f"{names[k]} {labels.number(y[k])}", (x[k] - left) / (right - left)
-            # Towards the nearer side if there is room, since a curve comes from the other.
-            outward = min(place, 1 - place) * length > labels.width(text) + labels.GAP
-            side = 1 if (place > 0.5) == outward else -1
+    ranked = sorted(points, key=lambda point: point.y)
+    for edge, point in enumerate(ranked[:1] + ranked[-1:]):
+        if point.y > high if edge else point.y < low:
+            text, place = (
+                f"{point.name} {labels.number(point.y)}",
+                (point.x - left) / (right - left),
+            )
+            side = point.side or (1 if place < 0.5 else -1)
+            if (place if side < 0 else 1 - place) * length < labels.width(text) + labels.GAP:
+                side = -side
             ax.annotate(
                 text,
-                (x[k], edge),
+                (point.x, edge),
                 (labels.GAP * side, -3 if edge else 7),
                 xycoords=ax.get_xaxis_transform(),
                 textcoords="offset points",

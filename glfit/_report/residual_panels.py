@@ -4,17 +4,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
+from glfit._data.rows import Rows, Table
 from glfit._data.types import TINY, Floats, Index
 from glfit._report import labels, limits, style
 
 Z = 1.96  # standard errors in a 95% interval
 ROWS_PER_BIN, MOST_BINS = 25, 12
+MOST_REPEATED = 200_000  # observations that rows with frequencies are written out to
 EXTREMES = 25  # residuals at each end that are drawn whatever the sample
 LOG_FROM = 100  # the ratio of the largest mean to the least from which axes are logarithmic
 FITTED_REACH = 2  # how far the axis goes beyond the bulk of the fitted values, in its ranges
 TREND = style.PALETTE[1]
 ON_TRENDS = "A line through residuals joins their binned means, with a 95% band."
 ON_CALIBRATION = "A calibrated fit stays near the diagonal; bars are 95% intervals."
+
+
+def observations(rows: Rows) -> Table:
+    """A row for each, since equal observations have different random residuals."""
+    table = rows.local()
+    return table.sample(max(table.n, MOST_REPEATED))
 
 
 def drawn_rows(sample: Index, *measures: Floats) -> Index:
@@ -26,6 +34,10 @@ def drawn_rows(sample: Index, *measures: Floats) -> Index:
 def on_drawn_rows(count: int, total: int, what: str = "Points") -> str:
     remark = style.on_sample(what, count, total)
     return remark and remark.removesuffix(".") + ", and the most extreme."
+
+
+def on_summaries(table: Table, total: int) -> str:
+    return style.on_sample("Means and quantiles", table.nobs, total)
 
 
 def label_residuals(fitted: Axes, normal: Axes, x: str, y: str) -> None:
@@ -50,13 +62,17 @@ def _bins(x: Floats, evenly: bool = False) -> Index:
     return np.unique(edges.searchsorted(x), return_inverse=True)[1]
 
 
-def trend(ax: Axes, x: Floats, y: Floats, weights: Floats | None = None) -> Floats:
-    """Draw the means of y in bins of x with a 95% band, and give the band's ends."""
-    bins, weights = _bins(x), np.ones(len(x)) if weights is None else weights
+def trend(ax: Axes, x: Floats, y: Floats, table: Table | None = None) -> Floats:
+    """Draw the means of y in bins of x with a 95% band, and give the band's ends.
+
+    With the `table` of these rows, the means are weighted.
+    """
+    bins, ones = _bins(x), np.ones(len(x))
+    weights, counts = (ones, ones) if table is None else (table.weights, table.frequencies)
     total = np.bincount(bins, weights)
     means = np.bincount(bins, weights * y) / total
     places = [np.median(x[bins == k]) for k in range(len(total))]
-    error = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2)) / total
+    error = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2 / counts)) / total
     ends = means + np.outer([-Z, Z], error)
     ax.plot(places, means, "o-", color=TREND, markersize=2.5, linewidth=1.3, zorder=3)
     ax.fill_between(places, *ends, color=TREND, alpha=0.25, linewidth=0, zorder=2)
@@ -64,11 +80,11 @@ def trend(ax: Axes, x: Floats, y: Floats, weights: Floats | None = None) -> Floa
 
 
 def against_fit(
-    ax: Axes, fitted: Floats, residuals: Floats, rows: Index, weights: Floats | None = None
+    ax: Axes, fitted: Floats, residuals: Floats, rows: Index, table: Table | None = None
 ) -> bool:
     """Say whether any row is off the axis, as one that is nearly separated may be."""
     style.dots(ax, fitted[rows], residuals[rows])
-    trend(ax, fitted, residuals, weights)
+    trend(ax, fitted, residuals, table)
     ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
     extent = limits.Extent(limits.central(fitted), np.zeros(0), fitted[rows])
     ax.set_xlim(limits.limits([extent], FITTED_REACH))

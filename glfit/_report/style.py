@@ -81,7 +81,9 @@ class Sheet:
             ax.set_subplotspec(self._grid[k])
             outer = ax.get_tightbbox(for_layout_only=True)
             assert outer is not None
-            margins[k] = np.abs(np.subtract(outer.extents, ax.bbox.extents)) * 72 / figure.dpi + PADDING
+            margins[k] = (
+                np.abs(np.subtract(outer.extents, ax.bbox.extents)) * 72 / figure.dpi + PADDING
+            )
         left, below, right, above = margins.reshape(down, self._across, 4).transpose(2, 0, 1)
         width = self._across * self.width + left.max(axis=0).sum() + right.max(axis=0).sum()
         height = down * self.height + below.max(axis=1).sum() + above.max(axis=1).sum()
@@ -115,7 +117,7 @@ def tidy(ax: Axes) -> Axes:
 
 
 def title(ax: Axes, text: str) -> None:
-    ax.set_title(text, fontsize=labels.TITLE_SIZE)
+    ax.set_title(text, fontsize=labels.TITLE_SIZE, pad=8)
 
 
 def leading_terms(fit: Fit) -> tuple[Index, list[str]]:
@@ -159,8 +161,11 @@ def generator(seed: int) -> np.random.Generator:
 
 
 def sample(table: Table, rng: np.random.Generator) -> Index:
-    """Positions of the rows to draw. The first so many of them are a random sample too."""
-    return rng.choice(table.n, min(table.n, MOST_POINTS), replace=False)
+    """Positions of the rows to draw. The first so many of them are a random sample too.
+
+    A row that stands for several observations may come as often.
+    """
+    return table.rows_of(rng.choice(table.nobs, min(table.nobs, MOST_POINTS), replace=False))
 
 
 def on_sample(what: str, count: int, total: int, unit: str = "rows") -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from glfit._data.rows import as_dense
+from glfit._data.rows import Table, as_dense
 from glfit._data.types import TINY, Floats, Index
 from glfit._errors import InputError
 from glfit._families.risk_sets import STOP
@@ -72,19 +72,19 @@ def plot_residuals(fit: Fit, rng: np.random.Generator) -> Figure:
     Z = np.vstack(list(table.each(lambda chunk: as_dense(chunk.X.times(coef)))))
     variance = Z.T @ risks.times(Z) / max(sets.deaths.sum(), TINY)
     scaled = 1 + risks.schoenfeld(Z) @ np.linalg.pinv(variance, hermitian=True)
-    times, weights = table.y[sets.events, STOP], table.weights[sets.events]
-    events, rows = rng.permutation(len(times))[: style.MOST_POINTS], style.sample(table, rng)
+    ended = table.take(sets.events)
+    events, rows = rng.permutation(ended.n)[: style.MOST_POINTS], style.sample(table, rng)
 
     sheet, beyond = style.Sheet(len(terms) + 1), False
     for k, values, ax in zip(terms, scaled.T, sheet.axes, strict=False):
-        beyond |= _schoenfeld(ax, times, values, weights, events)
+        beyond |= _schoenfeld(ax, ended, values, events)
         ax.set(xlabel="time", ylabel="multiple of the fitted effect")
         name = f"Schoenfeld: {fit.path.names[k]}"
         style.title(ax, labels.fitted(name, sheet.width, labels.TITLE_SIZE, most_lines=2))
     last = sheet.axes[-1]
     martingale = risks.scores / table.weights
     drawn = residual_panels.drawn_rows(rows, martingale)
-    beyond |= residual_panels.against_fit(last, eta, martingale, drawn, table.weights)
+    beyond |= residual_panels.against_fit(last, eta, martingale, drawn, table)
     last.set(xlabel="linear predictor", ylabel="events less expected")
     style.title(last, "Martingale residuals")
     return sheet.finish(
@@ -93,16 +93,17 @@ def plot_residuals(fit: Fit, rng: np.random.Generator) -> Figure:
             "Under proportional hazards those over time are level." * bool(len(terms)),
             f"The {MOST_TERMS} largest of {len(live):,} terms." * (len(live) > MOST_TERMS),
             limits.BEYOND * beyond,
-            style.on_sample("Schoenfeld residuals", len(events), len(times), "events"),
-            residual_panels.on_drawn_rows(len(rows), data.rows.n, "Martingale residuals"),
+            style.on_sample("Schoenfeld residuals", len(events), ended.n, "events"),
+            residual_panels.on_drawn_rows(len(rows), fit.path.nobs, "Martingale residuals"),
         ]
     )
 
 
-def _schoenfeld(ax: Axes, x: Floats, y: Floats, weights: Floats, shown: Index) -> bool:
+def _schoenfeld(ax: Axes, ended: Table, y: Floats, shown: Index) -> bool:
     """Draw scaled Schoenfeld residuals, and say if any are off the axis."""
+    x = ended.y[:, STOP]
     style.dots(ax, x[shown], y[shown], style.POINTS)
-    band = residual_panels.trend(ax, x, y, weights)
+    band = residual_panels.trend(ax, x, y, ended)
     ax.axhline(1, color=style.INK, linestyle="--", linewidth=0.8)
     bulk = np.append(limits.central(y, tail=TAIL), 1)
     ax.set_ylim(limits.limits([limits.Extent(bulk, band, y[shown])], limits.SHARED_REACH))

@@ -21,6 +21,8 @@ NAMED_STEP = 0.03  # of the axis, between those
 MOST_BARS = 150  # more would merge, so evenly spaced levels get one
 FEW_ROWS = 10  # a level with fewer is a hollow dot
 DOT_AREAS = 4, 70  # in square points: of the rarest level and of the commonest
+MARGIN, RUG = 0.03, 0.035  # of the axes: beside a curve, and the height of a mark in a rug
+MOST_SPIKES = 100  # different values
 JITTER, DODGE = 0.2, 0.6  # of the distance between levels
 
 
@@ -32,6 +34,7 @@ class Remark(Enum):
     )
     NO_BAND = "None is drawn where the data do not determine an effect."
     SIZES = "Larger dots have more rows."
+    SPIKES = "Taller marks in a rug have more rows."
     HOLLOW = f"Hollow dots have under {FEW_ROWS} rows."
     BEYOND = limits.BEYOND
     MASKED = "Grey areas have no data."
@@ -64,7 +67,7 @@ class Panel:
         self.ax, self.length, self.rng = ax, length, rng
         self.remarks: set[Remark] = set()
         self.keys: list[Line2D] = []  # for a legend
-        self._far: list[tuple[float, float, str]] = []  # points that may be off the axis
+        self._far: list[limits.Far] = []
 
     def draw(self, view: View, colour: str) -> None:
         self.ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
@@ -75,13 +78,12 @@ class Panel:
             self._dots_by_level(view)
         else:
             self._dots(view, colour)
-        if self._far:
-            places, values, names = zip(*self._far, strict=True)
-            limits.tell_farthest(self.ax, np.array(places), np.array(values), names, self.length)
+        limits.tell_farthest(self.ax, self._far, self.length)
 
     def _curves(self, view: View, colour: str) -> None:
+        view = view.with_last_step(MARGIN)
         x, *others = view.variables
-        margin = 0.03 * np.ptp(x.grid) or 1
+        margin = MARGIN * np.ptp(x.grid) or 1
         self.ax.set_xlim(x.grid[0] - margin, x.grid[-1] + margin)
         if others:
             self._curves_by_level(view)
@@ -89,19 +91,27 @@ class Panel:
             self._residuals(view, x.seen)
             self._curve(x.grid, view.effect, colour, 2)
             self._ribbon(x.grid, view.lower, view.upper, colour, 0.18)
-        if len(marks := np.unique(x.seen[(x.seen >= x.grid[0]) & (x.seen <= x.grid[-1])])):
-            self.remarks.add(Remark.RUG)
-            self.ax.plot(
-                marks,
-                np.full(len(marks), 0.015),
-                "|",
-                color=style.INK,
-                alpha=float(np.clip(8 / np.sqrt(len(marks)), 0.12, 0.5)),
-                markersize=5,
-                markeredgewidth=0.7,
-                transform=self.ax.get_xaxis_transform(),
-            )
+        self._rug(x.seen[(x.seen >= x.grid[0]) & (x.seen <= x.grid[-1])])
         label_axis(self.ax.xaxis, x, self.length)
+
+    def _rug(self, seen: Floats) -> None:
+        """A mark for each value. Where the rows share a few values, its height is their number."""
+        if not len(seen):
+            return
+        values, counts = np.unique(seen, return_counts=True)
+        heights, alpha = np.full(len(values), RUG), np.clip(8 / np.sqrt(len(values)), 0.12, 0.5)
+        if spikes := len(values) <= min(MOST_SPIKES, len(seen) / FEW_ROWS):
+            heights, alpha = RUG * (0.4 + 3 * counts / counts.max()), 0.4
+        self.remarks |= {Remark.RUG, Remark.SPIKES} if spikes else {Remark.RUG}
+        self.ax.plot(
+            values.repeat(3),
+            np.outer(heights, [0, 1, np.nan]).ravel(),
+            color=style.INK,
+            alpha=alpha,
+            linewidth=1.6 if spikes else 0.6,
+            transform=self.ax.get_xaxis_transform(),
+            zorder=1,
+        )
 
     def _curves_by_level(self, view: View) -> None:
         """Each over its own rows' range. Of many levels, those that matter most are named."""
@@ -135,9 +145,10 @@ class Panel:
         side = (y > high).astype(int) - (y < low)
         for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(side)) + 1):
             if len(run) and side[run[0]]:
-                place, farthest = x[run[-1 if run[0] == 0 else 0]], y[run][np.abs(y[run]).argmax()]
+                outward = -1 if run[0] == 0 else 1
+                place, farthest = x[run[min(outward, 0)]], y[run][np.abs(y[run]).argmax()]
                 self._mark(np.array([place]), np.array([farthest]), colour, size)
-                self._far.append((place, farthest, "to"))
+                self._far.append(limits.Far(place, farthest, "to", outward))
 
     def _mark(self, x: Floats, y: Floats, colour: Any, size: float, hollow: bool = False) -> None:
         if limits.mark_beyond(self.ax, x, y, colour, size, hollow):
@@ -172,7 +183,7 @@ class Panel:
         ax, count = self.ax, len(view.effect)
         all_named = count <= labels.capacity(self.length)
         many = count > MOST_UNSORTED
-        if by_effect := (many or view.random) and not (view.in_order(0) and not view.random):
+        if by_effect := view.random or (many and not view.in_order(0)):
             view = view.take(0, np.argsort(view.effect, kind="stable"))
         (x,), places = view.variables, view.variables[0].grid
         assert x.levels is not None
@@ -201,7 +212,8 @@ class Panel:
     def _name_far(self, places: Floats, values: Floats, x: Variable) -> None:
         assert x.levels is not None
         for k in {np.nanargmin(values), np.nanargmax(values)} if np.isfinite(values).any() else ():
-            self._far.append((places[k], values[k], labels.names([x.levels[k]], 55)[0] + ":"))
+            name = labels.names([x.levels[k]], self.length / 4)[0]
+            self._far.append(limits.Far(places[k], values[k], name + ":"))
 
     def _sized_dots(self, x: Floats, y: Floats, counts: Floats, colour: str) -> None:
         least, most = DOT_AREAS

@@ -40,6 +40,8 @@ def plot_terms(
     shown, omitted = _chosen_views(fit, findings, full, names, rows)
     if residuals and rows is not None:
         shown = _with_residuals(fit, shown, rows)
+        if any(view.residuals is None for view in shown):
+            omitted.append("Only terms of one variable have partial residuals.")
     sheet = _sheet(shown)
     figure, length = sheet.figure, sheet.width
     maps = [term_maps.is_map(view, length) for view in shown]
@@ -165,7 +167,8 @@ def _title(ax: Axes, fit: Fit, view: View, dof: float, length: float) -> None:
     fits = labels.width(f"{name.splitlines()[-1]}, {ending}", labels.TITLE_SIZE) <= length
     title = name + (", " if fits else ",\n") + ending
     if view.output is not None and (outputs := fit.path.family.outputs):
-        title += "\n" + labels.fitted(outputs[view.output], length, labels.TITLE_SIZE)
+        output = "class " * fit.path.family.categorical + str(outputs[view.output])
+        title += "\n" + labels.fitted(output, length, labels.TITLE_SIZE)
     style.title(ax, title)
 
 
@@ -173,13 +176,11 @@ def _on_samples(fit: Fit, remarks: set[Remark], rows: Index | None) -> list[str]
     """Which of the things drawn do not show every row."""
     if fit.data is None or rows is None:
         return []
-    total, local, texts = fit.data.rows.n, fit.data.rows.local().n, []
+    total, local, texts = fit.path.nobs, fit.data.rows.local().nobs, []
     for kinds, count in (
         ((Remark.RUG, Remark.RESIDUALS), len(rows)),
         ((Remark.ROWS,), min(len(rows), term_maps.MOST_DOTS)),
     ):
         if what := " and ".join(kind.value for kind in kinds if kind in remarks):
             texts.append(style.on_sample(what.capitalize(), count, total))
-    if remarks & {Remark.SIZES, Remark.HOLLOW, Remark.MASKED}:
-        texts.append(style.on_sample("Counts of rows", local, total))
-    return texts
+    return [*texts, style.on_sample("Ranges and counts of rows", local, total)]

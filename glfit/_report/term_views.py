@@ -18,6 +18,8 @@ from glfit._report.limits import BAND_TAIL, Extent, central
 ALPHA = 0.05
 COMMON_ROWS, COMMON_SHARE = 30, 0.005  # a level with more than both is always on the axis
 DOMINANT = 0.9  # with this share of the rows at one point, the others are what there is to see
+STEPPED = 0.5  # a curve that moves between fewer of its points is a step function
+MOST_COUNTED = 31  # levels 1, 2, 3, ... that keep their order whatever their effects, as days do
 TRENDING = 2.5  # standard errors of the correlation of neighbours, from which an order matters
 
 
@@ -82,6 +84,14 @@ class View:
         outliers = int(rows.sum() - rows[places].sum())
         return self._cut(axis, places, own._replace(grid=own.grid[places], outliers=outliers))
 
+    def with_last_step(self, share: float) -> "View":
+        """A step at the greatest value has no width, so it is given that share of the axis."""
+        x, moves = self.variables[0], self.margin(0, np.abs(np.diff(self.effect, axis=0))) > 0
+        if moves.mean() > STEPPED or not moves[-1]:
+            return self
+        longer = x._replace(grid=np.append(x.grid, x.grid[-1] + share * np.ptp(x.grid)))
+        return self._cut(0, np.append(np.arange(len(x.grid)), -1), longer)
+
     def margin(self, axis: int, values: Floats) -> Floats:
         """The sums by point of one variable."""
         return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
@@ -97,6 +107,9 @@ class View:
             return True
         if not all(str(level).lstrip("-([")[:1].isdigit() for level in own.levels):
             return False
+        numbers = [level for level in own.levels if isinstance(level, int | float)]
+        if len(numbers) == len(own.levels) <= MOST_COUNTED and np.ptp(numbers) <= MOST_COUNTED:
+            return True
         values = np.moveaxis(self.effect, axis, 0)
         values = values - values.mean(axis=0)
         alike = (values[1:] * values[:-1]).sum() * np.sqrt(values.size)
@@ -136,11 +149,9 @@ def views(
 ) -> Iterator[View]:
     """One panel; or one for each class or response, if those do not fit in beside the variables."""
     family, own = fit.path.family, fit.path.layout.terms[term]
-    variables = [
-        _variable(fit, term, axis, None if grid.coefficients else rows) for axis in grid.axes
-    ]
     slopes = own.random and any(operand.levels is None for operand in own.operands)
     unit = "slope" if slopes else "coefficient" if grid.coefficients and not own.random else ""
+    variables = [_variable(fit, term, axis, None if unit else rows) for axis in grid.axes]
     order = sorted(
         range(len(variables)),
         key=lambda j: (variables[j].levels is not None, -len(variables[j].grid)),
