@@ -1,79 +1,118 @@
 """Plots of the residuals."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
-from glfit._data.rows import Chunk
-from glfit._data.types import Floats
+from glfit._data.rows import Table
+from glfit._data.types import Floats, Index
 from glfit._fit.fit import Fit
+from glfit._inference.quantile_residuals import Variation, quantile_residuals, variation
 from glfit._path.sensitivity import FULL_LEVERAGE
-from glfit._report import joint_diagnostics, style, survival_plots
+from glfit._report import joint_diagnostics, labels, limits, style, survival_plots
+from glfit._report import residual_panels as panels
+
+MOST_LEVERAGES = 100_000  # of more rows, only those that are drawn get theirs worked out
 
 
-def plot_diagnostics(fit: Fit) -> Figure:
+def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     data, family = fit.training("plot_diagnostics"), fit.path.family
+    rng = style.generator(seed)
     if family.survival:
-        return survival_plots.plot_residuals(fit)
+        return survival_plots.plot_residuals(fit, rng)
     if not family.scalar:
-        return joint_diagnostics.plot_by_output(fit)
-    raw, predictor = data.rows.local(), fit.predictor()
-
-    def measure(chunk: Chunk) -> Floats:
-        eta = predictor.linear(chunk)
-        size = np.sqrt(
-            np.maximum(chunk.weights * family.deviance(chunk.y, eta), 0)
-            / (fit.path.dispersion.value or 1)
+        return joint_diagnostics.plot_by_output(fit, rng)
+    table = panels.observations(data.rows)
+    eta = np.concatenate(list(table.each(fit.predictor().linear)))
+    spread = variation(family, table.y, table.weights, fit.path.dispersion.value)
+    squares = spread.precisions * family.pearson_squares(table.y, eta) / spread.dispersion
+    sheet = style.Sheet(3 if family.least_squares else 4)
+    remarks = [panels.ON_TRENDS]
+    if family.least_squares:
+        residuals, name = np.sign(table.y - eta) * np.sqrt(squares), "residual / σ"
+    else:
+        residuals, distribution = quantile_residuals(family, table.y, eta, spread, rng)
+        yes_or_no = family.bounds[1] == 1 and bool(np.isin(table.y, (0, 1)).all())
+        name, remarks = (
+            "quantile residual",
+            _explained(fit, distribution, spread, yes_or_no) + remarks,
         )
-        return np.column_stack([eta, np.sign(chunk.y - family.mean(eta)) * size])
+        variances = np.ones(table.n) if yes_or_no else spread.dispersion / spread.precisions
+        _calibration(sheet.axes[0], fit, table, eta, variances)
+    sample = style.sample(table, rng)
+    measured = (
+        np.arange(table.n) if table.n <= MOST_LEVERAGES else panels.drawn_rows(sample, residuals)
+    )
+    leverage = np.zeros(table.n)
+    leverage[measured] = _leverages(fit, measured)
+    distance = squares * leverage / np.maximum(1 - leverage, FULL_LEVERAGE) ** 2  # Cook's
+    rows = np.intersect1d(panels.drawn_rows(sample, residuals, distance), measured)
 
-    eta, resid = np.vstack(list(raw.each(measure))).T
-    rows, remark = style.sample(data, raw)
-    order = np.argsort(resid)
-    if len(rows) < raw.n:  # a sample must not hide the outliers
-        rows, remark = (
-            np.unique([*rows, *order[:25], *order[-25:]]),
-            remark + ", and the largest residuals",
-        )
-    with data.computing():
-        conditioned = data.conditioned_rows.local().take(rows)
-        leverage = conditioned.series(data.sensitivity(fit.point).leverage).to_numpy()
-    figure = style.new_figure(10.8, 3.6)
-    against_fit, normal, influence = (style.tidy(ax) for ax in figure.subplots(1, 3, sharey=True))
-    style.dots(against_fit, eta[rows], resid[rows])
-    against_fit.plot(*style.binned(eta, resid), color=style.PALETTE[1])
-    against_fit.set(
-        xlabel="fitted value" if family.least_squares else "linear predictor",
-        title="Residuals, with binned means",
-    )
-    against_fit.set_ylabel("residual / σ" if family.least_squares else "deviance residual")
-    ranks = np.flatnonzero(np.isin(order, rows))
-    quantiles = special.ndtri((ranks + 0.5) / raw.n)
-    style.dots(normal, quantiles, resid[order[ranks]])
-    normal.plot(
-        quantiles[[0, -1]],
-        quantiles[[0, -1]] * resid.std() + resid.mean(),
-        color=style.PALETTE[1],
-        linewidth=1,
-    )
-    normal.set(xlabel="normal quantile", title="Normal quantiles")
-    style.dots(influence, leverage, resid[rows])
+    against_fit, normal, influence = sheet.axes[-3:]
+    normal.sharey(against_fit)
+    influence.sharey(against_fit)
+    beyond = panels.against_fit(against_fit, eta, residuals, rows)
+    panels.normal_quantiles(normal, residuals, rows)
+    x = "fitted value" if family.least_squares else "linear predictor"
+    panels.label_residuals(against_fit, normal, x, name)
+    style.dots(influence, leverage[rows], residuals[rows])
     influence.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")
-    influence.set(xlabel="leverage  (dotted: mean)", title="Leverage")
-    influence.locator_params(axis="x", nbins=4)
-    pull = resid[rows] ** 2 * leverage / np.maximum(1 - leverage, FULL_LEVERAGE) ** 2
-    k = pull.argmax()
-    name = "row " + style.literal(raw.index[rows[k]], 16)
-    influence.annotate(
-        name,
-        (leverage[k], resid[rows[k]]),
-        (-4, 4),
+    influence.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+    influence.set(xlabel="leverage  (dotted: mean)", ylabel=name)
+    style.title(influence, "Leverage")
+    k = distance.argmax()
+    _name_row(influence, table.index[k], leverage[k], residuals[k])
+    among = " of those drawn" * (len(measured) < fit.path.nobs)
+    remarks += [f"The circled row has the largest Cook's distance{among}.", limits.BEYOND * beyond]
+    remarks += [panels.on_drawn_rows(len(sample), fit.path.nobs)]
+    return sheet.finish([*remarks, panels.on_summaries(table, fit.path.nobs)])
+
+
+def _explained(fit: Fit, distribution: str, spread: Variation, yes_or_no: bool) -> list[str]:
+    family = fit.path.family
+    # A yes/no outcome has no dispersion, whatever was estimated.
+    matched = (family.quasi or not family.dispersed) and not yes_or_no
+    dispersion = ""
+    if matched and spread.dispersion != 1:
+        dispersion = f", with the fit's dispersion of {labels.number(spread.dispersion)}"
+    return [
+        panels.ON_CALIBRATION,
+        "Randomized quantile residuals are standard normal if the means are right and the "
+        f"response is {distribution}{dispersion}.",
+        "The responses are whole numbers, so the weights are not taken as trials or exposures."
+        * spread.weights_count_rows,
+    ]
+
+
+def _calibration(ax: Axes, fit: Fit, table: Table, eta: Floats, variances: Floats) -> None:
+    """`variances` are those of the responses, over V(μ)."""
+    family = fit.path.family
+    if family.bounds[1] == 1:
+        panels.calibration_of_shares(ax, family.mean(eta), table.y, table.weights, variances)
+    else:
+        variances = variances * family.variance(eta)
+        panels.calibration_of_means(ax, family.mean(eta), table.y, table.weights, variances)
+    style.title(ax, "Calibration")
+
+
+def _leverages(fit: Fit, rows: Index) -> Floats:
+    data = fit.training("plot_diagnostics")
+    with data.computing():
+        table = panels.observations(data.conditioned_rows).take(rows)
+        return table.series(data.sensitivity(fit.point).leverage).to_numpy()
+
+
+def _name_row(ax: Axes, name: object, x: float, y: float) -> None:
+    side = -1 if x > np.mean(ax.get_xlim()) else 1
+    ax.plot(x, y, "o", color=panels.TREND, markersize=6, fillstyle="none")
+    ax.annotate(
+        "row " + labels.names([name], 0.7 * labels.LONGEST)[0],
+        (x, y),
+        (labels.GAP * side, 0),
         textcoords="offset points",
-        fontsize=8,
-        ha="right",
+        fontsize=labels.TICK_SIZE,
+        ha="right" if side < 0 else "left",
+        va="center",
+        bbox=labels.BACKING,
+        in_layout=False,
     )
-    for ax in (against_fit, influence):
-        ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-    if remark:
-        figure.supxlabel(f"Points show {remark}.", fontsize=8, color="#666666")
-    return figure
