@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby
 
 ONE_SLIP, TWO_SLIPS = 5, 8  # letters, from which so many wrong ones leave no doubt of the word
-ABBREVIATION = 4  # letters
+STRAY, ABBREVIATION = 3, 4  # letters, from which a word is known with one more, or by its start
 
 
 def folded(word: object) -> str:
@@ -33,7 +33,8 @@ def _slips(typed: str, word: str) -> int | None:
         return 1
     if abs(len(typed) - len(word)) <= 2:
         edits, lengths = _edits(typed, word), (len(typed), len(word))
-        if edits == 1 and (max(lengths) >= ONE_SLIP or sorted(typed) == sorted(word)):
+        swapped, stray = sorted(typed) == sorted(word), len(typed) > len(word) >= STRAY
+        if edits == 1 and (max(lengths) >= ONE_SLIP or swapped or stray):
             return 1
         if edits == 2 and min(lengths) >= TWO_SLIPS:
             return 2

@@ -1,4 +1,5 @@
 import matplotlib
+import numpy as np
 import pytest
 from helpers import frame
 from hypothesis import settings
@@ -26,3 +27,17 @@ def close_figures():
     from matplotlib import pyplot
 
     pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def tall():
+    d, rng = frame(800), np.random.default_rng(7)
+    eta = 0.15 * d.z + 0.3 * (d.g == "b")
+    return d.assign(
+        y=eta + rng.standard_normal(800) / np.sqrt(d.w),
+        up=1.0 * (rng.logistic(size=800) < 2 * eta),
+        calm=rng.poisson(np.exp(1 + eta / 2)),
+        wild=rng.poisson(np.exp(1 + eta) * rng.gamma(2, 0.5, 800)),
+        cost=rng.gamma(3, np.exp(eta / 2)),
+        firm=rng.integers(150, size=800),
+    )

@@ -157,7 +157,7 @@ def test_running_to_interpolation_warns():
 @pytest.mark.parametrize(
     ("request_", "message"),
     [
-        (lambda res: res.select("biic"), "Did you mean"),
+        (lambda res: res.select("aicx"), "Did you mean"),
         (lambda res: res.at(-1), "negative"),
         (lambda res: res.at(np.nan), "finite"),
         (lambda res: res.model.fit(lambdas=[1, -0.5]), "-0.5"),

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from inference_cases import CASES, F, L, ours, statsmodels, words
 from helpers import close, frame, problem
 from scipy import integrate, stats
 from statsmodels.stats.multitest import multipletests
@@ -17,26 +18,11 @@ from glfit import GlfitError, GroupLasso, glfit, load
 from glfit._formula import partitions
 from glfit._inference.sphere import sphere_tail
 
-F, L = sm.families, sm.families.links
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 
 
-@pytest.fixture(scope="module")
-def tall():
-    d, rng = frame(800), np.random.default_rng(7)
-    eta = 0.15 * d.z + 0.3 * (d.g == "b")
-    return d.assign(
-        y=eta + rng.standard_normal(800) / np.sqrt(d.w),
-        up=1.0 * (rng.logistic(size=800) < 2 * eta),
-        calm=rng.poisson(np.exp(1 + eta / 2)),
-        wild=rng.poisson(np.exp(1 + eta) * rng.gamma(2, 0.5, 800)),
-        cost=rng.gamma(3, np.exp(eta / 2)),
-        firm=rng.integers(150, size=800),
-    )
 
 
-def words(value):
-    return " ".join(str(value).split())
 
 
 @pytest.mark.parametrize(
@@ -103,32 +89,10 @@ def test_no_p_value_depends_on_the_penalty_or_the_coding(response, family, tall)
     assert np.isnan(expected[:, 3]).tolist() == [True, True, False, True, True]
 
 
-CASES = {
-    "gaussian": ("y", F.Gaussian()),
-    "logit": ("up", F.Binomial()),
-    "probit": ("up", F.Binomial(L.Probit())),
-    "poisson": ("calm", F.Poisson()),
-    "overdispersed": ("wild", F.Poisson()),
-    "gamma": ("cost", F.Gamma(L.Log())),
-    "inverse gamma": ("cost", F.Gamma()),
-    "tweedie": ("wild", F.Tweedie(var_power=1.4)),
-}
 
 
-def statsmodels(name, terms, d, **options):
-    response, family = CASES[name]
-    if name == "gaussian":
-        return smf.wls(f"y ~ {terms}", d, weights=d.w).fit(**options)
-    scale = "X2" if name == "overdispersed" else None
-    return smf.glm(f"{response} ~ {terms}", d, family=family).fit(scale=scale, tol=1e-13, **options)
 
 
-def ours(name, terms, d, **options):
-    response, family = CASES[name]
-    weights = "w" if name == "gaussian" else None
-    return glfit(
-        f"{response} ~ {terms}", d, family=family, weights=weights, lambdas=0.02, **options
-    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -150,48 +114,10 @@ def test_the_full_model_is_statsmodels(name, tall):
         assert found.terms.pvalue[term] == pytest.approx(tail, rel=1e-5)
 
 
-@pytest.mark.parametrize("cov_type", ["HC3", "cluster"])
-@pytest.mark.parametrize("name", CASES)
-def test_robust_tests_are_statsmodels(name, cov_type, tall):
-    groups, options = ("firm", {"groups": tall.firm}) if cov_type == "cluster" else (None, {})
-    found = ours(name, "g + h + z", tall).inference(cov_type=cov_type, groups=groups)
-    expected = statsmodels(name, "g + h + z", tall, cov_type=cov_type, cov_kwds=options)
-    close(found.conf_int(), expected.conf_int(), 1e-6)
-    wald = expected.wald_test_terms(scalar=True).table.pvalue[1:]
-    np.testing.assert_allclose(found.terms.pvalue, wald.astype(float), 1e-5)
 
 
-def test_clusters_follow_dropped_rows_and_are_checked(tall):
-    holed = tall.assign(z=tall.z.mask(tall.index < 30))
-    res, kept = glfit("y ~ g + z", holed), glfit("y ~ g + z", tall[30:])
-    expected = kept.inference(cov_type="cluster", groups="firm").bse
-    for groups in ("firm", tall.firm[::-1], tall.firm.to_numpy(), tall.firm[30:].tolist()):
-        close(res.inference(cov_type="cluster", groups=groups).bse, expected)
-    assert "30 clusters for each df" in words(res.inference(cov_type="cluster", groups="k"))
-    few = res.inference(cov_type="cluster", groups="h")
-    assert np.isnan(few.terms.pvalue["g"]) and "too few clusters" in words(few)
-    for options, message in [
-        ({"cov_type": "cluster"}, "go together"),
-        ({"groups": "firm"}, "go together"),
-        ({"cov_type": "cluster", "groups": "frim"}, "Did you mean 'firm'"),
-        ({"cov_type": "cluster", "groups": [1, 2]}, "800 rows"),
-        ({"cov_type": "cluster", "groups": np.ones(800)}, "one cluster"),
-        ({"cov_type": "cluster", "groups": tall.firm.mask(tall.index == 99)}, "missing in row 99"),
-        ({"cov_type": "HC3", "method": "split"}, "needs the full model"),
-        ({"n_splits": 0}, "n_splits"),
-    ]:
-        with pytest.raises(GlfitError, match=message):
-            res.inference(**options)
-    with pytest.raises(GlfitError, match="Pass the labels"):
-        pickle.loads(pickle.dumps(res)).inference(cov_type="cluster", groups="x")
 
 
-@pytest.mark.parametrize("spread", ["1 + 0 * x", "x", "abs(z)", "1 + 2 * (g == 'c')"])
-def test_heteroskedastic_residuals_get_a_note(spread, tall):
-    d = tall.assign(y=tall.z + tall.eval(spread) * np.random.default_rng(3).standard_normal(800))
-    res = glfit("y ~ g + z + x", d)
-    assert ("cov_type='HC3'" in words(res.inference())) == (spread != "1 + 0 * x")
-    assert "cov_type='HC3'" not in words(res.inference(cov_type="HC3"))
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
@@ -279,49 +205,12 @@ def test_many_smooths_on_few_rows_still_have_a_full_model():
     assert found.method == "full" and (found.terms.pvalue_adj < 0.05).tolist() == [1, 0, 0, 0, 0, 0]
 
 
-def test_wide_data_are_split(capsys):
-    y, X, groups = problem(120, 60, seed=2)
-    model = GroupLasso(y, np.column_stack([X, X[:, 6:9]]), [*groups, 99, 99, 99])
-    res = model.fit(n_lambdas=10, progress=True)
-    found = res.inference(n_splits=12)
-    table = found.terms
-    assert found.method == "split" and "splits" in capsys.readouterr().err
-    assert table.index[table.pvalue_adj < 0.05].tolist() == ["0", "1"]
-    assert table.frequency[:2].min() == 1 and (table.pvalue_adj >= table.pvalue).sum() == 59
-    assert "No test of 2, 99" in words(found)
-    other = model.fit(lambdas=1.0)
-    assert other.inference(n_splits=12).terms.equals(table)
-    assert not other.inference(n_splits=12, random_state=1).terms.equals(table)
-    assert res.effects("0")[["full", "lower", "upper"]].isna().all(axis=None)
-    for call in (lambda: found.bse, found.conf_int, lambda: res.inference("full")):
-        with pytest.raises(GlfitError, match="model of all terms"):
-            call()
 
 
-def test_splitting_noise_finds_nothing():
-    rng = np.random.default_rng(0)
-    for _ in range(5):
-        res = GroupLasso(rng.standard_normal(60), rng.standard_normal((60, 200))).fit(lambdas=1)
-        assert res.inference(n_splits=10).terms.pvalue_adj.min() > 0.05
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
-def test_rare_levels_do_not_break_a_split(family):
-    d = frame(300)
-    d.loc[:7, "g"] = [f"rare{k}" for k in (0, 1, 2, 3, 4, 5, 5, 5)]
-    d["once"] = d.index == 3
-    d["y"] = {"gaussian": d.y, "binomial": d.y > 2, "poisson": np.exp(d.y / 2).round()}.get(
-        family, np.exp(d.y / 2)
-    )
-    res = glfit("y ~ g * h + s(z) + once + w", d, family=family, lambdas=0.1)
-    table = res.inference("split", n_splits=8).terms
-    assert table.pvalue_adj["s(z)"] < 1e-3 and table.pvalue_adj["w"] > 0.05
 
 
-def test_too_few_events_are_split(tall):
-    res = glfit("I(z + w > 3.3) ~ g * h + x + z", tall, family="binomial", lambdas=0.01)
-    assert "too few events" in words(res.inference(n_splits=3))
-    assert "scaled back" in words(res.inference("full"))
 
 
 def test_dask_needs_no_further_pass(tall, monkeypatch):
@@ -382,31 +271,7 @@ def test_a_stored_model_keeps_what_was_computed(tall):
             call()
 
 
-def test_a_missed_term_does_not_lend_its_signal_to_correlated_ones():
-    """Every column shares a factor, and the signal is spread too thin for a half to select."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((120, 160)) + 0.7 * rng.standard_normal((120, 1))
-    y = X[:, :80].mean(axis=1) + 0.2 * rng.standard_normal(120) > 0
-    res = GroupLasso(y, X, np.arange(20).repeat(8), family="binomial").fit(n_lambdas=5)
-    idle = res.inference(n_splits=10).terms.iloc[10:]
-    assert idle.frequency.max() > 0 and idle.pvalue_adj.min() > 0.05
 
 
-@pytest.mark.parametrize("slope, noted", [(0.0, False), (2.0, True)])
-def test_a_sandwich_that_rests_on_few_rows_says_so(slope, noted):
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((600, 12))
-    y = rng.poisson(np.exp(2 + slope * X[:, 0]))
-    res = GroupLasso(y, X, np.arange(3).repeat(4), family="poisson").fit(n_lambdas=5)
-    assert ("equal influence" in " ".join(res.inference(cov_type="HC3").notes)) == noted
 
 
-def test_errors_on_many_rows_of_packed_factors_equal_statsmodels():
-    rng, n = np.random.default_rng(0), 12_000
-    d = pd.DataFrame({"g": rng.integers(12, size=n), "x": rng.standard_normal(n)})
-    d["y"] = rng.poisson(np.exp(0.5 + 0.2 * d.x))
-    res = glfit("y ~ C(g) + x", d, family="poisson", n_lambdas=15)
-    theirs = sm.GLM.from_formula("y ~ C(g) + x", d, family=sm.families.Poisson())
-    for cov_type in ("nonrobust", "HC3"):
-        expected = theirs.fit(cov_type=cov_type).bse.to_numpy()
-        assert res.inference(cov_type=cov_type).bse.to_numpy() == pytest.approx(expected, rel=1e-6)

@@ -30,7 +30,6 @@ MOST_SPARSE = 8_000  # sparse columns beyond which their Gram matrix is not form
 SMALL_GRAM = 2_000  # columns, up to which a short table of large counts is treated as tall
 MOST_SEARCHED = 2_000  # columns beyond which only a factor or one column counts as a constant
 SAME_COLUMN, SPANNED = 1 - 1e-13, 1 - 1e-11  # squared correlations with the ones, to rounding
-HELD_UP_TO = limits.CELLS // 5  # numbers of a matrix that is kept for many passes
 FEWEST_PACKED = 7  # indicators of a factor; fewer are multiplied faster by BLAS than counted
 LARGEST_STRIP = 2e7  # numbers in a Gram product of packed rows, which is dense
 PACKED_FROM = 5_000  # rows in memory
@@ -92,7 +91,7 @@ class Design:
             return rows
         packing = rows.packing
         width = rows.n_dense if packing is None else len(packing.dense) + len(packing.factors) / 2
-        return rows.holding() if rows.n * width <= HELD_UP_TO else rows
+        return rows.holding() if rows.n * width <= limits.HELD else rows
 
     @cached_property
     def _packing(self) -> Packing | None:

@@ -19,7 +19,6 @@ from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
 WHOLE_UP_TO = 1500  # coordinates; the Hessian of more is formed on the active ones, from held rows
-HELD_UP_TO = limits.CELLS // 5  # numbers in those rows
 PIECE_CELLS, FEWEST_ROWS = 2**23, 2048  # rows x predictors² at once, but at least so many rows
 
 
@@ -42,7 +41,7 @@ def joint_loss(
     held, count = data.held, data.basis.shape[1]
     if held is None and not data.rows.lazy and count * family.dimension > WHOLE_UP_TO:
         table = data.rows.local()
-        if table.n * table.n_dense <= HELD_UP_TO:
+        if table.n * table.n_dense <= limits.HELD:
             held = (chunk := table.chunk(slice(None))), chunk.X.joined()
     if held is None:
         return PassJointLoss(

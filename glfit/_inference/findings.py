@@ -31,9 +31,10 @@ class Findings:
     mean: tuple[float, Covariance] | None = None  # of the fit at one λ, the latest asked for
     baseline: tuple[float, Baseline] | None = None  # the same, in a Cox model
     _model: FullModel | MixedModel | str | None = None  # or why there is none
+    _forced: dict[bool, FullModel | MixedModel | str] = field(default_factory=dict)  # by `dense`
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_model": None}
+        return vars(self) | {"_model": None, "_forced": {}}
 
     def _full_model(self, fit: Fit) -> FullModel | MixedModel | str:
         if self._model is None:
@@ -111,7 +112,9 @@ class Findings:
             term_tests.refuse_beside_random(fit, f"cov_type={cov_type!r}")
         model, robust = self._full_model(fit), cov_type != "nonrobust"
         if isinstance(model, str) or (robust and model.setting.design.reduced is not None):
-            model = term_tests.full_model(fit, forced=True, dense=robust)
+            if robust not in self._forced:
+                self._forced[robust] = term_tests.full_model(fit, forced=True, dense=robust)
+            model = self._forced[robust]
         if isinstance(model, str):
             what = f"cov_type={cov_type!r}" if robust else "method='full'"
             raise InputError(f"{what} needs the model of all terms, but {model}.")

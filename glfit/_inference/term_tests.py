@@ -279,7 +279,10 @@ def _reasons(fit: Fit, why: dict[int, str]) -> list[str]:
     by_reason = defaultdict(list)
     for term, reason in sorted(why.items()):
         by_reason[reason].append(fit.path.names[term])
-    return [f"No test of {some(names, 8)}: {reason}." for reason, names in by_reason.items()]
+    return [
+        f"No test of {some(names, 8)}{'. For each' * (len(names) > 1)}: {reason}."
+        for reason, names in by_reason.items()
+    ]
 
 
 def _table(fit: Fit, columns: dict[str, Any]) -> pd.DataFrame:

@@ -9,7 +9,6 @@ import pandas as pd
 from glfit._errors import InputError, show
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
-from glfit._formula.formula import Formula
 from glfit._inference.term_tests import Tests
 from glfit._report.cells import titled
 from glfit._report.wrapping import words
@@ -68,12 +67,10 @@ def _header(rows: dict[str, tuple], title: str) -> pd.DataFrame:
 def _roles(fitted: FittedPath) -> dict[str, tuple]:
     """The weights, counts, offset and exposure, which the formula does not show."""
     roles, repeated = fitted.encoder.roles, fitted.nobs != fitted.n_rows
-    # A stored model of arrays does not remember that it had weights.
-    weights = roles.weights if isinstance(fitted.encoder, Formula) else None
     given = {
         "Offset": (roles.offset, ""),
         "Exposure": (roles.exposure, ""),
-        "Weights": (weights, ""),
+        "Weights": (roles.weights, ""),
         "Counts": (repeated and (roles.freq_weights or True), f"for {fitted.nobs:,} observations"),
     }
     return {

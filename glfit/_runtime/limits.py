@@ -7,6 +7,7 @@ TERMS = 200_000  # that a formula expands to
 COLUMNS = 1_000_000  # of the model matrix
 GROUP = 6_000  # columns of a term that is factored as a dense block
 CELLS = 400_000_000  # numbers in any one dense matrix: 3.2 GB
+HELD = CELLS // 5  # numbers of a matrix that is kept for many passes
 REPEATED = 20_000_000  # observations, where freq_weights must be written out as rows
 UNPACKED = 64_000_000  # bytes that any untrusted model file may unpack to
 PACKING = 200  # or this many times its own size, if that is more

@@ -232,6 +232,7 @@ def _write_arrays(encoder: Arrays) -> Document:
         "sparse": encoder.is_sparse,
         "offset": encoder.roles.offset is not None,
         "exposure": encoder.roles.exposure is not None,
+        "weights": encoder.roles.weights is not None,
         "classes": encoder.classes,
     }
 
@@ -252,7 +253,13 @@ def _read_arrays(field: Field) -> Arrays:
         is_sparse=field["sparse"].flag(),
         roles=Roles(
             offset=field["offset"].flag() or None,
-            exposure=(not field.get("exposure").null and field["exposure"].flag()) or None,
+            exposure=_was_given(field.get("exposure")),
+            weights=_was_given(field.get("weights")),
         ),
         classes=classes,
     )
+
+
+def _was_given(field: Field) -> bool | None:
+    """An option of the array interface, as `Roles` holds it. Older files lack some."""
+    return True if not field.null and field.flag() else None
