@@ -88,6 +88,11 @@ def test_they_show_a_curve_that_the_model_lacks():
     assert found[D.x.abs() > 1].mean() > 0.4 and found[D.x.abs() < 0.5].mean() < -0.4
 
 
+def test_equal_leverages_have_an_axis_from_zero():
+    figure = glfit("amount ~ 1", D[:50], family="gamma").plot_diagnostics()
+    close(panels(figure)["Leverage"].get_xlim(), [0, 1 / 50], 0.002)
+
+
 def test_they_are_seeded():
     res = glfit("yes ~ x", D[:200], family="binomial", **FREE)
     first, again = (residuals(res.plot_diagnostics())[1] for _ in range(2))

@@ -65,6 +65,8 @@ def test_sharey(rare, d):
         3,
         1,
     )
+    coefficients = GroupLasso(*problem(40, 2)).fit(lambdas=0)
+    assert (scales(coefficients), scales(coefficients, sharey=True)) == (2, 1)
     for bad in ("row", None, 1):
         with pytest.raises(GlfitError, match="sharey must be True, False or 'auto'"):
             rare.plot_terms(sharey=bad)

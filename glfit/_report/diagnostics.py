@@ -58,7 +58,9 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     style.dots(influence, leverage[rows], residuals[rows])
     influence.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")
     influence.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-    influence.set(xlabel="leverage  (dotted: mean)", ylabel=name)
+    # From 0, since in a balanced design all leverages are equal but for rounding.
+    top = 1.05 * max(leverage.max(), fit.dof / fit.path.nobs) or 1
+    influence.set(xlabel="leverage  (dotted: mean)", ylabel=name, xlim=(-0.03 * top, top))
     style.title(influence, "Leverage")
     k = distance.argmax()
     _name_row(influence, table.index[k], leverage[k], residuals[k])

@@ -99,19 +99,16 @@ class Panel:
         if not len(seen):
             return
         values, counts = np.unique(seen, return_counts=True)
-        heights, alpha = np.full(len(values), RUG), np.clip(8 / np.sqrt(len(values)), 0.12, 0.5)
-        if spikes := len(values) <= min(MOST_SPIKES, len(seen) / FEW_ROWS):
-            heights, alpha = RUG * (0.4 + 3 * counts / counts.max()), 0.4
-        self.remarks |= {Remark.RUG, Remark.SPIKES} if spikes else {Remark.RUG}
-        self.ax.plot(
-            values.repeat(3),
-            np.outer(heights, [0, 1, np.nan]).ravel(),
-            color=style.INK,
-            alpha=alpha,
-            linewidth=1.6 if spikes else 0.6,
-            transform=self.ax.get_xaxis_transform(),
-            zorder=1,
-        )
+        look: dict[str, Any] = {"color": style.INK, "transform": self.ax.get_xaxis_transform()}
+        self.remarks.add(Remark.RUG)
+        if len(values) <= min(MOST_SPIKES, len(seen) / FEW_ROWS):
+            heights = np.outer(RUG * (0.4 + 3 * counts / counts.max()), [0, 1, np.nan]).ravel()
+            self.ax.plot(values.repeat(3), heights, alpha=0.4, linewidth=1.6, zorder=1, **look)
+            self.remarks.add(Remark.SPIKES)
+        else:
+            look["alpha"] = float(np.clip(8 / np.sqrt(len(values)), 0.12, 0.5))
+            heights = np.full(len(values), RUG / 2)
+            self.ax.plot(values, heights, "|", markersize=5, markeredgewidth=0.7, zorder=1, **look)
 
     def _curves_by_level(self, view: View) -> None:
         """Each over its own rows' range. Of many levels, those that matter most are named."""
@@ -195,7 +192,8 @@ class Panel:
             labels.name_extremes(ax, places[ends], [x.levels[k] for k in ends], self.length)
         else:
             labels.name_levels(ax.xaxis, x.levels, self.length)
-        label_axis(ax.xaxis, x, self.length, f"{count:,} levels, sorted" * (by_effect and many))
+        kind = "columns" if view.unit == "coefficient" else "levels"
+        label_axis(ax.xaxis, x, self.length, f"{count:,} {kind}, sorted" * (by_effect and many))
         jittered = x.seen + self.rng.uniform(-JITTER, JITTER, len(x.seen))
         self._residuals(view, jittered if all_named else _moved(jittered, places))
         barred = np.arange(count)

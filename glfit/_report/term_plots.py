@@ -130,26 +130,32 @@ def _with_residuals(fit: Fit, shown: list[View], rows: Index) -> list[View]:
 
 
 def _set_limits(graphs: list[tuple[Axes, View]], sharey: bool | None) -> str:
-    """Set each y axis, and say whether they are the same. Coefficients always have their own."""
-    alike = [(ax, view) for ax, view in graphs if not view.unit]
+    """Set each y axis, and say which are the same."""
     for ax, view in graphs:
         ax.set_ylim(limits.limits([view.extent(alone=True)], limits.OWN_REACH))
-    if len(alike) < 2:
-        return ""
-    extents = [view.extent(alone=False) for _, view in alike]
+    shared = []
+    for unit in dict.fromkeys(view.unit for _, view in graphs):
+        alike = [(ax, view) for ax, view in graphs if view.unit == unit]
+        # Coefficients are in the units of their columns, so they share only on request.
+        if len(alike) > 1 and _share(alike, bool(sharey) if unit else sharey):
+            shared.append(f"{(unit or 'contribution').capitalize()}s share one y axis.")
+    return " ".join(shared) or "Each panel has its own scale." * (len(graphs) > 1)
+
+
+def _share(graphs: list[tuple[Axes, View]], wish: bool | None) -> bool:
+    """Give the panels one y axis, if that is wished or suits them, and say if they have it."""
+    extents = [view.extent(alone=False) for _, view in graphs]
     if not any(np.ptp(extent.bulk) > 0 for extent in extents):
-        extents = [view.extent(alone=True) for _, view in alike]
+        extents = [view.extent(alone=True) for _, view in graphs]
     low, high = limits.limits(extents, limits.SHARED_REACH)
-    if sharey is None:
-        # Against each panel's own axis, where a rare level or a wide band has its say.
-        spans = [np.ptp(ax.get_ylim()) for ax, view in alike if view.effect.any()]
-        sharey = not spans or bool(np.median(spans) >= LEAST_FILL * (high - low))
-    if not sharey:
-        return "Each panel has its own scale."
-    for ax, _ in alike[1:]:
-        ax.sharey(alike[0][0])
-    alike[0][0].set_ylim(low, high)
-    return "Contributions share one y axis."
+    if wish is None:
+        spans = [np.ptp(ax.get_ylim()) for ax, view in graphs if view.effect.any()]
+        wish = not spans or bool(np.median(spans) >= LEAST_FILL * (high - low))
+    if wish:
+        for ax, _ in graphs[1:]:
+            ax.sharey(graphs[0][0])
+        graphs[0][0].set_ylim(low, high)
+    return wish
 
 
 def _unit(fit: Fit, view: View) -> str:
