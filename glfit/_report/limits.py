@@ -104,7 +104,7 @@ def tell_farthest(ax: Axes, points: Sequence[Far], length: float) -> None:
             ax.annotate(
                 text,
                 (point.x, edge),
-                (labels.GAP * side, -3 if edge else 7),
+                (labels.GAP * side, -5 if edge else 7),
                 xycoords=ax.get_xaxis_transform(),
                 textcoords="offset points",
                 ha="left" if side > 0 else "right",
