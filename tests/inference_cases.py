@@ -1,21 +1,9 @@
 """The models that tests of inference fit both here and in statsmodels."""
 
-import io
-import pickle
-
-import dask.dataframe as dd
-import numpy as np
-import pandas as pd
-import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import close, frame, problem
-from scipy import integrate, stats
-from statsmodels.stats.multitest import multipletests
 
-from glfit import GlfitError, GroupLasso, glfit, load
-from glfit._formula import partitions
-from glfit._inference.sphere import sphere_tail
+from glfit import glfit
 
 F, L = sm.families, sm.families.links
 

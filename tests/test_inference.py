@@ -1,7 +1,6 @@
 """Tests of terms and the full model, against statsmodels, simulation and their invariances."""
 
 import io
-import pickle
 
 import dask.dataframe as dd
 import numpy as np
@@ -9,8 +8,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from inference_cases import CASES, F, L, ours, statsmodels, words
 from helpers import close, frame, problem
+from inference_cases import CASES, ours, statsmodels, words
 from scipy import integrate, stats
 from statsmodels.stats.multitest import multipletests
 
@@ -19,10 +18,6 @@ from glfit._formula import partitions
 from glfit._inference.sphere import sphere_tail
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
-
-
-
-
 
 
 @pytest.mark.parametrize(
@@ -89,12 +84,6 @@ def test_no_p_value_depends_on_the_penalty_or_the_coding(response, family, tall)
     assert np.isnan(expected[:, 3]).tolist() == [True, True, False, True, True]
 
 
-
-
-
-
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_the_full_model_is_statsmodels(name, tall):
     found, expected = (
@@ -114,12 +103,6 @@ def test_the_full_model_is_statsmodels(name, tall):
         assert found.terms.pvalue[term] == pytest.approx(tail, rel=1e-5)
 
 
-
-
-
-
-
-
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("calm", "poisson")])
 def test_terms_that_cannot_be_tested(response, family, cov_type, tall):
@@ -129,7 +112,7 @@ def test_terms_that_cannot_be_tested(response, family, cov_type, tall):
     assert found.terms.pvalue.notna().tolist() == [False, False, False, True, False, True, False]
     assert found.terms.df.tolist() == [0, 0, 0, 3, 0, 1, 0]
     for note in (
-        "z, copy, g: it lies within",
+        "z, copy, g. For each: it lies within",
         "one: it has no column",
         "k: its weight",
         "rest: wide",
@@ -205,14 +188,6 @@ def test_many_smooths_on_few_rows_still_have_a_full_model():
     assert found.method == "full" and (found.terms.pvalue_adj < 0.05).tolist() == [1, 0, 0, 0, 0, 0]
 
 
-
-
-
-
-
-
-
-
 def test_dask_needs_no_further_pass(tall, monkeypatch):
     formula = "y ~ free(g) * h + bs(x, knots=[9]) + z"
     lazy, eager = (glfit(formula, d, weights="w") for d in (dd.from_pandas(tall, 3), tall))
@@ -269,9 +244,3 @@ def test_a_stored_model_keeps_what_was_computed(tall):
     ):
         with pytest.raises(GlfitError, match="training data"):
             call()
-
-
-
-
-
-

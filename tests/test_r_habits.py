@@ -148,3 +148,10 @@ def test_only_the_rows_that_are_used_decide_what_is_smoothed(d, tmp_path):
 def test_what_cannot_be_honoured_is_refused(d, side, reason):
     with pytest.raises(GlfitError, match=reason):
         terms(side, d)
+
+
+def test_the_missing_level_has_an_effect(gappy):
+    res = glfit("y ~ addNA(g)", gappy, lambdas=0)
+    effects = res.effects()
+    assert effects.value.tolist() == ["a", "b", "c", "<NA>"]
+    close(effects.effect, gappy.groupby("g", dropna=False).y.mean() - gappy.y.mean())

@@ -1,22 +1,11 @@
 """Tests of terms by splitting the rows, where there is no full model."""
 
-import io
-import pickle
-
-import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.api as sm
-import statsmodels.formula.api as smf
-from inference_cases import CASES, F, L, ours, statsmodels, words
-from helpers import close, frame, problem
-from scipy import integrate, stats
-from statsmodels.stats.multitest import multipletests
+from helpers import frame, problem
+from inference_cases import words
 
-from glfit import GlfitError, GroupLasso, glfit, load
-from glfit._formula import partitions
-from glfit._inference.sphere import sphere_tail
+from glfit import GlfitError, GroupLasso, glfit
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 

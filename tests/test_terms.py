@@ -234,3 +234,16 @@ def test_the_callers_own_names_keep_their_meaning(d):
     close(reloaded(res, context=own, trusted=True).predict(d), plain.fittedvalues)
     for context in (own, {"re": re}):
         assert "re(g)[a]" in fit("y ~ (1 | g)", d, lambdas=0.1, context=context).params
+
+
+def test_a_surface_on_skewed_variables_does_not_swing_between_isolated_rows():
+    rng = np.random.default_rng(2)
+    x = rng.lognormal(0, 1.3, 2400)
+    d = pd.DataFrame({"x": x, "z": np.log(x) + rng.normal(size=len(x))})
+    d["y"] = np.sin(d.z) + rng.standard_t(3, len(x)) * (0.2 + 0.3 * np.log1p(x))
+    train = d[:400]
+    test = d[400:][lambda t: t.x.between(*np.sort(train.x)[[0, -1]]) & t.z.between(-3, 3)]
+    res = glfit("y ~ te(x, z)", train)
+    ours, sure = (((m.predict(test) - test.y) ** 2).mean() for m in (res, res.select("sure")))
+    assert "isolated rows" in res.summary().notes[0] and ours < min(test.y.var(), sure / 1.2)
+    assert res.terms.effect.max() < train.y.std()

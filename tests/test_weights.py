@@ -74,8 +74,8 @@ def test_frequencies_equal_repeated_rows(name, d):
         same(getattr(res, what), getattr(long, what).groupby(level=0, sort=False).first())
     same(res.get_prediction(d).summary_frame(), long.get_prediction(d).summary_frame())
     same(
-        res.effects().iloc[:, -4:],
-        long.effects().iloc[:, -4:],
+        res.effects(relative_to="reference").iloc[:, -4:],
+        long.effects(relative_to="reference").iloc[:, -4:],
         1e-3,
     )
     tests = [{}, {"cov_type": "HC3"}, {"cov_type": "cluster", "groups": "firm"}]

@@ -16,10 +16,13 @@ from glfit._selection.grid import Grid
 CONSTANT = 1e-14  # a variance below this share of the mean square is rounding
 LEVERAGE_BUDGET = 2e9  # operations that a note may cost
 ISOLATED_SHARE = 0.05  # of the dof; less than this on isolated rows hardly moves the best λ
-AIC_OVERRULED = (
-    "AIC would choose a fit that all but separates the outcomes, and that predicts left-out rows "
-    "clearly worse. So leave-one-out chose lambda."
-)
+
+
+def on_overruling(criterion: str, fault: str) -> str:
+    return (
+        f"{criterion.upper()} would choose a fit that {fault}, and that predicts left-out rows "
+        "clearly worse. So leave-one-out chose lambda."
+    )
 
 
 def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iterator[str]:

@@ -20,17 +20,16 @@ from glfit._path.problem import PenaltyOptions, fit_null_model, null_deviance
 from glfit._penalties import make_penalty
 from glfit._runtime.progress import one_bar
 from glfit._selection.criteria import (
-    CLEARLY_WORSE,
     CLOSED_FORM,
     Scorer,
     default_criterion,
     lowest,
-    may_be_separating,
 )
 from glfit._selection.cross_validation import Folds, RandomFolds
-from glfit._selection.estimates import estimator, leave_one_out
+from glfit._selection.estimates import estimator
 from glfit._selection.grid import Grid, GridOptions
 from glfit._selection.noise import with_noise_levels
+from glfit._selection.second_opinion import second_opinion
 from glfit._selection.shape import with_estimated_parameter
 from glfit._terms import Metric
 
@@ -92,8 +91,11 @@ def fit_model(model: Specification, request: Request) -> Fit:
         estimate = estimator(name, problem, request.folds, dispersion.value, request.tol)
         estimates = grid.grow_with(estimate, name, dispersion.value)
     remarks = []
-    if request.select is None and default == "aic" and (check := _against_aic(grid, scorer)):
-        select, name, estimates, remarks = "loo", "loo", check, [notes.AIC_OVERRULED]
+    if request.select is None and name in CLOSED_FORM:
+        row = lowest(scorer.criteria(grid.path)[name])
+        if overruling := second_opinion(problem, grid.path, select, row):
+            remarks.append(notes.on_overruling(select, overruling.fault))
+            select, name, estimates = "loo", "loo", overruling.estimates
 
     # 6. What the user must be told.
     best = grid.best(lambda path: (scorer.criteria(path) | estimates)[name])
@@ -134,15 +136,6 @@ def fit_model(model: Specification, request: Request) -> Fit:
     data = TrainingData(problem, model.frame, request.folds, request.progress, grid.builder.blended)
     first = Fit(path, path.fits.row(0), None, data, estimates)
     return first if len(path.fits) == 1 else first.select(select)
-
-
-def _against_aic(grid: Grid, scorer: Scorer) -> dict[str, Floats]:
-    """The leave-one-out errors, if they show that AIC has run toward separation."""
-    row = lowest(scorer.criteria(grid.path)["aic"])
-    if not row or not may_be_separating(grid.problem.design.family, grid.path, row):
-        return {}
-    errors = leave_one_out(grid.problem, grid.path)
-    return errors if errors["loo"][row] > CLEARLY_WORSE * errors["loo"].min() else {}
 
 
 def _with_estimates(design: Design, options: PenaltyOptions, sigma: Floats | None) -> Design:

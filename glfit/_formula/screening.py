@@ -44,7 +44,7 @@ class Tally(NamedTuple):
         if self.missing > self.used:
             warn(
                 f"{self.missing:,} of {total:,} rows were dropped for missing values in {worst}. "
-                "Leave those columns out, or fill them in."
+                "Leave those columns out, fill them in, or for a factor write addNA(g)."
             )
 
 

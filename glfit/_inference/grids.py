@@ -14,8 +14,10 @@ from glfit._data.rows import Chunk, Table, as_dense
 from glfit._data.types import Array, Floats, Index, Sparse
 from glfit._errors import InputError
 from glfit._fit.fit import Fit
+from glfit._formula.cells import MISSING
 from glfit._formula.factors import Factor
 from glfit._formula.formula import Formula
+from glfit._transforms.sketch import Sketch
 
 POINTS = {1: 200, 2: 60}  # along a numeric axis, by the number of axes
 MOST_CELLS = 20_000  # of a grid of two variables
@@ -115,7 +117,7 @@ def positions(fit: Fit, term: int, axis: Axis, rows: Index | None = None) -> Arr
         return plain(column)
     labels, place = column.labels(), {level: j for j, level in enumerate(axis.levels)}
     places = [place.get(rounded_level(level), np.nan) for level in labels.levels]
-    return np.array([*places, np.nan])[labels.codes]
+    return np.array([*places, place.get(MISSING, np.nan)])[labels.codes]
 
 
 def _matrix_column(table: Table, columns: list[int]) -> Column:
@@ -149,7 +151,8 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
     if len(columns) != 1 or any(part.margins for part in layout.terms[term].parts):
         axis = Axis("column", [names[c] for c in columns], np.arange(len(columns)), 0)
         return TermGrid([axis], identity[columns], True)
-    axis, _ = _axis(names[columns[0]], _matrix_column(data.rows.local(), columns), 2, POINTS[1])
+    table = data.rows.local()
+    axis, _ = _axis(names[columns[0]], _matrix_column(table, columns), table.counts, 2, POINTS[1])
     numbers = np.array(axis.values, float)
     rows = (
         sparse.csr_array(np.column_stack([np.ones(len(numbers)), numbers]))
@@ -166,7 +169,7 @@ def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | Non
     found = []
     for name in names:
         levels = max(2, *(len(f.levels or ()) for f in factors if name in f.code.columns))
-        axis, column = _axis(name, frame.columns[name], levels, POINTS[len(names)])
+        axis, column = _axis(name, frame.columns[name], frame.counts, levels, POINTS[len(names)])
         found.append(_in_formulas_order(axis, column, factors))
     shape = [len(axis.points) for axis, _ in found]
     if len(shape) == 2 and np.prod(shape) > MOST_CELLS and found[0][0].levels is None:
@@ -190,7 +193,9 @@ def _in_formulas_order(axis: Axis, column: Column, factors: list[Factor]) -> tup
     return axis, column
 
 
-def _axis(name: str, column: Column, most_levels: int, count: int) -> tuple[Axis, Column]:
+def _axis(
+    name: str, column: Column, counts: Floats | None, most_levels: int, count: int
+) -> tuple[Axis, Column]:
     """The axis, and its values as a column. Up to `most_levels` different numbers are levels."""
     head = column.take(np.arange(min(len(column), PEEK)))
     if isinstance(column, Labels) or len(head.labels().values) <= most_levels:
@@ -198,27 +203,32 @@ def _axis(name: str, column: Column, most_levels: int, count: int) -> tuple[Axis
         if isinstance(column, Labels) or len(labels.values) <= most_levels:
             labels = labels if labels.declared else labels.sorted()
             codes, first = np.unique(labels.codes, return_index=True)
-            known, first = labels.levels, first[codes >= 0]
-            levels = [rounded_level(known[code]) for code in codes[codes >= 0]]
+            levels = [rounded_level(labels.levels[code]) for code in codes[codes >= 0]]
+            if codes[0] < 0:  # the formula keeps rows with gaps, as addNA does
+                levels, first = [*levels, MISSING], np.roll(first, -1)
             ordered = labels.ordered or isinstance(column, Times)
             return Axis(name, levels, np.arange(len(levels)), 0, ordered), column.take(first)
     values = column.series() if isinstance(column, Times) else pd.Series(column.numbers(name))
     low, high = values.min(), values.max()
-    shares, inner = _spacing(column.numbers(name), count)
+    numbers = column.numbers(name)
+    known = np.isfinite(numbers)
+    sketch = Sketch.of(numbers[known], None if counts is None else counts[known])
+    shares, inner = _spacing(sketch, count)
     spaced = (low + (high - low) * pd.Series(shares)).clip(low, high)
-    middle, own = int((spaced - values.median()).abs().argmin()), to_column(spaced)
+    own = to_column(spaced)
+    middle = int(np.abs(own.numbers(name) - sketch.median).argmin())
     return Axis(name, None, plain(own), middle, inner=inner), own
 
 
-def _spacing(values: Floats, count: int) -> tuple[Floats, tuple[int, int] | None]:
+def _spacing(sketch: Sketch, count: int) -> tuple[Floats, tuple[int, int] | None]:
     """Points from 0 to 1, and `Axis.inner`. They are even, unless outliers would get most."""
-    values = values[np.isfinite(values)]
     # A value that most rows share, as 0 often is, must not make outliers of all the others.
-    usual = np.median(values) if len(values) else 0
-    others = np.sort(values[values != usual])
-    if len(others) >= ROWS_FOR_TAIL:
-        tail, least, most = max(int(TAIL * len(others)), 1), values.min(), values.max()
-        low, high = min(others[tail], usual), max(others[-1 - tail], usual)
+    usual = sketch.median
+    others, counts = (own[sketch.points != usual] for own in sketch)
+    if (total := counts.sum()) >= ROWS_FOR_TAIL:
+        tail, (least, most) = max(int(TAIL * total), 1), sketch.points[[0, -1]]
+        low, high = others[counts.cumsum().searchsorted([tail, total - 1 - tail], "right")]
+        low, high = min(low, usual), max(high, usual)
         ends = np.array([low, high]) + MARGIN * (high - low) * np.array([-1, 1])
         start, stop = np.clip((ends - least) / (most - least), 0, 1)
         if stop - start < 1 - OUTLYING:

@@ -261,7 +261,7 @@ def by_splitting(fit: Fit, reason: str, n_splits: int, seed: int) -> Tests:
     notes += [f"The model of all terms is not used, since {reason}."] * bool(reason)
     notes.append(
         "Splitting is cautious, and assumes that half of the rows can find every term that "
-        "matters. Frequency is the share of halves that select the term."
+        "matters. In the table of inference(), frequency is the share of halves that select a term."
     )
     description = f"{n_splits:,} splits into a half that selects and a half that tests"
     table["frequency"] = found.frequency

@@ -301,7 +301,7 @@ class GroupLassoResults(Plots):
         Parameters
         ----------
         term : str or sequence of str, optional
-            By default every term.
+            Names of terms, or of variables, which stand for all their terms. By default every term.
         exponentiate : bool
             Give ratios: of odds under the logit link, and of means, rates or hazards under the log.
         relative_to : {"mean", "reference"}

@@ -17,9 +17,6 @@ ON_DEMAND = ("ebic", "loo", "cv", "projection", "estimation")
 # Rows per column from which a concave penalty's jumps are too few to mislead SURE, and AIC.
 ROWS_FOR_SURE, ROWS_FOR_AIC = 2, 5
 DEVIANCE_FOR_AIC = 20  # for each dof, in a fit of classes
-# AIC is checked on yes/no data if its fit leaves less deviance for each dof than the first, and is
-# overruled if its leave-one-out error is more than the second times the least.
-NEAR_SEPARATION, CLEARLY_WORSE = 5, 1.1
 INTERPOLATES = 1e-6  # residual dof below which GCV is 0 over 0
 
 
@@ -80,15 +77,6 @@ def _for_classes(problem: Problem, path: Path) -> str:
     if problem.n <= problem.width:
         return "aicc"
     return "aic" if path.deviance[best] >= DEVIANCE_FOR_AIC * path.dof[best] else "loo"
-
-
-def may_be_separating(family: Family, path: Path, row: int) -> bool:
-    """Whether the fit that AIC chooses for yes/no data may be running to separation.
-
-    There the dof stop growing while the deviance still falls, so AIC sees no cost in going on.
-    """
-    yes_no = family.scalar and family.takes_classes
-    return yes_no and bool(path.deviance[row] < NEAR_SEPARATION * path.dof[row])
 
 
 def closed_form(

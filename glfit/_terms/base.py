@@ -87,6 +87,7 @@ class Term(ABC):
     product_of: ClassVar[tuple[str | None, ...]] = ()  # it is the product of factors of these kinds
     shorthands: ClassVar[tuple[str, ...]] = ()  # the calls that `spelt_out` is asked about
     splits_by_level: ClassVar[bool] = False  # its plain factor is levels, even if they are numbers
+    flexible: ClassVar[bool] = False  # it has curves in two directions, so rows may lie isolated
     random: ClassVar[bool] = False  # its levels are a sample, so an unseen one has the effect 0
 
     def __init_subclass__(cls) -> None:

@@ -45,7 +45,10 @@ class SmoothBasis(Spline):
         slopes = np.vstack([np.zeros(len(B)), np.linalg.cholesky(B).cumsum(axis=0)])
         values = np.vstack([np.zeros(len(B)), (h[:, None] * slopes).cumsum(axis=0)])
         values -= np.outer(np.append(0, h.cumsum()), values[-1])
-        return {"knots": knots.tolist(), "curves": values.T.tolist()}
+        # The mean of a curve over the rows is that of its values at the knots, with these weights.
+        points, counts = sketch.thinned()
+        weights = np.array(bases.cubic_splines(points, knots.tolist())) @ counts / counts.sum()
+        return {"knots": knots.tolist(), "curves": values.T.tolist(), "weights": weights.tolist()}
 
     @staticmethod
     def leading(width: int) -> int:
@@ -59,7 +62,9 @@ class SmoothBasis(Spline):
     def for_products(state: State) -> State:
         """The same span and roughness, from a centred line and curves in order of smoothness.
 
-        On the knots they are orthogonal, and the smoothest curve is as large as the line.
+        On the knots they are orthogonal, and the smoothest curve is as large as the line. Each is
+        then centred on the rows. Otherwise a curve could be nearly constant where the rows are, and
+        its products would cancel against the other margin.
         """
         if "centre" in state:
             return state
@@ -70,12 +75,16 @@ class SmoothBasis(Spline):
             curves = curves - curves.mean(axis=1, keepdims=True) - np.outer(curves @ unit, unit)
             _, values, shapes = np.linalg.svd(curves, full_matrices=False)
             curves = shapes * (size * values / values[0])[:, None]
+            if "weights" in state:
+                curves -= (curves @ state["weights"])[:, None]
+                centre += float(line @ state["weights"])
         return state | {"curves": curves.tolist(), "centre": [centre]}
 
     @staticmethod
     def accepts(state: State) -> bool:
         knots, shape = state["knots"], list(map(len, state["curves"]))
         shaped = shape == [len(knots)] * (len(knots) - 2) and len(state.get("centre", [0])) == 1
+        shaped &= "weights" not in state or len(state["weights"]) == len(knots)
         return len(knots) > 1 and knots == sorted(knots) and shaped
 
     def apply(self, x: Floats, state: State) -> Floats:

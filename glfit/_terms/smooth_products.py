@@ -20,7 +20,7 @@ from glfit._terms.smooth import CURVE, LINE, Smooth
 class _Interaction(Term):
     """Slopes, and then curves that are penalised by their roughness. Each group can drop out."""
 
-    kind, has_shape = "smooth_product", True
+    kind, has_shape, flexible = "smooth_product", True, True
     subtests = {"nonlinear": (CURVE,)}
 
     @staticmethod
