@@ -1,4 +1,4 @@
-"""Run the Python blocks of the README and the vignettes, and write their output under them.
+"""Run the Python blocks of the README, the vignettes and two guides, and write their output under them.
 
 Figures go to vignettes/figures/. With no arguments it renders every page.
 """
@@ -15,7 +15,8 @@ import matplotlib
 from matplotlib import pyplot
 
 HERE = Path(__file__).resolve().parent
-PAGES = [HERE.parent / "README.md", *sorted(HERE.glob("*.md"))]
+GUIDES = [HERE.parent / "docs" / name for name in ("weights.md", "scikit-learn.md")]
+PAGES = [HERE.parent / "README.md", *sorted(HERE.glob("*.md")), *GUIDES]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\n)*", re.DOTALL)
 
 

@@ -31,10 +31,7 @@ h2 + p { margin-top: 0; }
 ol { padding-left: 1.6rem; }
 table { display: block; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2rem 0.7rem; border-bottom: 1px solid #e3e3e3; vertical-align: top; }
-th, td { white-space: nowrap; }
 th:first-child, td:first-child { padding-left: 0; }
-th + td { white-space: normal; overflow-wrap: anywhere; }
-td + td[style*="left"]:last-child { white-space: normal; min-width: 20rem; }
 figure { margin: 0; }
 img { max-width: 100%; height: auto; mix-blend-mode: multiply; }
 
@@ -51,7 +48,7 @@ table, figure { overflow-x: auto; background:
 }
 @media print {
   table { display: table; font-size: 9pt; }
-  th, td { white-space: normal; min-width: 0 !important; }
+  th, td { white-space: normal !important; min-width: 0 !important; }
   table, figure { overflow: visible; background: none; }
   section, tr { break-inside: avoid; }
   img { min-width: 0 !important; max-height: 22cm; object-fit: contain; }
