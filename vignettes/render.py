@@ -1,4 +1,4 @@
-"""Run the Python blocks of the README, the vignettes and two guides, and write their output under them.
+"""Run the Python blocks of the README, vignettes and guides, and write their output under them.
 
 Figures go to vignettes/figures/. With no arguments it renders every page.
 """
