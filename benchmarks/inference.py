@@ -272,10 +272,8 @@ def seconds():
     tall["y"] = tall.g0.cat.codes / 10 + np.sin(5 * tall.x0) + rng.standard_normal(n)
     terms = [*tall.columns[:10], *(f"bs(x{k}, df=5)" for k in range(5))]
     X, groups = columns(rng, 150, 125)
-    y, anes = (
-        signal(rng, X, groups, [0, 1, 2], 0.8) + rng.standard_normal(150),
-        datasets.load("anes96"),
-    )
+    y = signal(rng, X, groups, [0, 1, 2], 0.8) + rng.standard_normal(150)
+    anes = datasets.load("anes96")
     fits = {
         "the README's model": lambda: glfit(
             "selfLR ~ C(PID) + C(educ) + bs(age, df=5) + TVnews", anes

@@ -61,10 +61,8 @@ def one_noise(name, seed):
     def sizes(coef):
         return np.linalg.norm((centred * coef).reshape(len(X), -1, SIZE).sum(axis=2), axis=0)
 
-    own, least = (
-        np.array([sizes(coef) for coef in params[:, 1:]]),
-        sizes(np.linalg.pinv(centred) @ (mean + noise)),
-    )
+    own = np.array([sizes(coef) for coef in params[:, 1:]])
+    least = sizes(np.linalg.pinv(centred) @ (mean + noise))
     shortcuts = (
         1 + SIZE * (own > 0).sum(axis=1),
         1 + ((own > 0) + (SIZE - 1) * own / least).sum(axis=1),

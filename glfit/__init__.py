@@ -9,7 +9,7 @@ from glfit._report.inference import Inference
 from glfit._report.summary import Summary
 from glfit._results import GroupLassoResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "GlfitError",

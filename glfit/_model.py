@@ -73,8 +73,8 @@ class GroupLasso:
         The last two shrink large terms less, and the largest not at all. They are not convex, so
         a fit is a local minimum: the one that the path from λmax leads to.
     gamma : float, optional
-        For those two: a term is not shrunk once ‖θ_b‖ passes ``gamma λ ω_b``. By default 3 for
-        ``"mcp"`` (it must be over 1), and 4 for ``"scad"`` (over 2).
+        For those two: a term is not shrunk once ‖θ_b‖ passes ``gamma λ ω_b (1 - ridge)``. By
+        default 3 for ``"mcp"`` (it must be over 1), and 4 for ``"scad"`` (over 2).
     l1 : float
         From 0 to 1. The sparse-group lasso, ``λ Σ_b [(1 - l1) ω_b ‖θ_b‖ + l1 ‖θ_b‖₁]``, also drops
         columns within a term; 1 is the lasso. It needs ``standardize="column"`` or ``"none"``.
@@ -251,8 +251,8 @@ class GroupLasso:
             The criterion that chooses λ; see `GroupLassoResults.select`. By default ``"sure"``;
             outside the Gaussian family ``"aic"``, or for counts ``"qaic"``. With ``"mcp"`` and
             ``"scad"`` it is ``"ebic"`` where the rows are few for the columns. Cox models have
-            ``"aicc"``; yes/no data, classes and random effects have ``"loo"`` where AIC would
-            mislead.
+            ``"aicc"``; yes/no data, classes, surfaces and random effects have ``"loo"`` where
+            the usual one would mislead.
         lambdas : float or sequence of float, optional
             The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
             smallest λ that drops every penalised term.

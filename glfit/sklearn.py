@@ -86,10 +86,8 @@ class _Estimator(BaseEstimator):
             X = X if frames.is_table(X) else pd.DataFrame(X).add_prefix("x")
             table = frames.open_table(X)
             if reset:
-                self.n_features_in_, self.feature_names_in_ = (
-                    len(table.names),
-                    np.array(table.names, object),
-                )
+                self.n_features_in_ = len(table.names)
+                self.feature_names_in_ = np.array(table.names, object)
             return table
         labels = None
         if frames.is_table(X) and not frames.is_lazy(X):

@@ -36,6 +36,8 @@ FAMILIES = {
 MODELS = {
     "a plain fit": ("", {}),
     "`weights`": ("", {"weights": "w"}),
+    "`freq_weights`": ("", {"freq_weights": "n"}),
+    "`exposure`": ("", {"exposure": "w"}),
     "`offset`": ("", {"offset": "o"}),
     "`sigma`": ("", {"sigma": 1}),
     "`adaptive`": ("", {"adaptive": True}),
@@ -57,6 +59,9 @@ USES = {
     "`leverage`": lambda res, d: res.leverage,
     "`jacobian`": lambda res, d: res.jacobian(),
     "`resid`": lambda res, d: res.resid,
+    "`resid_pearson`": lambda res, d: res.resid_pearson,
+    "`resid_deviance`": lambda res, d: res.resid_deviance,
+    "`model.exog`": lambda res, d: res.model.exog,
     '`which="class"`': lambda res, d: res.predict(which="class"),
     "`predict_survival`": lambda res, d: res.predict_survival(d, 1),
     "`get_prediction`": lambda res, d: res.get_prediction(d).summary_frame(0.2)["mean_se"],
@@ -66,9 +71,10 @@ USES = {
     "`effects`": lambda res, d: res.effects("x").effect,
     "`refit`": lambda res, d: res.at(res.path.lam.min()).refit().params,
     "plots": lambda res, d: [len(f().axes) for f in (res.plot_terms, res.plot_diagnostics)],
+    "`exponentiate`": lambda res, d: len(res.summary(exponentiate=True).tables),
     "`save`": lambda res, d: reloaded(res).predict(d, "terms"),
 }
-TALL = r_responses()[0][:90]
+TALL = r_responses()[0][:90].assign(n=1 + np.arange(90) % 2)
 WIDE = TALL[:40].assign(**{f"n{k}": np.random.default_rng(k).normal(size=40) for k in range(42)})
 DATA = {"tall": TALL, "wide": WIDE, "Dask": dd.from_pandas(TALL, 1)}
 NOISE = "".join(f" + group(n{k} + n{k + 1})" for k in range(0, 42, 2))
@@ -162,4 +168,4 @@ if __name__ == "__main__":
             first = re.sub(rf"(?<!option of the )\b({names})(?= family|$)|\b\d+\b", "…", first)
             reasons.setdefault(first, name)
     rows = [[name, text] for text, name in reasons.items()]
-    PUBLISH["table"]("combinations.md", "reasons", ["first met at", "the error begins"], rows)
+    PUBLISH["table"]("combinations.md", "reasons", ["option", "the error begins"], rows)

@@ -8,6 +8,7 @@ import pytest
 from helpers import DATA, close
 
 from glfit import GlfitError, GroupLasso, glfit
+from glfit._formula.roles import Roles
 
 R = json.loads((DATA / "r_dialect.json").read_text())
 SMALL = pd.DataFrame(R["data"]).assign(
@@ -36,7 +37,9 @@ def test_a_factor_has_the_columns_that_r_gives_it(case):
         expected = expected[np.ptp(expected, axis=1) > 0]
     close(columns(model._specification.rows), expected, 1e-9)
     if "cut(k, 3" not in case["term"]:  # its breaks come from the rows at hand
-        alone = model._specification.encoder.new_rows(SMALL.iloc[8].to_dict(), [0], "error", None)
+        alone = model._specification.encoder.new_rows(
+            SMALL.iloc[8].to_dict(), [0], "error", Roles()
+        )
         close(columns(alone.table), expected[:, [8]], 1e-9)
 
 

@@ -49,10 +49,8 @@ def test_skewed_noise_is_not_kept():
     ],
 )
 def test_every_fit_is_judged_on_pearsons_dispersion(response, family, theirs, counts):
-    formula, weights = (
-        f"{response} ~ g + z + x",
-        counts.k if "won" in response else 1 + 0 * counts.k,
-    )
+    formula = f"{response} ~ g + z + x"
+    weights = counts.k if "won" in response else 1 + 0 * counts.k
     full = smf.glm(formula, counts, family=theirs, var_weights=weights).fit(tol=1e-13)
     scale = full.pearson_chi2 / full.df_resid
     res = glfit(formula, counts, family=family, weights=weights)
@@ -108,10 +106,8 @@ def test_tweedie_likelihood_is_the_compound_poisson_series(power, response, coun
     res = glfit(f"{response} ~ z", counts, family=F.Tweedie(var_power=power), lambdas=0)
     mean, scale = res.fittedvalues.to_numpy(), res.scale
     y, shape = mean + res.resid.to_numpy(), (2 - power) / (power - 1)
-    rate, unit = (
-        mean ** (2 - power) / (scale * (2 - power)),
-        scale * (power - 1) * mean ** (power - 1),
-    )
+    rate = mean ** (2 - power) / (scale * (2 - power))
+    unit = scale * (power - 1) * mean ** (power - 1)
     if rate.min() > 1e5:  # so many summands that the law is normal
         expected = stats.norm.logpdf(y, mean, np.sqrt(scale * mean**power)).sum()
         return close(res.llf, expected, 1e-4)

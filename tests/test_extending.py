@@ -37,8 +37,8 @@ same = fit(d.k, NegativeBinomial(alpha=1))
 close([*res.params, res.aic, res.refit().llf], [*same.params, same.aic, same.refit().llf])
 """,
     "_penalties/logarithmic.py": """
-from glfit import _model, _penalties
-_model.make_penalty = lambda *_, **__: _penalties.make_penalty("logarithmic", gamma=2.0)
+from glfit import _penalties, _specify
+_specify.make_penalty = lambda *_, **__: _penalties.make_penalty("logarithmic", gamma=2.0)
 fit = lambda y: glfit.glfit("y ~ g + z + k", d.assign(y=y), lambdas=0.1)
 res = check(fit, d.y.to_numpy())
 z, effect = (d.z - d.z.mean()) / d.z.std(ddof=0), res.terms.effect["z"]

@@ -29,10 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions
 
 def draw(family, n, n_groups):
     signal, X, groups = problem(n, n_groups)
-    rng, eta = (
-        np.random.default_rng(1),
-        signal / signal.std() / (6 if isinstance(family.link, L.InversePower) else 2),
-    )
+    rng = np.random.default_rng(1)
+    eta = signal / signal.std() / (6 if isinstance(family.link, L.InversePower) else 2)
     if isinstance(family, F.Binomial):
         return 1.0 * (rng.logistic(size=n) < 2 * eta), X, groups
     y = rng.gamma(4, np.exp(eta) / 4) if isinstance(family, F.Gamma) else rng.poisson(np.exp(eta))
@@ -61,10 +59,8 @@ def test_optimality_computed_here(family, shape):
         eta = params[0] + X @ params[1:]
         mean = family.link.inverse(eta)
         residual = (y - mean) * family.link.inverse_deriv(eta) / family.variance(mean)
-        scores, beta = (
-            (X.T @ residual / len(y)).reshape(-1, 3) / (lam * np.sqrt(3)),
-            params[1:].reshape(-1, 3),
-        )
+        scores = (X.T @ residual / len(y)).reshape(-1, 3) / (lam * np.sqrt(3))
+        beta = params[1:].reshape(-1, 3)
         on = beta.any(axis=1)
         close(residual.mean(), 0)
         close(scores[on], beta[on] / np.linalg.norm(beta[on], axis=1)[:, None])

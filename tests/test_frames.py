@@ -188,10 +188,8 @@ def test_infinite_values(formula, column, d):
 def test_missing_values_drop_their_rows(column, d):
     d["o"] = d.w / 3
     d[column] = d[column].mask(d.index % 11 == 0)
-    formula, options = (
-        "y ~ scale(x) + ns(center(z), df=3) + I(k > 5) + g",
-        {"weights": "w", "offset": "o"},
-    )
+    formula = "y ~ scale(x) + ns(center(z), df=3) + I(k > 5) + g"
+    options = {"weights": "w", "offset": "o"}
     res = quick(formula, d, **options)
     assert_same_fit(res, quick(formula, d.dropna(), **options))
     assert "109 used, 11 dropped for missing values" in str(res.summary())

@@ -86,10 +86,8 @@ def test_no_p_value_depends_on_the_penalty_or_the_coding(response, family, tall)
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_full_model_is_statsmodels(name, tall):
-    found, expected = (
-        ours(name, "g * h + z", tall).inference(),
-        statsmodels(name, "g * h + z", tall),
-    )
+    found = ours(name, "g * h + z", tall).inference()
+    expected = statsmodels(name, "g * h + z", tall)
     order = found.params.index
     assert found.method == "full"
     close(found.params, expected.params[order], 1e-6)

@@ -54,3 +54,15 @@ def test_stored_responses_terms_and_penalties_give_what_they_did(name):
     assert found.keys() == expected.keys()
     for key, values in expected.items():
         close(found[key], values, 1e-10)
+
+
+WEIGHTED = runpy.run_path(str(DATA / "v2" / "weighted.py"))
+
+
+@pytest.mark.parametrize("name", WEIGHTED["NAMES"])
+def test_stored_counts_exposures_and_cells_give_what_they_did(name):
+    expected = json.loads((DATA / "v2" / "weighted.json").read_text("utf-8"))[name]
+    found = WEIGHTED["answers"](load(DATA / "v2" / f"{name}.glfit"), name)
+    assert found.keys() == expected.keys()
+    for key, values in expected.items():
+        close(found[key], values, 1e-10)

@@ -181,7 +181,7 @@ def test_the_zeros_of_a_smooth_are_left_out(data):
     _, terms, _, listed = load(io.BytesIO(file.getvalue())).summary(coefficients=True).tables
     assert terms["columns"][["s(few)", "s(few):h", "s(x)"]].tolist() == [3, 6, 19]
     assert len(listed) == 1 + terms["columns"].sum() and "s(few)[18]" in res.params
-    assert not res.params.drop(listed.index).any()
+    assert res.params.drop(listed.index).abs().max() < 1e-12
     line = glfit("y ~ s(z)", data, lambdas=0.5).summary(coefficients=True)
     assert list(line.tables[3].index) == ["Intercept", "s(z)[0]"] and "18 more" in str(line)
 

@@ -125,10 +125,8 @@ def test_cv_is_what_each_fold_adds_to_the_partial_deviance():
 def test_curves_survive_storage_and_new_rows_are_checked():
     res = glfit("Surv(stop, event) ~ x + g + strata(site, v > 0)", D, n_lambdas=10)
     res.save(file := io.BytesIO())
-    loaded, new = (
-        load(io.BytesIO(file.getvalue())),
-        D[:4].assign(site=["west", None, "north", "south"]),
-    )
+    loaded = load(io.BytesIO(file.getvalue()))
+    new = D[:4].assign(site=["west", None, "north", "south"])
     curves = res.predict_survival(new)
     close(loaded.predict_survival(new), curves)
     assert curves.isna().all(axis=1).tolist() == [False, True, False, False]

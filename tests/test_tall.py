@@ -171,7 +171,7 @@ def test_separation_is_reported_as_before(terms, monkeypatch):
 def test_a_penalty_that_is_not_convex_goes_one_lambda_at_a_time(monkeypatch):
     monkeypatch.setattr("glfit._penalties.base._KINDS", {})
     kind = runpy.run_path(str(Path(__file__).parent / "extensions/logarithmic.py"))["Logarithmic"]
-    monkeypatch.setattr("glfit._model.make_penalty", lambda *_, **__: kind(gamma=5.0))
+    monkeypatch.setattr("glfit._specify.make_penalty", lambda *_, **__: kind(gamma=5.0))
 
     def job():
         options = {"n_lambdas": 12, "lambda_min_ratio": 0.05}

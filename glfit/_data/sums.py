@@ -11,9 +11,7 @@ from glfit._data.rows import Chunk, Matrix, Sums, as_dense
 from glfit._data.types import TINY, Floats, Sparse
 
 CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
-SPARSE_FROM = (
-    1000  # sparse columns from which a Gram matrix that is under a fifth full stays sparse
-)
+SPARSE_FROM = 1000  # sparse columns, from which a Gram matrix under a fifth full stays sparse
 LEAST_SINGLE = 1e-20  # of the largest weight; less would bring subnormal numbers, which are slow
 DENSE_BASIS = 25  # a basis with over one entry in this many multiplies faster as a dense one
 

@@ -192,11 +192,9 @@ def _assemble(
     """Number the coordinates in the order of the blocks, and split free blocks into singles."""
     sizes, weights, ranks = np.zeros(len(blocks), int), *np.zeros((2, len(blocks)))
     for p in pieces:
-        sizes[p.members], weights[p.members], ranks[p.members] = (
-            p.kept.sum(axis=1),
-            p.weight,
-            p.rank,
-        )
+        sizes[p.members] = p.kept.sum(axis=1)
+        weights[p.members] = p.weight
+        ranks[p.members] = p.rank
     starts, count = sizes.cumsum() - sizes, int(sizes.sum())
     placed = [
         (p, np.where(p.kept, starts[p.members, None] + p.kept.cumsum(axis=1) - 1, -1))

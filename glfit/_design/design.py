@@ -46,9 +46,7 @@ class Design:
     free: Mask  # by term
     conditioning: Conditioning
     wide: bool  # the matrix is held, and its Gram matrix is not
-    reduced: (
-        int | None
-    )  # the term that is a large factor: reduced in least squares, else eliminated
+    reduced: int | None  # the large factor: reduced in least squares, and otherwise eliminated
     sums: Sums | None = None  # of the rows, if they are known already
     shared: Source | None = None  # stands in for `passes`, where folds share theirs
     links: Links | None = None  # of the random effects that are eliminated, in place of a factor
@@ -194,10 +192,8 @@ def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free
     if metric is Metric.ORTHONORMAL and family.scalar:
         reduced = reducible(layout) if family.least_squares else eliminable(layout, rows.n)
     _check_repeats(layout, rows.nobs, family)
-    large, links = (
-        [] if reduced is None else [reduced],
-        find_links(layout, rows) if family.scalar else None,
-    )
+    large = [] if reduced is None else [reduced]
+    links = find_links(layout, rows) if family.scalar else None
     if links is not None and links.width(layout) > sum(layout.terms[k].width for k in large):
         reduced, large = None, links.terms
     links = links if reduced is None else None

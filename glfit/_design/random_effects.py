@@ -113,10 +113,8 @@ class EliminatedEffects:
         dense, thin = np.flatnonzero(~is_thin), np.setdiff1d(np.flatnonzero(is_thin), index)
         block = links.block[column[index]]
         size = np.bincount(block)[block]
-        index, (sizes, totals) = (
-            index[np.lexsort((block, size))],
-            np.unique(size, return_counts=True),
-        )
+        index = index[np.lexsort((block, size))]
+        sizes, totals = np.unique(size, return_counts=True)
         shapes = list(zip((totals // sizes).tolist(), sizes.tolist(), strict=True))
         pattern = sparse.csr_array(links.pairs[column[index]][:, column[thin]])
         pattern.sort_indices()

@@ -166,10 +166,8 @@ class ActiveSet:
         enters = (groups.sums(1.0 * on[index]) == 0)[groups.of]
         ahead = np.where(enters, descent[index] / size[index], theta[index])
         bent = penalty_hessian(work, support, ahead, levels)
-        stiff, slope = (
-            is_stiff(self._penalty, support, bent),
-            descent[index] ** 2 @ (1 / size[index]),
-        )
+        stiff = is_stiff(self._penalty, support, bent)
+        slope = descent[index] ** 2 @ (1 / size[index])
         damping = DAMPING * np.sqrt(slope / max(ahead**2 @ size[index], TINY))
         damping = min(max(damping, LEAST_DAMPING), MOST_DAMPING) * work.size[active]
         bent = bent._replace(ridge=bent.ridge + damping * ~self._penalty.free[active])

@@ -170,10 +170,8 @@ class BlockArrowHessian(ArrowHessian):
         on, start = on.copy(), 0
         for stack in self.shaft.stacks(self.blocks.data.copy()):
             count, size, _ = stack.shape
-            kept, start = (
-                on[start : start + count * size].reshape(count, size),
-                start + count * size,
-            )
+            kept = on[start : start + count * size].reshape(count, size)
+            start = start + count * size
             least = DEPENDENT * np.einsum("kii->ki", stack)
             for j in range(size):
                 kept[:, j] &= stack[:, j, j] > least[:, j]
@@ -275,18 +273,14 @@ class BlockArrowInverse(ArrowInverse):
         U, r = direction[:, None] * (owner[:, None] == curved), len(curved)
         others = place[self._rest]
         thin = others >= len(shaft.dense)
-        cross, links = (
-            arrow.cross.take(others[~thin], 1),
-            arrow.thin[:, others[thin] - len(shaft.dense)],
-        )
+        cross = arrow.cross.take(others[~thin], 1)
+        links = arrow.thin[:, others[thin] - len(shaft.dense)]
         # The shaft's rows of Y.
         self._dense, self._thin = self._E @ np.hstack([U, -cross]), self._E @ -links
         schur = _products(np.hstack([-U, cross]), links, self._dense, self._thin)
         bend = (arrow.blocks @ U + U * ridge[curved]).T @ self._dense[:, :r]
-        schur[:r, :r], corner = (
-            bend / tangential[curved, None],
-            algebra.square(arrow.corner, others),
-        )
+        schur[:r, :r] = bend / tangential[curved, None]
+        corner = algebra.square(arrow.corner, others)
         self._bent.add_to(corner)
         schur[r:, r:] += corner
         factor, failed = lapack.dpotrf(schur, lower=1) if len(schur) else (schur, 0)

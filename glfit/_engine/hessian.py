@@ -129,9 +129,8 @@ def spanning(hessian: Hessian, index: Index, sizes: Floats, most: float = np.inf
     if arrow is not None and (found := arrow.spanning(index, sizes)) is not None:
         return found
     most, kept = min(most, hessian.rows), index[:0]
-    size = max(
-        1, int(min(len(index), max(hessian.rows, FEWEST_SEARCHED)))
-    )  # no p x p matrix on wide data
+    # In pieces, so that wide data need no p x p matrix.
+    size = max(1, int(min(len(index), max(hessian.rows, FEWEST_SEARCHED))))
     for start in range(0, len(index), size):
         trial = np.concatenate([kept, index[start : start + size]])
         limits.check_matrix(len(trial), len(trial), "Least squares", "Use a positive lambda.")

@@ -139,10 +139,8 @@ class KroneckerInverse:
         self._bent, self._rows = Groups(own.sizes // m), at[::m] // m
         self._u = u[at].reshape(-1, m)
         # U'(D⁻¹ - A⁻¹)U is formed as U'D⁻¹G₀A⁻¹U, since the difference cancels when t is large.
-        rows, S = (
-            self._rows,
-            np.diag((ridge / stiffness.clip(min=TINY))[curved] / tangential[curved]),
-        )
+        rows = self._rows
+        S = np.diag((ridge / stiffness.clip(min=TINY))[curved] / tangential[curved])
         if len(curved):
             rest = algebra.times(self._gram[rows], self._inverse[:, rows]) / by_column[rows, None]
             folded = self._bent.sums(self._bent.sums(rest * (self._u @ self._u.T)).T)

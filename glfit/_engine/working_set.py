@@ -103,9 +103,8 @@ class WorkingSet:
             self._gram, diagonal = gram, gram.diagonal()
         else:
             self._gram, diagonal = None, algebra.column_squares(self._columns())
-        self.size = np.maximum(
-            self.groups.sums(diagonal) / self.groups.sizes, TINY
-        )  # G's mean diagonal
+        # G's mean diagonal, by group.
+        self.size = np.maximum(self.groups.sums(diagonal) / self.groups.sizes, TINY)
 
     def _columns(self) -> Floats:
         if self._X is None or self._X.shape[1] != len(self.index):

@@ -25,9 +25,7 @@ BLOCK_CELLS = 2**17  # rows x points that are held at once
 ROWS_PER_COLUMN = 4  # but at least so many rows, since each block adds up columns x points
 CACHED_CELLS = 2**16  # of those, how many go through the family's formulas at once
 MOST_BLENDED, BLENDED_NUMBERS = 16, 1.2e7  # Hessians at once, and the numbers in them
-WELL_CONDITIONED = (
-    1e-3  # least eigenvalue of the columns' correlations that allows single precision
-)
+WELL_CONDITIONED = 1e-3  # the least eigenvalue of the correlations that allows single precision
 SINGLE_FROM = 100  # dense columns, from which that halves the cost of a product
 PASS_NUMBERS = 8e6  # in the Gram products of one pass; more products take more passes
 

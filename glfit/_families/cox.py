@@ -152,10 +152,8 @@ class _PartialLoss:
         with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
             risks = self._sets.at(self._product.times(theta) + self._offset)
             scores, deviance = self._product.scores(risks.scores), risks.deviance
-        hessian, separates = (
-            _PartialHessian(self._product, risks),
-            deviance < SEPARATED * self._rate,
-        )
+        hessian = _PartialHessian(self._product, risks)
+        separates = deviance < SEPARATED * self._rate
         return Iterate(theta, scores, deviance / 2, hessian, deviance, separates)
 
     def restricted(self, index: Index) -> Callable[[Floats], Floats] | None:

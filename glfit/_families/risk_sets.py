@@ -68,10 +68,8 @@ class RiskSets:
         ties = np.bincount(self.event_time, counts[self.events], len(keys)).astype(int)
         self.time_stratum, self.count = keys // (len(moments) + 1), len(keys)
         self.moments = moments[len(moments) - 1 - keys % (len(moments) + 1)]
-        self._runs, owner = (
-            Runs(np.unique(self.time_stratum, return_counts=True)[1]),
-            np.append(self.time_stratum, -1),
-        )
+        self._runs = Runs(np.unique(self.time_stratum, return_counts=True)[1])
+        owner = np.append(self.time_stratum, -1)
         # `count` stands for a time that never comes.
         self.joins, self.leaves = (
             np.where(owner[at := keys.searchsorted(own)] == stratum, at, self.count)
@@ -157,13 +155,11 @@ class Risks:
     def __init__(
         self, sets: RiskSets, risk: Floats, denominators: Floats, llf: float, tops: Floats
     ) -> None:
-        self.sets, self.risk, self.denominators, self.llf, self.tops = (
-            sets,
-            risk,
-            denominators,
-            llf,
-            tops,
-        )
+        self.sets = sets
+        self.risk = risk
+        self.denominators = denominators
+        self.llf = llf
+        self.tops = tops
 
     @property
     def deviance(self) -> float:

@@ -176,10 +176,8 @@ class _GramLoss:
         coef = theta.reshape(self._xy.shape)
         scores = self._xy - self._hessian.inner.times(coef)
         products = self._yy - coef.T @ self._xy - scores.T @ coef
-        squares, magnitude = (
-            np.trace(products),
-            np.trace(self._yy) + (self._diagonal @ coef**2).sum(),
-        )
+        squares = np.trace(products)
+        magnitude = np.trace(self._yy) + (self._diagonal @ coef**2).sum()
         if squares < CANCELLED * magnitude:
             if self._by_rows is not None:
                 return self._by_rows.at(theta)._replace(hessian=self._hessian)

@@ -102,10 +102,8 @@ class Fit:
             "entry_lam": np.where(path.free, np.inf, entry),
         }
         if not path.penalty.rotation_invariant:
-            coef, width = (
-                path.all_coefficients(theta)[0].any(axis=0),
-                {"columns": columns.pop("columns")},
-            )
+            coef = path.all_coefficients(theta)[0].any(axis=0)
+            width = {"columns": columns.pop("columns")}
             kept = np.array([np.count_nonzero(coef[term.columns]) for term in terms], int)
             columns = width | {"kept": kept} | columns
         if shaped := [k for k, term in enumerate(terms) if term.has_shape]:

@@ -77,10 +77,8 @@ class Predictor(NamedTuple):
         if which != "terms":
             return found
         kept = np.ones((len(self.contributions), len(self.encoder.layout.terms) + 2), bool)
-        kept[:, 0], kept[:, -1] = (
-            self.encoder.layout.intercept and not self.family.survival,
-            has_offset,
-        )
+        kept[:, 0] = self.encoder.layout.intercept and not self.family.survival
+        kept[:, -1] = has_offset
         return found.iloc[:, kept.ravel()]
 
     def on_training_rows(self, rows: Rows, which: str) -> Any:

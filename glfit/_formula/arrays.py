@@ -49,10 +49,8 @@ class Arrays:
             make_term(name, (Part([k + 1 for k in own]),), False, [])
             for name, own in self.members.items()
         ]
-        names, shown = (
-            distinct(["Intercept"] * self.intercept + self.names),
-            np.arange(not self.intercept, p + 1),
-        )
+        names = distinct(["Intercept"] * self.intercept + self.names)
+        shown = np.arange(not self.intercept, p + 1)
         self.layout = Layout(
             terms, names, shown, self.intercept, 1 if self.is_sparse else p + 1, p + 1
         )
@@ -74,10 +72,8 @@ class Arrays:
         offset = np.zeros(len(index))
         offset[places] = check_finite(on_rows(numbers.offset, places, 0.0), "offset", index[places])
         offset[places] += log_exposure(numbers, places, index, new=True)
-        matrix, ones = (
-            partial(_matrix, X, self.is_sparse, suspects[~used[suspects]]),
-            np.ones(len(index)),
-        )
+        matrix = partial(_matrix, X, self.is_sparse, suspects[~used[suspects]])
+        ones = np.ones(len(index))
         table = Table(matrix, ones, ones, offset, index, self.layout.n_dense)
         return NewRows(table if len(places) == len(index) else table.take(places), places, index)
 
@@ -304,10 +300,8 @@ def from_arrays(
         values = values.labels()
         census = Census.of(values.take(kept), usable.precisions, usable.counts)
         family.check_classes(census.classes(name))
-        place, classes = (
-            {level: k for k, level in enumerate(census.levels)},
-            census.spelt(census.levels),
-        )
+        place = {level: k for k, level in enumerate(census.levels)}
+        classes = census.spelt(census.levels)
         numbers = np.array([place.get(rounded_level(own), 0.0) for own in values.levels], float)[
             values.codes
         ]

@@ -246,10 +246,8 @@ class Formula:
     def new_strata(self, data: Any) -> Floats:
         """The stratum of each new row, and NaN where a value is missing."""
         given = self._read_new(data, self.columns_of(self.strata))
-        known, out = (
-            ~reduce(np.logical_or, self._gaps(given, self.strata).values()),
-            np.full(given.n, np.nan),
-        )
+        known = ~reduce(np.logical_or, self._gaps(given, self.strata).values())
+        out = np.full(given.n, np.nan)
         if known.any():
             frame = given.take(np.flatnonzero(known))
             values = self._encode(frame, self.strata, "predict", "nan")

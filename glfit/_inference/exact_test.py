@@ -74,11 +74,9 @@ class ExactTest:
         a, c = lengths * np.sqrt(squares), score - plain_score
         counts = np.ones(len(a), int)
         if unfitted:
-            a, c, counts = (
-                np.append(a, np.sqrt(squares)),
-                np.append(c, 0),
-                np.append(counts, unfitted),
-            )
+            a = np.append(a, np.sqrt(squares))
+            c = np.append(c, 0)
+            counts = np.append(counts, unfitted)
         return Outcome(k, sphere_tail(a, c, counts, m, float(score @ score)))
 
     def _sparse_fit(self, hypothesis: Hypothesis, squares: float, m: int) -> Iterate | None:

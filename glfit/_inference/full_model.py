@@ -151,10 +151,8 @@ class FullModel:
         parts = sparse.csc_array(design.to_raw)[:, setting.index] @ sparse.csc_array(
             shares, shape=(len(self.theta), count)
         )
-        exact, df = (
-            robust is None and design.family.constant_hessian,
-            self.residual_dof / design.family.dimension,
-        )
+        exact = robust is None and design.family.constant_hessian
+        df = self.residual_dof / design.family.dimension
         return Estimates(with_shift(design, parts), covariance, df if exact else np.inf)
 
 
@@ -174,11 +172,9 @@ def _inverse_root(root: Floats, matrix: Floats) -> Floats:
 
 def fit_full_model(setting: Setting, overdispersed: bool) -> FullModel:
     """`overdispersed` says that counts are known to need a dispersion."""
-    problem, family, curvature = (
-        setting.problem,
-        setting.design.family,
-        setting.problem.loss.traits.curvature,
-    )
+    problem = setting.problem
+    family = setting.design.family
+    curvature = setting.problem.loss.traits.curvature
     moments, index = setting.design.moments, setting.index
     penalty = FIRST_PENALTY * curvature * setting.shrunk
     spectrum = Spectrum.of(setting.gram + np.diag(penalty)) if penalty.any() else setting.spectrum

@@ -143,10 +143,8 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
                 return grid
         except InputError:  # the term is not defined everywhere between the values seen
             pass
-    columns, names = (
-        layout.terms[term].columns,
-        dict(zip(layout.shown.tolist(), layout.names, strict=True)),
-    )
+    columns = layout.terms[term].columns
+    names = dict(zip(layout.shown.tolist(), layout.names, strict=True))
     identity = sparse.eye_array(layout.width, format="csr")
     if len(columns) != 1 or any(part.margins for part in layout.terms[term].parts):
         axis = Axis("column", [names[c] for c in columns], np.arange(len(columns)), 0)

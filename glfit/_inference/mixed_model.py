@@ -65,11 +65,9 @@ class Components(NamedTuple):
 
 
 def _factor(hessian: Hessian, parts: Components, ridge: Floats) -> BlockArrowInverse:
-    arrow, held, every = (
-        arrow_on(hessian, parts.coordinates),
-        parts.coordinates,
-        np.arange(len(parts.coordinates)),
-    )
+    arrow = arrow_on(hessian, parts.coordinates)
+    held = parts.coordinates
+    every = np.arange(len(parts.coordinates))
     if not isinstance(arrow, BlockArrowHessian):
         arrow, held = BlockArrowHessian.without_shaft(hessian.block(held, held)), every
     penalty = PenaltyHessian(parts.groups, np.zeros(len(held)), 0 * ridge, ridge)
@@ -174,10 +172,8 @@ class Mode:
 
     def slope(self, dispersion: float) -> Floats:
         """Of the criterion, in each log s."""
-        loss, slope = (
-            self.setting.problem.loss,
-            (self.penalties / dispersion - self.dof)[self.parts.shrunk],
-        )
+        loss = self.setting.problem.loss
+        slope = (self.penalties / dispersion - self.dof)[self.parts.shrunk]
         for k, move in enumerate(() if loss.traits.constant_hessian else self._moves.T):
             theta = self.point.theta.copy()
             theta[self.parts.coordinates] += NUDGE * move

@@ -52,10 +52,8 @@ def make_prediction(
     offsets: Roles,
 ) -> "Prediction":
     """`errors` gives `left_out_errors`, if they are needed. The rest is as the user gave it."""
-    family, measure = (
-        fit.path.family,
-        partial(_linear_and_variance, fit.predictor().coef, covariance),
-    )
+    family = fit.path.family
+    measure = partial(_linear_and_variance, fit.predictor().coef, covariance)
     training = None if fit.data is None else fit.data.rows
     table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offsets)
     weights = table.precisions if weights is None and data is None else weights

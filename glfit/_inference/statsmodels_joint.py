@@ -67,10 +67,8 @@ def refit_jointly(family: JointFamily, table: Table, recipe: Recipe, names: list
 
 def _loss(family: JointFamily, table: Table, X: Floats, intercept: bool) -> tuple[Loss, LossData]:
     chunk = table.chunk(slice(None))._replace(X=Matrix(np.asfortranarray(X)))
-    moments, identity = (
-        Moments.of(moment_sums(chunk, False)),
-        sparse.eye_array(X.shape[1], format="csc"),
-    )
+    moments = Moments.of(moment_sums(chunk, False))
+    identity = sparse.eye_array(X.shape[1], format="csc")
     data = LossData(table, identity, moments, (chunk, chunk.X.dense), intercept=intercept)
     return family.loss(data), data
 

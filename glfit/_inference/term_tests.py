@@ -144,11 +144,9 @@ def by_full_model(
     else:
         test = LikelihoodTest(model)
     columns: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))
-    df, why, hypotheses = (
-        np.zeros(count, int),
-        _untestable(fit, setting),
-        list(setting.hypotheses()),
-    )
+    df = np.zeros(count, int)
+    why = _untestable(fit, setting)
+    hypotheses = list(setting.hypotheses())
     with Bar("tests", len(hypotheses)) as bar:
         for hypothesis in hypotheses:
             outcome, term = test(hypothesis), hypothesis.term

@@ -130,10 +130,8 @@ class JointSensitivity(Sensitivity):
                 forces = np.einsum("ikl,il->ik", curvatures[high], steps[high]) - scores[high]
                 exits = (np.einsum("igk,ik->ig", pulls, forces) < -self._norms).any(axis=1)
                 for i, pull in zip(high[exits], pulls[exits], strict=True):
-                    steps[i], alone[i] = (
-                        self._with_held(pull, reach[i], scores[i], curvatures[i], steps[i]),
-                        False,
-                    )
+                    steps[i] = self._with_held(pull, reach[i], scores[i], curvatures[i], steps[i])
+                    alone[i] = False
             found.append(np.where(alone[:, None], np.nan, eta + steps))
         return np.vstack(found)
 

@@ -180,7 +180,8 @@ def make_penalty(name: str, **parameters: float) -> Penalty:
     own = [f.name for f in fields(_KINDS[name]) if not f.kw_only]
     for key in sorted(parameters.keys() - own):
         takers = [k for k in sorted(_KINDS) if key in (f.name for f in fields(_KINDS[k]))]
-        other = " or ".join(f"penalty={k!r}" for k in takers)
+        takers = [k.removeprefix("sparse_") for k in takers]  # `l1` is what makes it sparse
+        other = " or ".join(f"penalty={k!r}" for k in dict.fromkeys(takers))
         raise InputError(
             f"The {name.replace('_', ' ')} penalty has no {key}. Leave {key} out"
             + (f", or write {other}." if other else ".")

@@ -33,10 +33,8 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     else:
         residuals, distribution = quantile_residuals(family, table.y, eta, spread, rng)
         yes_or_no = family.bounds[1] == 1 and bool(np.isin(table.y, (0, 1)).all())
-        name, remarks = (
-            "quantile residual",
-            _explained(fit, distribution, spread, yes_or_no) + remarks,
-        )
+        name = "quantile residual"
+        remarks = _explained(fit, distribution, spread, yes_or_no) + remarks
         variances = np.ones(table.n) if yes_or_no else spread.dispersion / spread.precisions
         _calibration(sheet.axes[0], fit, table, eta, variances)
     sample = style.sample(table, rng)

@@ -94,10 +94,8 @@ def tell_farthest(ax: Axes, points: Sequence[Far], length: float) -> None:
     ranked = sorted(points, key=lambda point: point.y)
     for edge, point in enumerate(ranked[:1] + ranked[-1:]):
         if point.y > high if edge else point.y < low:
-            text, place = (
-                f"{point.name} {labels.number(point.y)}",
-                (point.x - left) / (right - left),
-            )
+            text = f"{point.name} {labels.number(point.y)}"
+            place = (point.x - left) / (right - left)
             side = point.side or (1 if place < 0.5 else -1)
             if (place if side < 0 else 1 - place) * length < labels.width(text) + labels.GAP:
                 side = -side

@@ -23,9 +23,8 @@ class Attributes:
         self._fit, self._model, self._findings = fit, model, findings
 
     def __getstate__(self) -> dict[str, object]:
-        return {
-            name: vars(self)[name] for name in ("_fit", "_model", "_findings")
-        }  # no rows of results
+        """Without the cached values of the rows."""
+        return {name: vars(self)[name] for name in ("_fit", "_model", "_findings")}
 
     @property
     def lam(self) -> float:
@@ -255,7 +254,11 @@ class Attributes:
 
     @property
     def leverage(self) -> pd.Series:
-        """The derivative of each fitted value in its own response. These sum to `dof`."""
+        """The derivative of each fitted value in its own response. A Cox model has none.
+
+        These sum to `dof`, except at λ = 0 with a link that is not canonical, and where free terms
+        separate the outcomes.
+        """
         return self._leverage.copy()
 
     @cached_property

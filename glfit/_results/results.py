@@ -97,7 +97,9 @@ class GroupLassoResults(Plots):
         return type(self)(self._fit.at(float(lam)), self._model, self._findings)
 
     def jacobian(self) -> pd.DataFrame:
-        """Differentiate the coefficients with respect to the response (Theorem 1).
+        """Differentiate the coefficients with respect to the response.
+
+        This is Theorem 1 of Vaiter et al. (2012).
 
         Returns
         -------
@@ -107,7 +109,9 @@ class GroupLassoResults(Plots):
         return influence.jacobian(self._fit)
 
     def reliability(self) -> pd.DataFrame:
-        """Estimate how far SURE is from the true squared error (Proposition 1).
+        """Estimate how far SURE is from the true squared error.
+
+        This is Proposition 1 of Vaiter et al. (2012).
 
         Returns
         -------
@@ -321,10 +325,8 @@ class GroupLassoResults(Plots):
             classes or responses, ``output`` names each row's.
         """
         from_reference = choose("relative_to", relative_to, ("mean", "reference")) == "reference"
-        alpha, exponentiate = (
-            number("alpha", alpha, 0, 1, "()"),
-            check.flag("exponentiate", exponentiate),
-        )
+        alpha = number("alpha", alpha, 0, 1, "()")
+        exponentiate = check.flag("exponentiate", exponentiate)
         if not isinstance(inference, Inference | None):
             raise InputError(f"inference must come from inference(), not be {show(inference)}.")
         grid, full = partial(self._findings.grid, self._fit), self._estimates(inference or True)

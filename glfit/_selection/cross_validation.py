@@ -26,10 +26,7 @@ from glfit._selection.criteria import lowest
 
 DEALS = 20  # tries at random folds that spread a rare outcome
 MOST_CELLS, MOST_NUMBERS = 100, 2e8  # up to which each cell's Gram matrix is kept
-MOST_SHARING, SHARED_NUMBERS = (
-    10,
-    2e6,
-)  # splits that share passes, and the numbers in their Hessians
+MOST_SHARING, SHARED_NUMBERS = 10, 2e6  # splits that share passes, and numbers in their Hessians
 DEVIANCE_CELLS = 2**19  # held-out rows x λ at once
 
 
@@ -270,10 +267,8 @@ def _partial_deviance(
 
     Their risk sets by themselves would be too small.
     """
-    parts, totals = (
-        (_only(train | test, rows), _only(train & ~test, rows)),
-        np.zeros((2, coefs.shape[1])),
-    )
+    parts = (_only(train | test, rows), _only(train & ~test, rows))
+    totals = np.zeros((2, coefs.shape[1]))
     with np.errstate(all="ignore"):
         for part, total in zip(parts, totals, strict=True):
             if part.y[:, 0].any():

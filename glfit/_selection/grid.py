@@ -48,12 +48,10 @@ class Grid:
     """A problem's path, with the decisions on its length. `path` is the path so far."""
 
     def __init__(self, builder: PathBuilder, path: Path, options: GridOptions) -> None:
-        self.builder, self.problem, self.path, self.options = (
-            builder,
-            builder.problem,
-            path,
-            options,
-        )
+        self.builder = builder
+        self.problem = builder.problem
+        self.path = path
+        self.options = options
 
     @classmethod
     def solved(cls, problem: Problem, tol: float, options: GridOptions) -> "Grid":

@@ -111,10 +111,8 @@ def _likelihoods(
 
 def _maximise(values: Callable[[Floats], Floats], x: Floats, least: float, most: float) -> Floats:
     """Newton's method by differences, one pass a step. The first of `x` keeps to its bounds."""
-    axes, longest = (
-        np.eye(count := len(x)),
-        np.array([min(LONGEST, (most - least) / 5), LONGEST])[: len(x)],
-    )
+    axes = np.eye(count := len(x))
+    longest = np.array([min(LONGEST, (most - least) / 5), LONGEST])[: len(x)]
     stencil = NUDGE * np.vstack([np.zeros(count), axes, -axes, np.ones(count)])
     best, top = x, -np.inf
     for _ in range(MOST_STEPS):

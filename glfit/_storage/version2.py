@@ -77,11 +77,9 @@ def write(fit: Fit) -> Document:
 def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
     encoder = _read_encoder(document, context, trusted)
     n_terms, width = len(encoder.layout.terms), encoder.layout.width
-    family, options, rows = (
-        _read_family(document["family"], encoder),
-        document["options"],
-        document["rows"],
-    )
+    family = _read_family(document["family"], encoder)
+    options = document["options"]
+    rows = document["rows"]
     terms, groups, basis = document["terms"], document["groups"], document["basis"]
     sizes = groups["size"].array(int, (None,), 0, width * family.dimension + 1)
     n_groups, n_theta = len(sizes), int(sizes.sum())

@@ -72,8 +72,6 @@ def coding(contrasts: object, levels: list[Level]) -> Coding:
     matrix = sparse.csr_array(given.get_coding_matrix(levels, True, sparse=True), dtype=float)
     if matrix.shape[0] != len(levels) or not np.isfinite(matrix.data).all():
         raise ValueError("they need one row of finite numbers for each level")
-    form, fields = (
-        given.get_factor_format(levels, True),
-        given.get_coding_column_names(levels, True),
-    )
+    form = given.get_factor_format(levels, True)
+    fields = given.get_coding_column_names(levels, True)
     return Coding(matrix, [form.format(name="", field=field) for field in fields])

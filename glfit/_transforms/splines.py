@@ -100,10 +100,8 @@ class BSpline(Spline):
         **range_options: Any,
     ) -> None:
         super().__init__(df, knots, **range_options)
-        self.degree, self.intercept = (
-            whole("degree", degree, 0),
-            bool(intercept or include_intercept),
-        )
+        self.degree = whole("degree", degree, 0)
+        self.intercept = bool(intercept or include_intercept)
         self._count(df, self.degree + self.intercept)
         self.first = 1 - self.intercept
 
