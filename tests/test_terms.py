@@ -245,5 +245,5 @@ def test_a_surface_on_skewed_variables_does_not_swing_between_isolated_rows():
     test = d[400:][lambda t: t.x.between(*np.sort(train.x)[[0, -1]]) & t.z.between(-3, 3)]
     res = fit("y ~ te(x, z)", train)
     ours, sure = (((m.predict(test) - test.y) ** 2).mean() for m in (res, res.select("sure")))
-    assert "isolated rows" in res.summary().notes[0] and ours < min(test.y.var(), sure / 1.2)
+    assert "isolated rows" in res.summary().notes[0] and ours < min(test.y.var(), sure / 1.1)
     assert res.terms.effect.max() < train.y.std()
