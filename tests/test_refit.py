@@ -108,3 +108,14 @@ def test_a_separated_refit_warns(response, d):
     res = glfit("up ~ z + g", d.assign(up=d.eval(response)), family="binomial", lambdas=0.02)
     with pytest.warns(GlfitWarning, match="refit shows separation"):
         assert "no finite value" in " ".join(str(res.refit().summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_empty_cells_give_statsmodels_fit(family, d):
+    d = d[(d.g != "b") | (d.h == "u")].assign(up=lambda d: np.where(d.g == "c", 0, d.z > 0))
+    refit = glfit("k ~ g * h * C(up)", d, family=family, lambdas=1e-4).refit()
+    theirs = smf.glm("k ~ g * h * C(up)", d, family=getattr(sm.families, family.title())()).fit()
+    assert not refit.model.exog.any(axis=0).all()
+    close(refit.fittedvalues, theirs.fittedvalues, 1e-5)
+    close(refit.params, theirs.params[refit.params.index], 1e-5)

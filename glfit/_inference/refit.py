@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from glfit._data.groups import Groups
 from glfit._data.rows import Chunk, Matrix, Table, as_dense
 from glfit._data.sums import Moments, moment_sums
-from glfit._data.types import TINY, Floats, Sparse
+from glfit._data.types import Floats, Sparse
 from glfit._engine.loss import Solution
 from glfit._engine.unpenalised import CONVERGED_GAIN, unpenalised
 from glfit._errors import ConvergenceWarning, InputError, warn
@@ -66,7 +66,8 @@ class Orthonormaliser(NamedTuple):
         first, shift = int(intercept), X.mean(axis=0) * intercept
         shift[0], own = 0, X[:, first:] - shift[first:]
         # Scaled before centring, so that the rounding of a large mean is not taken for rank.
-        size = np.maximum(np.linalg.norm(X[:, first:], axis=0), TINY)
+        size = np.linalg.norm(X[:, first:], axis=0)
+        size[size == 0] = np.inf  # the column of an empty cell gets no coefficient
         rotation = np.zeros((0, 0))
         if own.size:
             triangle = np.linalg.qr(own / size, mode="r")
