@@ -16,9 +16,9 @@ except ImportError as error:
     ) from error
 
 from glfit._data import frames
-from glfit._data.types import TINY, Array
-from glfit._errors import InputError
-from glfit._families import as_family
+from glfit._data.types import TINY, Array, Floats
+from glfit._errors import InputError, choose
+from glfit._families import Family, as_family
 from glfit._families.base import Classes
 from glfit._formula.arrays import Given, read_matrix
 from glfit._model import GroupLasso
@@ -27,10 +27,7 @@ from glfit._specify import with_folds
 __all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
 
 
-def _weights(sample_weight: Any, n: int) -> dict[str, Array]:
-    """Whole numbers count rows. Others, as from boosting, can only say which rows matter more."""
-    if sample_weight is None:
-        return {}
+def _checked_weights(sample_weight: Any, n: int) -> Floats:
     if np.isscalar(sample_weight):
         sample_weight = np.full(n, sample_weight)
     given = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
@@ -38,9 +35,30 @@ def _weights(sample_weight: Any, n: int) -> dict[str, Array]:
         raise InputError(f"sample_weight has shape {given.shape}, but there are {n:,} rows.")
     if (given < 0).any() or not given.any():
         raise InputError("sample_weight must not be negative, and must not be all zero.")
+    return given
+
+
+def _weights(sample_weight: Any, role: Any, y: Array, family: Family) -> dict[str, Floats]:
+    """The option of the model that `sample_weight` stands for."""
+    role = choose("sample_weight_as", role, ("auto", "freq_weights", "weights"))
+    if sample_weight is None:
+        return {}
+    given = _checked_weights(sample_weight, len(y))
+    if role != "auto":
+        return {role: given}
+    if (family.quasi or not family.dispersed) and _are_rates(y, given):
+        return {"weights": given}
     if not (given % 1).any():
         return {"freq_weights": given}
+    # These, as from boosting, can only say which rows matter more.
     return {"weights": given / given[given > 0].mean()}
+
+
+def _are_rates(y: Array, weights: Floats) -> bool:
+    """Whether y is counts divided by the weights, which are then exposures or trials."""
+    rates = pd.to_numeric(y, errors="coerce").astype(float)
+    counts = rates * weights
+    return bool((rates[weights > 0] % 1).any()) and np.allclose(counts, counts.round())
 
 
 class _Estimator(BaseEstimator):
@@ -67,12 +85,13 @@ class _Estimator(BaseEstimator):
         tol: float = 1e-8,
         unseen: str = "average",
         context: dict[str, Any] | None = None,
+        sample_weight_as: str = "auto",
     ) -> None:
         self.formula, self.groups, self.family = formula, groups, family
         self.lam, self.select, self.standardize = lam, select, standardize
         self.group_weights, self.ridge, self.adaptive = group_weights, ridge, adaptive
         self.sigma, self.cv, self.random_state, self.tol = sigma, cv, random_state, tol
-        self.unseen, self.context = unseen, context
+        self.unseen, self.context, self.sample_weight_as = unseen, context, sample_weight_as
         self.penalty, self.gamma, self.l1 = penalty, gamma, l1
 
     def __sklearn_tags__(self) -> Any:
@@ -111,8 +130,8 @@ class _Estimator(BaseEstimator):
         X = self._read(X, reset=True)
         names = "standardize", "group_weights", "penalty", "gamma", "l1", "ridge", "adaptive"
         options = {name: getattr(self, name) for name in names}
-        options |= _weights(sample_weight, len(y))
-        options["family"] = family if self.family is None else self.family
+        options["family"] = family = family if self.family is None else self.family
+        options |= _weights(sample_weight, self.sample_weight_as, y, as_family(family))
         if self.formula is None:
             model = GroupLasso(y, X, self.groups, missing="raise", **options)
         elif self.groups is not None:
@@ -163,6 +182,10 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
         What a new level gives. The default lets a fold lack a rare level.
     context : dict, optional
         Your own functions and values that the formula uses.
+    sample_weight_as : {"auto", "freq_weights", "weights"}
+        The option of `glfit.GroupLasso` that ``sample_weight`` is passed as. With ``"auto"``, whole
+        numbers repeat rows, and others are ``weights``, scaled to a mean of 1. But if y is counts
+        divided by them, in a family for counts, they are its exposures or trials.
     standardize, group_weights, penalty, gamma, l1, ridge, adaptive
         As for `glfit.GroupLasso`.
     select, sigma, cv, random_state, tol
@@ -182,8 +205,7 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
         X : array_like, data frame or scipy.sparse matrix
         y : array_like
         sample_weight : array_like, optional
-            Whole numbers are ``freq_weights``: the same as repeating rows. Any others are scaled
-            to a mean of 1 and taken as ``weights``, so that each row stays one observation.
+            One for each row. `sample_weight_as` says what they mean.
 
         Returns
         -------
@@ -221,8 +243,7 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         X : array_like, data frame or scipy.sparse matrix
         y : array_like
         sample_weight : array_like, optional
-            Whole numbers are ``freq_weights``: the same as repeating rows. Any others are scaled
-            to a mean of 1 and taken as ``weights``, so that each row stays one observation.
+            One for each row. `sample_weight_as` says what they mean.
 
         Returns
         -------
@@ -230,8 +251,8 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         """
         y = self._target(y)
         check_classification_targets(y)
-        weights = list(_weights(sample_weight, len(y)).values())
-        self.classes_ = np.unique(y[weights[0] > 0] if weights else y)
+        used = y if sample_weight is None else y[_checked_weights(sample_weight, len(y)) > 0]
+        self.classes_ = np.unique(used)
         codes = self.classes_.searchsorted(y).clip(max=len(self.classes_) - 1)
         if len(self.classes_) < 2:
             raise InputError("y has one class only, but two are needed.")

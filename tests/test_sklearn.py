@@ -102,3 +102,12 @@ def test_sample_weights_repeat_rows_or_rank_them():
     assert small.results_.nobs == 80 and small.lam_ == pytest.approx(large.lam_)
     with pytest.raises(ValueError, match="sample_weight must not be negative"):
         GroupLassoRegressor().fit(X, y, -counts)
+
+
+def test_whole_exposures_are_not_taken_for_repeated_rows(d):
+    d = d.assign(days=np.arange(len(d)) % 30 + 1)
+    counts = glfit("k ~ g + z", d, family="quasipoisson", exposure="days")
+    rates = GroupLassoRegressor("g + z", family="quasipoisson").fit(d, d.k / d.days, d.days)
+    close(rates.results_.inference().bse, counts.inference().bse, 1e-5)
+    told = GroupLassoRegressor("g + z", sample_weight_as="weights").fit(d, d.y, d.days)
+    close(told.results_.params, glfit("y ~ g + z", d, weights="days").params)
