@@ -65,6 +65,16 @@ REPORTING = _table(
         "seed": "random_state=",
     }
 )
+PLOTTING = _table(
+    {
+        "ax axes fig": "the figure that it returns, since it makes its own panels",
+        "figsize": "set_size_inches() of the figure that it returns",
+        "select term": "terms= in plot_terms()",
+        "partialresid": "residuals= in plot_terms()",
+        "se ci shade": "bands= in plot_terms()",
+        "seed": "random_state= in plot_diagnostics()",
+    }
+)
 ATTRIBUTES = _table(
     {
         "coef coefs coefficients beta betas": "params",
@@ -92,6 +102,7 @@ ATTRIBUTES = _table(
         "predictproba": "predict(), which gives probabilities",
         "selected support activeterms": "active",
         "plot": "plot_terms(), plot_path() or plot_diagnostics()",
+        "aicc ebic gcv loo cv": "criterion(name) for its values, or select(name) for its best fit",
         "summary2": "summary()",
         "wnobs n": "nobs",
         "exog endog": "model.exog and model.endog",

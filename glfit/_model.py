@@ -267,7 +267,8 @@ class GroupLasso:
         cv : int, str, array_like or splitter
             For the ``cv`` criteria: a number of folds; a fold label for each row, or the name of a
             column of those; a scikit-learn splitter; or (train, test) pairs of positions. Through
-            `glfit`, a formula's ``.`` leaves that column out.
+            `glfit`, a formula's ``.`` leaves that column out. The folds choose λ only with
+            ``select="cv"`` or ``"cv_1se"``, here or on the result.
         random_state : int, numpy.random.Generator or None
             The seed of random folds.
         tol : float

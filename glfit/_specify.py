@@ -150,6 +150,11 @@ def _parse(
     family, roles = settings.family, settings.roles.without_values()
     reserved = [*table.row_labels, *roles.columns, *folds]
     parsed = parse(text, table.names, scope, reserved, family.survival)
+    if any(parsed.factors[k].columns == [roles.exposure] for k in parsed.offsets):
+        raise InputError(
+            f"{roles.exposure!r} is both the exposure and in an offset(), so it would count twice. "
+            "Leave one out."
+        )
     as_labels = parsed.strata + [0] * family.categorical
     formula = Formula(
         text=parsed.text,

@@ -139,3 +139,9 @@ def test_frequencies_give_the_plots_of_repeated_rows():
     close(
         *(res.plot_terms(bands=False).axes[0].collections[0].get_sizes() for res in (short, long))
     )
+
+
+def test_a_small_table_of_large_counts_has_many_points_of_calibration():
+    table = D[:40].assign(count=np.random.default_rng(0).poisson(80 * np.exp(D.x[:40])))
+    ax = glfit("count ~ x", table, family="poisson").plot_diagnostics().axes[0]
+    assert len(ax.lines[0].get_xdata()) >= 10

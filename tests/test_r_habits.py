@@ -155,3 +155,12 @@ def test_the_missing_level_has_an_effect(gappy):
     effects = res.effects()
     assert effects.value.tolist() == ["a", "b", "c", "<NA>"]
     close(effects.effect, gappy.groupby("g", dropna=False).y.mean() - gappy.y.mean())
+
+
+def test_an_interaction_with_empty_cells_has_an_effect_for_each_level(d):
+    d = d[(d.g != "b") | (d.h == "u")]
+    res = glfit("y ~ interaction(g, h)", d, lambdas=0)
+    means = d.groupby(d.g.astype(str) + "." + d.h.astype(str)).y.mean()
+    close(res.effects().set_index("value").effect[means.index], means - d.y.mean())
+    labels = res.plot_terms(residuals=True).axes[0].get_xticklabels()
+    assert {label.get_text() for label in labels} == set(means.index)

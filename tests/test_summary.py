@@ -191,3 +191,10 @@ def test_the_header_names_what_the_formula_does_not(data):
     text = " ".join(str(res.summary()).split())
     assert "Rows: 120 used" in text and "Exposure: w" in text and "Weights" not in text
     assert f"Counts: as given, for {data.k.sum():,} observations" in text
+
+
+@pytest.mark.parametrize(
+    ("response", "quantity"), [("log1p(k)", "1 + the unlogged"), ("log(k + 2)", "the whole sum")]
+)
+def test_a_ratio_says_that_a_constant_was_added(d, response, quantity):
+    assert quantity in " ".join(glfit(f"{response} ~ z", d).summary(exponentiate=True).notes)

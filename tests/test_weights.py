@@ -224,3 +224,17 @@ def test_a_cox_model_has_deviance_residuals_only(d):
     assert not hasattr(res, "resid_pearson") and not hasattr(res, "pearson_chi2")
     again = GroupLasso(res.model.endog, res.model.exog, family="cox", ties="breslow")
     same(again.fit(lambdas=0).params, res.params)
+
+
+def test_a_gaussian_refit_of_counts_has_the_t_tests_of_the_repeated_rows(d):
+    short = glfit("x ~ z + g", d[:12], freq_weights="f", lambdas=0.001).refit()
+    long = glfit("x ~ z + g", repeated(d[:12]), lambdas=0.001).refit()
+    np.testing.assert_allclose(short.pvalues, long.pvalues, rtol=1e-6)
+
+
+def test_an_exposure_never_counts_twice(d):
+    res = glfit("f ~ x + offset(log(years))", d, family="poisson", lambdas=0.1)
+    with pytest.raises(InputError, match="on top of that offset"):
+        res.predict(d, exposure=1)
+    with pytest.raises(InputError, match="'years' is both the exposure and in an offset"):
+        glfit("f ~ x + offset(log(years))", d, family="poisson", exposure="years")

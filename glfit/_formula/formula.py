@@ -268,7 +268,8 @@ class Formula:
     # New rows
 
     def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
-        wanted, offsets = self.factors_of(terms) + self.offsets, self.roles.for_new_rows(offsets)
+        wanted = self.factors_of(terms) + self.offsets
+        offsets = self.roles.for_new_rows(offsets, bool(self.offsets))
         given = self._read_new(data, self.new_columns(terms, offsets))
         numbers = offsets.read(partial(_vector, given))
         gaps = self._gaps(given, wanted) | offsets.gaps(numbers)

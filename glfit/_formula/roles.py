@@ -31,8 +31,15 @@ class Roles(NamedTuple):
     def without_values(self) -> "Roles":
         return Roles(*(own if own is None or isinstance(own, str) else True for own in self))
 
-    def for_new_rows(self, given: "Roles") -> "Roles":
+    def for_new_rows(self, given: "Roles", offset_in_formula: bool = False) -> "Roles":
         """The offset and the exposure that were `given`, or else the columns of the fit's."""
+        keeps_offset = offset_in_formula or (self.offset is not None and given.offset is None)
+        if keeps_offset and self.exposure is None and given.exposure is not None:
+            raise InputError(
+                "The model was fitted with an offset and without exposure=, so exposure= would "
+                "count on top of that offset. Set the offset's column in the new rows, or fit with "
+                "exposure= in its place."
+            )
         for name, fitted, new in zip(("offset", "exposure"), self, given, strict=False):
             if fitted is True and new is None:
                 rates = ", or exposure=1 for rates" * (name == "exposure")

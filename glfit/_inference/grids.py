@@ -14,7 +14,7 @@ from glfit._data.rows import Chunk, Table, as_dense
 from glfit._data.types import Array, Floats, Index, Sparse
 from glfit._errors import InputError
 from glfit._fit.fit import Fit
-from glfit._formula.cells import MISSING
+from glfit._formula.cells import MISSING, Cells
 from glfit._formula.factors import Factor
 from glfit._formula.formula import Formula
 from glfit._transforms.sketch import Sketch
@@ -111,6 +111,8 @@ def positions(fit: Fit, term: int, axis: Axis, rows: Index | None = None) -> Arr
     if data.frame is not None and axis.name in data.frame.columns:
         column = data.frame.columns[axis.name]
         column = column if rows is None else column.take(rows)
+    elif (cells := _cells(fit, term)) is not None:
+        column = cells if rows is None else cells.take(rows)
     else:  # the term's only column is its axis
         column = _matrix_column(table, own.columns)
     if axis.levels is None:
@@ -143,6 +145,12 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
                 return grid
         except InputError:  # the term is not defined everywhere between the values seen
             pass
+        if (cells := _cells(fit, term)) is not None:
+            name = formula.factors[formula.factors_of([term])[0]].name
+            codes, first = np.unique(cells.codes, return_index=True)
+            axis = Axis(name, [cells.levels[code] for code in codes], np.arange(len(codes)), 0)
+            matrix = formula.term_matrix(data.frame.take(first), term)
+            return TermGrid([axis], sparse.csr_array(matrix.joined()))
     columns = layout.terms[term].columns
     names = dict(zip(layout.shown.tolist(), layout.names, strict=True))
     identity = sparse.eye_array(layout.width, format="csr")
@@ -157,6 +165,16 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
         @ identity[[0, *columns]]
     )
     return TermGrid([axis], rows)
+
+
+def _cells(fit: Fit, term: int) -> Cells | None:
+    """The rows' levels, if the term is `interaction()` alone. Its variables may make no grid."""
+    formula, frame = fit.path.encoder, fit.training("A term's effect").frame
+    if not isinstance(formula, Formula) or frame is None:
+        return None
+    first, *others = (formula.factors[f] for f in formula.factors_of([term]))
+    value = None if others or first.levels is None else first.code.evaluate(frame, "train")
+    return value if isinstance(value, Cells) else None
 
 
 def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | None:

@@ -33,6 +33,11 @@ from glfit._inference.statsmodels_results import CAVEAT, is_exog
 
 REDUNDANT = 1e-10  # share of a column's variance that the earlier ones must leave
 
+OVERFLOW = (
+    "Some rows are so nearly separated that statsmodels overflows, and the refit has no numbers. "
+    "Choose a larger lambda first, as with select('bic')."
+)
+
 
 def refit_jointly(family: JointFamily, table: Table, recipe: Recipe, names: list[str]) -> Any:
     """`recipe` and `names` have the intercept first, if the layout has one."""
@@ -60,6 +65,9 @@ def refit_jointly(family: JointFamily, table: Table, recipe: Recipe, names: list
     with warnings.catch_warnings():
         warnings.simplefilter("ignore" if len(recipe.notes) > bool(lost) else "default")
         results = _FITTERS[model](family, table, exog, coef, recipe.encoder.response)
+    if not np.isfinite(np.asarray(results.params)).all():
+        recipe.notes.append(OVERFLOW)
+        warn(OVERFLOW, ConvergenceWarning)
     own = getattr(results, "_results", results)
     own.__class__, own.recipe = _RESULTS[model], recipe
     return results

@@ -233,6 +233,9 @@ class GLM(_Model, glm.GLM):
         start = self.source.start
         if start_params is not None:
             start = np.linalg.lstsq(self.source.twin.exog, self.exog @ start_params, rcond=None)[0]
+        if self.source.family.least_squares and not self.offset.any() and len(args) < 5:
+            # This stands in for OLS, which takes no counts.
+            options.setdefault("use_t", options.get("cov_type", "nonrobust") == "nonrobust")
         if self.source.family.quasi:
             options.setdefault("scale", "X2")
         results = super().fit(start, *args, **options)

@@ -87,4 +87,7 @@ def _logarithm(code: Expression, node: ast.expr) -> Ratio | None:
     base = getattr(options[0], "value", None) if options else _BASES[name]
     if not isinstance(base, int | float):
         return None
-    return Ratio("ratio", "the geometric mean of the unlogged response", base)
+    logged = "the unlogged response" if name != "log1p" else "1 + the unlogged response"
+    if isinstance(getattr(node.args[0], "op", None), ast.Add | ast.Sub):
+        logged = "the whole sum inside the logarithm"
+    return Ratio("ratio", f"the geometric mean of {logged}", base)

@@ -9,7 +9,7 @@ from glfit._data.types import TINY, Floats, Index
 from glfit._report import labels, limits, style
 
 Z = 1.96  # standard errors in a 95% interval
-ROWS_PER_BIN, MOST_BINS = 25, 12
+ROWS_PER_BIN, FEWEST_ROWS, MOST_BINS = 25, 8, 12
 MOST_REPEATED = 200_000  # observations that rows with frequencies are written out to
 EXTREMES = 25  # residuals at each end that are drawn whatever the sample
 LOG_FROM = 100  # the ratio of the largest mean to the least from which axes are logarithmic
@@ -48,12 +48,17 @@ def label_residuals(fitted: Axes, normal: Axes, x: str, y: str) -> None:
     style.title(normal, "Normal quantiles")
 
 
-def _bins(x: Floats, evenly: bool = False) -> Index:
+def _rows_per_bin(evidence: Floats) -> int:
+    """Fewer, if a row has the `evidence` of many events or trials."""
+    return int(np.ceil(ROWS_PER_BIN / np.clip(evidence.mean(), 1, ROWS_PER_BIN)))
+
+
+def _bins(x: Floats, rows_per_bin: int, evenly: bool = False) -> Index:
     """Each row's bin. Bins are about equally full, and equal values share one."""
-    count = int(np.clip(len(x) // ROWS_PER_BIN, 1 + evenly, MOST_BINS))
+    count = int(np.clip(len(x) // rows_per_bin, 2, MOST_BINS))
     edges = np.quantile(x, np.linspace(0, 1, count + 1))[1:-1]
     if evenly:  # those would crowd at 0 for a rare event, so the sparse stretches are split
-        least = min(ROWS_PER_BIN, len(x) // 2)
+        least = min(rows_per_bin, len(x) // 2)
         for edge in np.linspace(x.min(), x.max(), count // 2 + 1)[1:-1]:
             trial = np.union1d(edges, edge)
             k = int(trial.searchsorted(edge))
@@ -67,13 +72,14 @@ def trend(ax: Axes, x: Floats, y: Floats, table: Table | None = None) -> Floats:
 
     With the `table` of these rows, the means are weighted.
     """
-    bins, ones = _bins(x), np.ones(len(x))
+    bins, ones = _bins(x, int(np.clip(len(x) // 4, FEWEST_ROWS, ROWS_PER_BIN))), np.ones(len(x))
     weights, counts = (ones, ones) if table is None else (table.weights, table.frequencies)
     total = np.bincount(bins, weights)
     means = np.bincount(bins, weights * y) / total
     places = [np.median(x[bins == k]) for k in range(len(total))]
     error = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2 / counts)) / total
-    ends = means + np.outer([-Z, Z], error)
+    df = np.maximum(np.bincount(bins, counts) - 1, 1)
+    ends = means + np.outer([-1, 1], special.stdtrit(df, 0.975) * np.sqrt(1 + 1 / df) * error)
     ax.plot(places, means, "o-", color=TREND, markersize=2.5, linewidth=1.3, zorder=3)
     ax.fill_between(places, *ends, color=TREND, alpha=0.25, linewidth=0, zorder=2)
     return ends.ravel()
@@ -105,7 +111,7 @@ def calibration_of_shares(
     ax: Axes, chance: Floats, observed: Floats, weights: Floats, variances: Floats
 ) -> None:
     """`variances` are those of the observed shares, over that of one trial."""
-    bins = _bins(chance, evenly=True)
+    bins = _bins(chance, _rows_per_bin(1 / variances), evenly=True)
     total = np.bincount(bins, weights)
     expected, share = (np.bincount(bins, weights * own) / total for own in (chance, observed))
     # Wilson's interval, on the effective number of trials.
@@ -121,7 +127,8 @@ def calibration_of_means(
 ) -> None:
     """`variances` are those of the responses under the model."""
     wide = mean.max() > LOG_FROM * np.quantile(mean, limits.TAIL) > 0
-    bins = _bins(np.log(np.maximum(mean, TINY)) if wide else mean, evenly=True)
+    rows_per_bin = _rows_per_bin(mean**2 / np.maximum(variances, TINY))
+    bins = _bins(np.log(np.maximum(mean, TINY)) if wide else mean, rows_per_bin, evenly=True)
     total = np.bincount(bins, weights)
     expected, seen = (np.bincount(bins, weights * own) / total for own in (mean, observed))
     error = Z * np.sqrt(np.bincount(bins, weights**2 * variances)) / total

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
+from glfit._errors import InputError, show
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
 from glfit._formula.formula import Formula
@@ -65,6 +66,9 @@ class Contents(NamedTuple):
     def checked(
         cls, path: FittedPath, full_path: bool, coefficients: bool, most: object, ratios: bool
     ) -> Self:
+        for name, value in {"full_path": full_path, "coefficients": coefficients}.items():
+            if isinstance(value, str):  # "no" is true
+                raise InputError(f"{name} must be True or False, not {show(value)}.")
         ratio = ratio_of(path) if ratios else None
         return cls(full_path, coefficients, tables.most_terms(most, path), ratio)
 
@@ -99,6 +103,8 @@ def summarise(fit: Fit, asked: Contents, found: Tests | None, concordance: float
     if listed:
         parts.append(coefficients.table(ratio, found.estimates if found else None))
         reading += legend.on_listed(coefficients, parts[-1], ratio)
+        if found and found.estimates is not None and fit.path.family.outputs:
+            reading.append("The model of all terms has its intervals in inference().conf_int().")
     elif single and fit.path.family.outputs:
         parts.append(coefficients.of_single_terms(single, ratio))
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from glfit import _options as check
 from glfit._errors import InputError, show
+from glfit._habits import PLOTTING
 from glfit._inference import survival
+from glfit._keywords import explaining
 from glfit._report.inference import Inference
 from glfit._results.arguments import check_new_rows, check_wish
 from glfit._results.attributes import Attributes
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 class Plots(Attributes):
     """The methods that draw."""
 
+    @explaining(PLOTTING)
     def plot_path(self, which: str = "effect", *, ax: "Axes | None" = None) -> "Figure":
         """Plot each term along the path, with the dof on the top axis.
 
@@ -37,6 +40,7 @@ class Plots(Attributes):
 
         return path_plots.plot_path(self._fit, which, ax)
 
+    @explaining(PLOTTING)
     def plot_criteria(
         self, criteria: str | Sequence[str] | None = None, *, ax: "Axes | None" = None
     ) -> "Figure":
@@ -57,6 +61,7 @@ class Plots(Attributes):
 
         return path_plots.plot_criteria(self._fit, criteria, ax)
 
+    @explaining(PLOTTING)
     def plot_dof(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the exact dof beside the count of non-zero coefficients.
 
@@ -72,6 +77,7 @@ class Plots(Attributes):
 
         return path_plots.plot_dof(self._fit, ax)
 
+    @explaining(PLOTTING)
     def plot_terms(
         self,
         terms: str | Sequence[str] | None = None,
@@ -111,6 +117,7 @@ class Plots(Attributes):
         full = self._estimates(check_wish("bands", bands))
         return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals, shared)
 
+    @explaining(PLOTTING)
     def plot_survival(
         self,
         data: Any = None,
@@ -142,6 +149,7 @@ class Plots(Attributes):
             fit, self._findings.baseline_of(fit), data, unseen, offset, ax
         )
 
+    @explaining(PLOTTING)
     def plot_diagnostics(self, *, random_state: Any = 0) -> "Figure":
         """Plot residuals against fitted values, normal quantiles, and leverage.
 
