@@ -249,3 +249,9 @@ def test_many_classes_are_summed_in_pieces_and_still_print_and_plot(family, monk
     monkeypatch.setattr(joint_losses, "PIECE_CELLS", 0)
     monkeypatch.setattr(joint_losses, "FEWEST_ROWS", 100)
     close(glfit("y ~ x + g", d, family=family, lambdas=0.01).params, res.params)
+
+
+def test_leave_one_out_starts_at_even_chances_without_an_intercept(d):
+    res = glfit("g ~ 0 + h + z", d, family="multinomial", select="loo")
+    close(res.criterion("loo").iloc[0], 2 * np.log(d.g.nunique()))
+    assert not res.at(res.path.lam.iloc[0]).leverage.any()

@@ -90,6 +90,9 @@ class JointSensitivity(Sensitivity):
         return len(self._used) > self.n_rows
 
     def _by_columns(self, piece: Chunk) -> tuple[Floats, Pulls]:
+        if not len(self._used):  # the null model without an intercept
+            count = self.family.predictors
+            return np.zeros((len(piece.y), count, count)), lambda k: np.zeros((len(k), 0, count))
         (moves, radial), X = self._moves_by_column, as_dense(piece.X.joined()[:, self._used])
         each = ((X @ own.reshape(X.shape[1], -1)).reshape(len(X), len(moves), -1) for own in moves)
         reach = np.stack([np.einsum("ilj,ij->il", own, X) for own in each], axis=1)
