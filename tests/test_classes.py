@@ -255,3 +255,13 @@ def test_leave_one_out_starts_at_even_chances_without_an_intercept(d):
     res = glfit("g ~ 0 + h + z", d, family="multinomial", select="loo")
     close(res.criterion("loo").iloc[0], 2 * np.log(d.g.nunique()))
     assert not res.at(res.path.lam.iloc[0]).leverage.any()
+
+
+def test_a_refit_survives_a_row_that_is_certain(d):
+    d = d.assign(z=d.z + 3 * (d.g == "c"))
+    far = pd.concat([d, d[d.g == "c"][:1].assign(z=1e4)], ignore_index=True)
+    one, other = (
+        glfit("g ~ z", own, family="multinomial", lambdas=1e-6).refit() for own in (d, far)
+    )
+    close(one.params, other.params, 1e-4)
+    close(one.llf, other.llf, 1e-6)

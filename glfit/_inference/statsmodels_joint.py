@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 from statsmodels.discrete import discrete_model as discrete
 from statsmodels.duration import hazard_regression as hazard
 from statsmodels.miscmodels import ordinal_model as ordinal
@@ -32,11 +32,6 @@ from glfit._inference.refit import Orthonormaliser, Recipe, trouble_of
 from glfit._inference.statsmodels_results import CAVEAT, is_exog
 
 REDUNDANT = 1e-10  # share of a column's variance that the earlier ones must leave
-
-OVERFLOW = (
-    "Some rows are so nearly separated that statsmodels overflows, and the refit has no numbers. "
-    "Choose a larger lambda first, as with select('bic')."
-)
 
 
 def refit_jointly(family: JointFamily, table: Table, recipe: Recipe, names: list[str]) -> Any:
@@ -65,9 +60,6 @@ def refit_jointly(family: JointFamily, table: Table, recipe: Recipe, names: list
     with warnings.catch_warnings():
         warnings.simplefilter("ignore" if len(recipe.notes) > bool(lost) else "default")
         results = _FITTERS[model](family, table, exog, coef, recipe.encoder.response)
-    if not np.isfinite(np.asarray(results.params)).all():
-        recipe.notes.append(OVERFLOW)
-        warn(OVERFLOW, ConvergenceWarning)
     own = getattr(results, "_results", results)
     own.__class__, own.recipe = _RESULTS[model], recipe
     return results
@@ -122,7 +114,7 @@ def _multinomial(
     family: JointFamily, table: Table, exog: pd.DataFrame, coef: Floats, name: str
 ) -> Any:
     """Here the first class is the reference."""
-    model = discrete.MNLogit(pd.Series(table.y.astype(int), table.index, name=name), exog)
+    model = MNLogit(pd.Series(table.y.astype(int), table.index, name=name), exog)
     model._ynames_map = dict(enumerate(family.mean_labels or ()))
     return _from(model, (coef[1:] - coef[0]).ravel())
 
@@ -164,6 +156,17 @@ def _responses(
     return multivariate.MultivariateLS(
         pd.DataFrame(table.y, table.index, family.outputs), exog
     ).fit()
+
+
+class MNLogit(discrete.MNLogit):
+    """statsmodels' model, without its overflow on rows that are nearly separated."""
+
+    def cdf(self, X: Floats) -> Floats:
+        return special.softmax(np.column_stack([np.zeros(len(X)), X]), axis=1)
+
+    def loglike(self, params: Floats) -> float:
+        chances = self.cdf(self.exog @ params.reshape(self.K, -1, order="F"))
+        return float(special.xlogy(self.wendog, chances).sum())
 
 
 class OrderedModel(ordinal.OrderedModel):
