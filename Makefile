@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The tests run in several processes, whose BLAS threads would compete for the same cores.
+IN_PARALLEL = OPENBLAS_NUM_THREADS=1 $(1)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test lint docs vignettes benchmarks simulations real-data terms test-oldest lock
 
@@ -9,7 +11,7 @@ demo: $(VENV)/has-glfit
 	print(glfit('selfLR ~ C(PID) + C(educ) + bs(age, df=5) + TVnews', datasets.load('anes96')).summary(tests=True))"
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(call IN_PARALLEL,$(BIN))
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -50,7 +52,7 @@ terms: $(VENV)/has-dev
 test-oldest: $(VENV)/has-uv
 	$(BIN)/uv venv --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip install --python build/oldest --resolution lowest-direct -e ".[test]"
-	build/oldest/bin/pytest -q -n auto --maxprocesses 4
+	$(call IN_PARALLEL,build/oldest/bin)
 
 lock: $(VENV)/has-uv
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \

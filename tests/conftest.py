@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import numpy as np
 import pytest
@@ -9,6 +11,12 @@ from glfit import datasets
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Python would search all imported libraries for cycles again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
