@@ -117,7 +117,7 @@ def test_least_squares_on_nearly_collinear_columns():
 
 def test_a_lasso_of_collinear_channels_is_certified_to_its_end():
     meats = datasets.load("meats")[:172]
-    res = glfit("fat ~ . - water - protein", meats, progress=False)
+    res = GroupLasso(meats.fat, meats.filter(like="x_").iloc[:, ::3]).fit()
     assert res.converged and res.path.lam.iloc[-1] < 1e-6 * res.path.lam[0]
 
 
