@@ -125,6 +125,13 @@ def test_many_levels_are_sorted_sized_and_named_at_the_ends(term):
     close(pd.Series(dots.get_sizes()).rank(), counts.rank())
 
 
+def test_levels_with_equal_effects_keep_their_order():
+    names = list("abcdefghijklmnop")
+    d = pd.DataFrame({"g": np.repeat(names, 3), "y": np.tile([0.1, 0.2, 0.7, 1.1, 1.2, 1.7], 8)})
+    ax = glfit("y ~ g", d, lambdas=0.01).plot_terms(bands=False).axes[0]
+    assert ticks(ax.xaxis) == names[::2] + names[1::2]
+
+
 def test_ordered_levels_keep_their_order():
     d = levelled(40)
     order = sorted(set(d.g), reverse=True)

@@ -181,7 +181,9 @@ class Panel:
         all_named = count <= labels.capacity(self.length)
         many = count > MOST_UNSORTED
         if by_effect := view.random or (many and not view.in_order(0)):
-            view = view.take(0, np.argsort(view.effect, kind="stable"))
+            # Equal effects differ by rounding error, which must not decide their order.
+            shares = view.effect / (np.nanmax(np.abs(view.effect)) or 1)
+            view = view.take(0, np.argsort(shares.round(9), kind="stable"))
         (x,), places = view.variables, view.variables[0].grid
         assert x.levels is not None
         ax.set_xlim(-0.5, count - 0.5)
