@@ -13,6 +13,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
+import statsmodels
 from helpers import close, r_responses
 from matplotlib import pyplot
 
@@ -167,6 +168,8 @@ def test_each_combination_works_or_is_refused_as_the_docs_say(family):
     only_tall = list(MODELS)[4:] if family in SLOW else []
     for name in only_tall:
         stated[name] = "no" if stated[name] == "no" or "tall" in stated[name] else "yes"
+    if family == "several responses" and statsmodels.__version__ < "0.15":
+        stated["`refit`"] = "no"
     assert {name: cell(own) for name, own in walk(family, only_tall).items()} == stated
 
 
