@@ -1,6 +1,6 @@
 """Everything about a fitted path that needs no rows. This is what a stored model holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +51,7 @@ class FittedPath:
     n_left_out: int  # terms of infinite weight
 
     fits: ScoredPath
+    gaps: dict[str, int] = field(default_factory=dict)  # missing values by column, most first
 
     @property
     def layout(self) -> Layout:

@@ -37,6 +37,13 @@ def on_choice(fit: Fit) -> Iterator[str]:
         )
 
 
+def on_dropped_rows(fit: Fit) -> Iterator[str]:
+    path = fit.path
+    if counts := [f"{name} ({count:,})" for name, count in path.gaps.items()]:
+        overlap = " Some rows lack several." * (sum(path.gaps.values()) > path.n_missing)
+        yield f"Rows were dropped for missing values in {some(counts, MOST_NAMED)}.{overlap}"
+
+
 def on_convergence(fit: Fit) -> Iterator[str]:
     measure, worst = _certificate(fit)
     if worst <= fit.path.tol:

@@ -77,7 +77,7 @@ def names_in(path: FittedPath) -> set[object]:
     """The user's words that a header or a note may hold."""
     encoder = path.encoder
     names = {*path.names, encoder.response, *(encoder.classes or ()), *(path.family.outputs or ())}
-    names |= set(encoder.roles.columns)
+    names |= {*encoder.roles.columns, *path.gaps}
     for factor in encoder.factors if isinstance(encoder, Formula) else ():
         names |= {factor.name, factor.variable, *factor.code.columns}
         names |= {reference_of(factor) or ""}
@@ -109,6 +109,10 @@ def summarise(fit: Fit, asked: Contents, found: Tests | None, concordance: float
         parts.append(coefficients.of_single_terms(single, ratio))
 
     notes = [*(tables.test_notes(found) if found else ()), *fit.path.notes, *term_notes(fit, found)]
-    notes += [*fit_notes.on_choice(fit), *fit_notes.on_redundancy(fit)]
+    notes += [
+        *fit_notes.on_choice(fit),
+        *fit_notes.on_dropped_rows(fit),
+        *fit_notes.on_redundancy(fit),
+    ]
     notes += [*reading, *fit_notes.on_convergence(fit)]
     return Summary(parts, notes, names_in(fit.path) | band_labels(fit))

@@ -51,6 +51,7 @@ def write(fit: Fit) -> Document:
             "observations": fitted.nobs,
             "missing": fitted.n_missing,
             "weightless": fitted.n_weightless,
+            "gaps": [{"column": name, "rows": count} for name, count in fitted.gaps.items()],
         },
         "null_model": {"has_constant": fitted.has_constant, "deviance": fitted.null_deviance},
         "dispersion": {"value": dispersion.value, "source": dispersion.source, "df": dispersion.df},
@@ -95,6 +96,9 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
         n_rows=rows["used"].whole(2),
         n_missing=rows["missing"].whole(),
         n_weightless=rows["weightless"].whole(),
+        gaps={}
+        if rows.get("gaps").null
+        else {own["column"].text(): own["rows"].whole(1) for own in rows["gaps"]},
         has_constant=document["null_model"]["has_constant"].flag(),
         null_deviance=document["null_model"]["deviance"].number(finite=False),
         dispersion=_read_dispersion(document["dispersion"], path),
