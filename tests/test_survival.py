@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, numerical_jacobian, problem, r_responses
+from scipy import special
 
 from glfit import GlfitError, GlfitWarning, GroupLasso, glfit, load
 
@@ -109,6 +110,80 @@ def test_strata_with_very_different_risks_do_not_touch_each_other():
     close(one.predict_survival(d[:9], 1), two.predict_survival(d[:9], 1))
 
 
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("left", ["stop, event", "start, stop, event"])
+def test_times_that_differ_by_rounding_are_tied(left, ties):
+    age = np.random.default_rng(0).uniform(40, 80, len(D))
+    years = D.assign(**{t: (age + D[t] / 365.25) - age for t in ("start", "stop")})
+    years.loc[D.start == 0, "start"] = np.resize([0, 1e-18, -1e-18], (D.start == 0).sum())
+    assert years.stop.nunique() > D.stop.nunique()
+    options = {"ties": ties, "lambdas": 0.01, "cv": np.arange(len(D)) % 3}
+    one, two = (glfit(f"Surv({left}) ~ x + g", d, **options) for d in (D, years))
+    close([two.llf, two.concordance, *two.params], [one.llf, one.concordance, *one.params])
+    close(two.resid, one.resid)
+    close(two.criterion("cv"), one.criterion("cv"))
+    close(two.refit().params, one.refit().params, 1e-6)
+    days = np.unique(D.stop)
+    for nudge in (1 - 1e-10, 1 + 1e-10):
+        close(two.predict_survival(D[:2], days / 365.25 * nudge), one.predict_survival(D[:2], days))
+
+
+def test_times_that_really_differ_are_not_tied():
+    plain = glfit("Surv(stop, event) ~ x", D, lambdas=0).params
+    rank = D.stop.rank(method="dense")
+    for time in (
+        1e-12 * rank,
+        1.7e9 + rank,
+        1e9 * (rank > 3) + rank,
+        np.exp(30 * rank / rank.max()),
+    ):
+        close(glfit("Surv(time, event) ~ x", D.assign(time=time), lambdas=0).params, plain)
+
+
+@pytest.mark.parametrize("size", [1, 10, 300])
+def test_what_a_whole_risk_set_shares_changes_nothing(size):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"id": np.arange(1200) // 30, "start": np.arange(1200) % 30 * 3.0})
+    d["u"], d["site"] = rng.normal(size=len(d)), d.id % 2
+    wait = rng.exponential(30 * np.exp(-d.u))
+    d["stop"], d["event"] = d.start + np.ceil(wait).clip(max=3), wait < 3
+    formula = "Surv(start, stop, event) ~ u + strata(site)"
+    moved = d.assign(u=d.u + size * (d.start + 100 * d.site))
+    one, two = (glfit(formula, own, lambdas=0) for own in (d, moved))
+    assert two.converged
+    close([two.llf, two.concordance, *two.params], [one.llf, one.concordance, *one.params], 1e-7)
+    close(two.resid, one.resid, 1e-7)
+    close(two.inference().bse, one.inference().bse, 1e-7)
+    close(*(r.inference(cov_type="cluster", groups="id").bse for r in (one, two)), 1e-6)
+    close(two.predict_survival(moved[:1], 3), one.predict_survival(d[:1], 3), 1e-7)
+
+
+@pytest.mark.parametrize("size", [0, 30, 400])
+def test_overlapping_spans_of_any_risk_have_the_sums_of_the_definition(size):
+    rng, n = np.random.default_rng(2), 900
+    u, w, era, g = rng.normal(size=n), rng.uniform(0.5, 2, n), *rng.integers(2, size=(2, n))
+    start = era + rng.uniform(0, 0.5, n)
+    stop = np.minimum(start + rng.exponential(0.2 * np.exp(-u)), era + 1)
+    event, x = stop < era + 1, u + size * era * (2 * g - 1)
+    start[:6], stop[:6], event[:6], x[:6] = 0, 2, False, -3 - size  # they link the two eras
+    d = pd.DataFrame({"start": start, "stop": stop, "event": event, "x": x, "g": g})
+    res = glfit("Surv(start, stop, event) ~ x + strata(g)", d, weights=w, lambdas=0)
+
+    eta, time = res.params.x * x, stop[event, None]
+    same = g == g[event, None]
+    logs = np.where(same & (start < time) & (stop >= time), eta, -np.inf)
+    log_total = special.logsumexp(logs, axis=1, b=w)
+    share = np.exp(logs - log_total[:, None])
+    variances = (share * (x - (share @ (w * x))[:, None]) ** 2) @ w
+    expected = w[event] @ share
+    hazard = w[event] @ (same * (time <= 1.2) * np.exp(np.minimum(eta - log_total[:, None], 99)))
+    assert res.converged and abs(res.params.x - 1) < 0.1
+    close([res.llf, (w * (event - expected)) @ x], [w[event] @ (eta[event] - log_total), 0])
+    close(res.resid, event - expected)
+    close(res.inference().bse, [(w[event] @ variances) ** -0.5])
+    close(res.predict_survival(d, 1.2).iloc[:, 0], np.exp(-hazard))
+
+
 def test_cv_is_what_each_fold_adds_to_the_partial_deviance():
     folds, formula = np.arange(len(D)) % 3, "Surv(stop, event) ~ x + g + strata(site)"
 
@@ -155,6 +230,7 @@ def test_schoenfeld_residuals_show_an_effect_that_fades():
     [
         ("Surv(stop, 0 * event) ~ x", {}, "no events"),
         ("Surv(stop, start, event) ~ x", {}, "not after its start"),
+        ("Surv(stop, stop + 1e-12, event) ~ x", {}, "by more than rounding"),
         ("Surv(stop - 3, event) ~ x", {}, "negative time"),
         ("Surv(stop, grade) ~ x", {}, "must be 0 and 1, 1 and 2"),
         ("Surv(stop, kind) ~ x", {}, "name the one that counts"),

@@ -18,6 +18,7 @@ from glfit._families.joint import JointFamily, Loadings
 from glfit._families.links import Log
 from glfit._families.losses import LossData
 from glfit._families.risk_sets import EVENT, START, STOP, Risks, RiskSets
+from glfit._families.tied_times import with_ties_restored
 from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
@@ -97,6 +98,7 @@ class Cox(JointFamily):
                 f"{y.shape[1] if y.ndim == 2 else 1} column(s). Write Surv(time, event) or "
                 "Surv(start, stop, event); as arrays, give those columns in that order."
             )
+        given, y = y, np.column_stack([with_ties_restored(y[:, :-1]), y[:, -1]])
         stop, start = y[:, -2], y[:, 0] if y.shape[1] == 3 else np.full(len(y), -np.inf)
         if (bad := (y[:, :-1] < 0).any(axis=1)).any():
             raise InputError(
@@ -105,10 +107,11 @@ class Cox(JointFamily):
             )
         if (bad := stop <= start).any():
             k = bad.argmax()
+            rounding = " by more than rounding" if given[k, 1] > given[k, 0] else ""
             raise InputError(
                 f"The response {name} stops at {stop[k]:g} in row {show(index[k])}, which is not "
-                f"after its start at {start[k]:g}. Correct or drop such rows; there are "
-                f"{bad.sum():,}."
+                f"after its start at {start[k]:g}{rounding}. Correct or drop such rows; there "
+                f"are {bad.sum():,}."
             )
         return np.column_stack([_events(y[:, -1], name), stop, start, np.zeros(len(y))]), weights
 
@@ -135,6 +138,18 @@ def _events(codes: Floats, name: str) -> Floats:
     return events
 
 
+def _within(blocks: Index, values: Floats) -> Floats:
+    """The values less the middle row's of their block.
+
+    The likelihood is the same, but G is a difference, which would lose digits to what differs only
+    between blocks.
+    """
+    if not np.ptp(blocks[blocks > 0]):
+        return values
+    order, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks)
+    return values - values[order[(sizes.cumsum() - 1 - sizes // 2)[blocks]]]
+
+
 class _PartialLoss:
     """It holds the rows, latest first, so that the sums over risk sets read them in order."""
 
@@ -143,8 +158,11 @@ class _PartialLoss:
         limits.check_matrix(table.n, table.n_dense, "A Cox model", "Use fewer rows or terms.")
         chunk = table.chunk(slice(None)) if data.held is None else data.held[0]
         chunk = chunk.take(np.lexsort((-chunk.y[:, STOP], chunk.y[:, -1])))
-        self._product, self._offset = Product(chunk.X.joined(), data.basis[:, 1:]), chunk.offset
         self._sets = family.risk_sets(chunk._replace(weights=chunk.weights / chunk.weights.sum()))
+        blocks = self._sets.blocks()
+        X = chunk.X._replace(dense=_within(blocks, chunk.X.dense))
+        self._product = Product(X.joined(), data.basis[:, 1:])
+        self._offset = _within(blocks, chunk.offset)
         self._rate = rate = float(self._sets.deaths.sum())
         self.traits = Traits(False, True, True, False, rate, LOSS_ROUNDING * rate * np.log(table.n))
 
@@ -178,11 +196,11 @@ class _PartialHessian:
 
     def __init__(self, product: Product, risks: Risks) -> None:
         self._product, self._risks = product, risks
-        self.rows = len(risks.risk) if len(risks.risk) <= ROOT_UP_TO else np.inf
+        self.rows = len(risks.sets.y) if len(risks.sets.y) <= ROOT_UP_TO else np.inf
 
     def _factors(self, index: Index) -> tuple[Floats, Floats]:
         limits.check_matrix(
-            len(self._risks.risk), len(index), "The active set", "Stop at a larger lambda."
+            len(self._risks.sets.y), len(index), "The active set", "Stop at a larger lambda."
         )
         X = np.ascontiguousarray(self._product.columns(index))
         means = self._risks.means(X)
@@ -203,7 +221,7 @@ class _PartialHessian:
 
     @cached_property
     def _root(self) -> Floats:
-        values, vectors = np.linalg.eigh(self._risks.times(np.eye(len(self._risks.risk))))
+        values, vectors = np.linalg.eigh(self._risks.times(np.eye(len(self._risks.sets.y))))
         return (vectors * np.sqrt(np.maximum(values, 0))).T
 
     def columns(self, index: Index) -> Floats:

@@ -132,7 +132,7 @@ class ClassFamily(RowFamily):
             amount = (
                 "a class for nearly every row"
                 if len(levels) * FEWEST_PER_CLASS > rows
-                else "too many classes"
+                else f"too many classes, over the limit of {self.most_classes}"
             )
             raise InputError(
                 f"The response {name} has {amount}: {len(levels):,} in {rows:,} rows "

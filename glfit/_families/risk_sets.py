@@ -1,50 +1,23 @@
-"""Sums over risk sets: all that Cox's partial likelihood needs, at a cost linear in the rows.
+"""Sums over risk sets: all that Cox's partial likelihood needs, at a cost about linear in the rows.
 
 A *time* is a stratum with a moment at which it has events. Times are numbered by stratum, and
 within one from the latest to the earliest. A row joins the risk set at one time and, if it has a
-start, leaves it at another, so the sums over risk sets are running sums of what joins and leaves.
+start, leaves it at another. `spans` sums over the rows in between.
 
 With r = w exp(η), let S be the sum of r over a risk set and D that over its k events, whose weight
 is d. Efron's likelihood divides by S - f D for f = 0, 1/k, ..., each to the power d/k. Breslow's is
-the same with f = 0 throughout.
+the same with f = 0 throughout. Each time has its own unit for r, so that no η is too large.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from glfit._data.types import TINY, Floats, Index, Sparse
+from glfit._families.spans import Spans
 from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
 EVENT, STOP, START, STRATUM = range(4)  # the columns of a survival response
-LEAST_RISK = 1e-250  # of a risk set, over its stratum's largest; less is about to underflow
-
-
-class Runs:
-    """Consecutive runs of rows, each with its own running sums."""
-
-    def __init__(self, sizes: Index) -> None:
-        self._total, starts = int(sizes.sum()), sizes.cumsum() - sizes
-        self._padded: list[Index] = []  # runs of about one length, as runs x places
-        lengths = np.ceil(np.log2(np.maximum(sizes, 1))) if len(sizes) > 1 else np.zeros(0)
-        for length in np.unique(lengths[lengths > 0]):
-            own = lengths == length
-            place = np.arange(sizes[own].max())
-            self._padded.append(np.where(place < sizes[own, None], starts[own, None] + place, -1))
-        self._single = len(sizes) == 1
-
-    def sums(self, values: Floats, backward: bool = False) -> Floats:
-        """Each run starts from 0, so a large one costs a small one no digits."""
-        step = -1 if backward else 1
-        if self._single:
-            return np.cumsum(values[::step], axis=0)[::step]
-        out = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
-        for places in self._padded:
-            out[places[:, ::step]] = np.cumsum(out[places[:, ::step]], axis=1)
-            out[-1] = 0
-        return out[:-1]
 
 
 class RiskSets:
@@ -68,24 +41,20 @@ class RiskSets:
         ties = np.bincount(self.event_time, counts[self.events], len(keys)).astype(int)
         self.time_stratum, self.count = keys // (len(moments) + 1), len(keys)
         self.moments = moments[len(moments) - 1 - keys % (len(moments) + 1)]
-        self._runs = Runs(np.unique(self.time_stratum, return_counts=True)[1])
-        owner = np.append(self.time_stratum, -1)
-        # `count` stands for a time that never comes.
-        self.joins, self.leaves = (
-            np.where(owner[at := keys.searchsorted(own)] == stratum, at, self.count)
-            for own in (stops, key(START))
-        )
-        self._left = bool((self.leaves < self.count).any())
-        self.seen, self._stratum = self.joins != self.leaves, stratum
+        self.joins, self.leaves = keys.searchsorted(stops), keys.searchsorted(key(START))
+        self.seen = self.joins < self.leaves
+        staying = self.leaves == self.time_stratum.searchsorted(stratum, "right")
+        self.spans = Spans(self.joins, self.leaves, staying, self.count)
+        self.log_weights = np.log(np.maximum(weights, TINY))
         self.deaths = np.bincount(self.event_time, weights[self.events], self.count)
         # One term of the likelihood for each event, or under Breslow's rule for each time.
         terms = ties if efron else np.ones(self.count, int)
         what, advice = "Efron's rule needs a term for each of {} events", "Use ties='breslow'."
         limits.check(int(terms.sum()), max(limits.REPEATED, len(y)), what, advice)
         self.term_time = np.arange(self.count).repeat(terms)
-        self.fraction = (np.arange(terms.sum()) - (terms.cumsum() - terms)[self.term_time]) / terms[
-            self.term_time
-        ]
+        self.first_term = terms.cumsum() - terms
+        earlier = np.arange(terms.sum()) - self.first_term[self.term_time]
+        self.fraction = earlier / terms[self.term_time]
         self.power = (self.deaths / terms)[self.term_time]
         self.tied = np.flatnonzero(terms > 1)
 
@@ -97,114 +66,81 @@ class RiskSets:
     def by_time(self, of_terms: Floats) -> Floats:
         return np.asarray(np.bincount(self.term_time, of_terms, self.count), float)
 
-    def flow(self, risk: Floats) -> Sparse:
-        """Times x rows: what joins each risk set, less what leaves it."""
-        rows = np.flatnonzero(self.seen)
-        gone = rows[self.leaves[rows] < self.count]
-        places = np.append(self.joins[rows], self.leaves[gone]), np.append(rows, gone)
-        return sparse.csr_array(
-            (np.append(risk[rows], -risk[gone]), places), (self.count, len(risk))
-        )
+    def blocks(self) -> Index:
+        """By row: a number that it shares with all rows that risk sets link it to.
 
-    def running(self, by_time: Floats, backward: bool = False) -> Floats:
-        return self._runs.sums(by_time, backward)
-
-    def at_risk(self, values: Floats) -> Floats:
-        """By time: the sum of the rows' values over its risk set."""
-        flow = np.bincount(self.joins, values, self.count + 1)
-        if self._left:
-            flow -= np.bincount(self.leaves, values, self.count + 1)
-        return self.running(flow[:-1].astype(float))
-
-    def exposed(self, by_time: Floats) -> Floats:
-        """By row: the sum over the times at which it is at risk."""
-        earlier = np.concatenate([self.running(by_time, True), np.zeros((1, *by_time.shape[1:]))])
-        return earlier[self.joins] - earlier[self.leaves] if self._left else earlier[self.joins]
-
-    def tops(self, eta: Floats) -> Floats:
-        """By stratum: the largest η of a row that is ever at risk."""
-        if len(self.strata) == 1:
-            return np.array([eta.max(where=self.seen, initial=-np.inf)])
-        tops = np.full(len(self.strata), -np.inf)
-        np.maximum.at(tops, self._stratum[self.seen], eta[self.seen])
-        return tops
+        Those are strata, or parts of them where all follow-up is split at the same moment. Rows
+        that are never at risk have 0.
+        """
+        starting = np.bincount(self.joins[self.seen], minlength=self.count + 1)
+        ending = np.bincount(self.leaves[self.seen], minlength=self.count + 1)
+        is_fresh = (starting - ending).cumsum() == starting
+        return np.where(self.seen, is_fresh.cumsum()[self.joins], 0)
 
     def at(self, eta: Floats) -> "Risks":
-        tops = self.tops(eta)
-        shifted = np.where(self.seen, eta - tops[self._stratum], -np.inf)
-        risk = self.weights * np.exp(shifted)
-        dying = np.bincount(self.event_time, risk[self.events], self.count)
-        total = np.maximum(self.at_risk(risk), dying)  # rounding, after rows have left
-        denominators = total[self.term_time] - self.fraction * dying[self.term_time]
-        llf = self.weights[self.events] @ shifted[self.events] - self.power @ np.log(denominators)
-        if not denominators.min(initial=1) > LEAST_RISK:
-            llf = np.nan
-        return Risks(self, risk, denominators, float(llf), tops)
-
-
-class Means(NamedTuple):
-    """Sums of r x, as times x columns: over each risk set, and over each tied time's events."""
-
-    total: Floats
-    dying: Floats
+        return Risks(self, eta)
 
 
 class Risks:
-    """The partial likelihood at one η, less each stratum's `tops`, with its derivatives."""
+    """The partial likelihood at one η, with its derivatives."""
 
-    def __init__(
-        self, sets: RiskSets, risk: Floats, denominators: Floats, llf: float, tops: Floats
-    ) -> None:
-        self.sets = sets
-        self.risk = risk
-        self.denominators = denominators
-        self.llf = llf
-        self.tops = tops
+    def __init__(self, sets: RiskSets, eta: Floats) -> None:
+        self.sets, events, at = sets, sets.events, sets.term_time
+        self._risk = sets.spans.sized(eta + sets.log_weights)
+        shifted = eta[events] - self._risk.tops[sets.event_time]
+        self._own = np.exp(shifted + sets.log_weights[events])  # by event: its r at its time
+        total = self._risk.by_time(np.ones(len(eta)))
+        dying = np.bincount(sets.event_time, self._own, sets.count)
+        self.denominators = total[at] - sets.fraction * dying[at]
+        self.llf = float(sets.weights[events] @ shifted - sets.power @ np.log(self.denominators))
 
     @property
     def deviance(self) -> float:
         return max(2 * (self.sets.saturated - self.llf), 0.0) if np.isfinite(self.llf) else np.inf
 
-    def _by_time(self, power: int, inverse: int) -> Floats:
-        """The sum over each time's terms of d/k f^power / (S - f D)^inverse."""
-        sets = self.sets
-        return sets.by_time(sets.power * sets.fraction**power / self.denominators**inverse)
-
     @cached_property
-    def hazard(self) -> Floats:
-        """By time: the step in the cumulative hazard at the stratum's top η."""
-        return self._by_time(0, 1)
+    def _steps(self) -> Floats:
+        """By term: its step in the cumulative hazard, in the unit of its time."""
+        return self.sets.power / self.denominators
+
+    def log_hazard(self) -> Floats:
+        """By time: the logarithm of the cumulative hazard at η = 0."""
+        sets = self.sets
+        steps = (np.log(sets.by_time(self._steps)) - self._risk.tops)[::-1]
+        # With the earliest first, each step counts from its own time to the end of its stratum.
+        ends = sets.count - sets.time_stratum.searchsorted(sets.time_stratum)[::-1]
+        past = Spans(np.arange(sets.count), ends, ends > 0, sets.count).sized(steps)
+        return (past.tops + np.log(past.by_time(np.ones(sets.count))))[::-1]
 
     @cached_property
     def expected(self) -> Floats:
         """By row: its weight times its expected number of events."""
         sets = self.sets
-        exposure = sets.exposed(self.hazard)
+        expected = self._risk.by_row(sets.by_time(self._steps))
         if len(sets.tied):
-            exposure[sets.events] -= self._by_time(1, 1)[sets.event_time]
-        return self.risk * np.maximum(exposure, 0)
+            spared = sets.by_time(self._steps * sets.fraction)
+            expected[sets.events] -= self._own * spared[sets.event_time]
+        return expected
 
     @property
     def scores(self) -> Floats:
         return self.sets.weights * self.sets.y[:, EVENT] - self.expected
 
     @cached_property
-    def _operators(self) -> tuple[Sparse, Sparse]:
+    def _dying(self) -> Sparse:
         sets = self.sets
         places = sets.event_time, sets.events
-        dying = sparse.csr_array((self.risk[sets.events], places), (sets.count, len(self.risk)))
-        return sets.flow(self.risk), dying[sets.tied]
+        return sparse.csr_array((self._own, places), (sets.count, len(sets.y)))[sets.tied]
 
-    def _sums(self, X: Floats) -> Means:
-        flow, dying = self._operators
-        return Means(self.sets.running(flow @ X), dying @ X)
+    def _sums(self, X: Floats) -> tuple[Floats, Floats]:
+        """Of r x, as times x columns: over each risk set, and over each tied time's events."""
+        return self._risk.by_time(X), self._dying @ X if len(self.sets.tied) else X[:0]
 
     def means(self, X: Floats) -> Floats:
         """M, for which the Hessian of the columns X is X' diag(`expected`) X - M'M."""
-        (total, dying), tied = self._sums(X), self.sets.tied
-        # Each term's denominator over the time's first, so that no square underflows.
-        sets = self.sets
-        first = self.denominators[sets.term_time.searchsorted(np.arange(sets.count))]
+        (total, dying), sets, tied = self._sums(X), self.sets, self.sets.tied
+        # Each term's denominator over the time's first, so that no product underflows.
+        first = self.denominators[sets.first_term]
         weight = sets.power * (first[sets.term_time] / self.denominators) ** 2
         a, b, c = (sets.by_time(weight * sets.fraction**power) for power in range(3))
         if len(tied):
@@ -228,19 +164,16 @@ class Risks:
     def _spread(self, of_terms: Floats) -> Floats:
         """Rows x columns: each term's values, shared among its risk set as its events are."""
         sets = self.sets
-        shares = of_terms * (sets.power / self.denominators)[:, None]
-        starts = sets.term_time.searchsorted(np.arange(sets.count))
-        out = sets.exposed(np.add.reduceat(shares, starts))
-        out[sets.events] -= np.add.reduceat(shares * sets.fraction[:, None], starts)[
-            sets.event_time
-        ]
-        return out * self.risk[:, None]
+        shares = of_terms * self._steps[:, None]
+        out = self._risk.by_row(np.add.reduceat(shares, sets.first_term))
+        spared = np.add.reduceat(shares * sets.fraction[:, None], sets.first_term)
+        out[sets.events] -= self._own[:, None] * spared[sets.event_time]
+        return out
 
     def schoenfeld(self, X: Floats) -> Floats:
         """Events x columns: each event's row, less the mean of its risk set."""
         sets = self.sets
-        starts = sets.term_time.searchsorted(np.arange(sets.count))
-        means = np.add.reduceat(self._term_means(X) * sets.power[:, None], starts)
+        means = np.add.reduceat(self._term_means(X) * sets.power[:, None], sets.first_term)
         return X[sets.events] - (means / np.maximum(sets.deaths, TINY)[:, None])[sets.event_time]
 
     def score_rows(self, X: Floats) -> Floats:

@@ -10,6 +10,7 @@ from glfit._data.conversion import to_column
 from glfit._data.types import Floats, Index
 from glfit._errors import InputError, warn
 from glfit._families.risk_sets import EVENT, STOP, STRATUM, Risks, RiskSets
+from glfit._families.tied_times import matched
 from glfit._fit.fit import Fit
 from glfit._formula.formula import Formula
 from glfit._formula.roles import Roles
@@ -56,9 +57,8 @@ def training_risks(fit: Fit, what: str) -> tuple[Risks, Floats]:
 def make_baseline(fit: Fit) -> Baseline:
     risks, eta = training_risks(fit, "A survival curve at another lambda than the saved one")
     sets, order = risks.sets, np.lexsort((risks.sets.moments, risks.sets.time_stratum))
-    logs = np.log(sets.running(risks.hazard, backward=True)) - risks.tops[sets.time_stratum]
     last = pd.Series(sets.y[:, STOP]).groupby(sets.y[:, STRATUM]).max().to_numpy()
-    steps = sets.time_stratum[order], sets.moments[order], logs[order]
+    steps = sets.time_stratum[order], sets.moments[order], risks.log_hazard()[order]
     return Baseline(sets.strata, last, *steps, concordance(sets, eta))
 
 
@@ -75,7 +75,8 @@ def concordance(sets: RiskSets, eta: Floats) -> float:
     below its own rank. That is added up bit by bit of the rank, which takes n log² n.
     """
     rows = np.flatnonzero(sets.seen)
-    gone, events = rows[sets.leaves[rows] < sets.count], sets.events
+    ends = sets.time_stratum.searchsorted(sets.time_stratum[sets.joins[rows]], "right")
+    gone, events = rows[sets.leaves[rows] < ends], sets.events
     when = [
         3 * sets.joins[rows] + 2 * sets.y[rows, EVENT],
         3 * sets.leaves[gone],
@@ -106,12 +107,12 @@ def predict_survival(
     times = np.unique(baseline.times) if times is None else _times(times)
     eta, place = risk_and_stratum(fit, baseline, data, unseen, offset)
     limits.check_matrix(len(eta), len(times), "predict_survival", "Pass fewer rows or times.")
-    values = np.full((len(eta), len(times)), np.nan)
+    values, end = np.full((len(eta), len(times)), np.nan), baseline.last.max()
+    moments = matched(times, np.unique(np.append(baseline.times, end)))
     for own, rows in pd.Series(place).groupby(place).indices.items():
         if own >= 0:
-            values[rows] = baseline.survival(own, eta.to_numpy()[rows], times)
-    if len(times) and times.max() > baseline.last.max():
-        end = baseline.last.max()
+            values[rows] = baseline.survival(own, eta.to_numpy()[rows], moments)
+    if len(times) and moments.max() > end:
         warn(
             f"Follow-up ends at {end:g}, so survival at later times is only carried forward from "
             "there."
