@@ -1,8 +1,10 @@
 """The entry points: `glfit`, `GroupLasso` and `load`."""
 
+import inspect
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +27,7 @@ from glfit._runtime import computing, limits
 from glfit._runtime import progress as bars
 from glfit._selection.criteria import check_criterion
 from glfit._selection.grid import GridOptions
-from glfit._specify import Settings, Shrinkage, of_arrays, of_formula, with_folds
+from glfit._specify import Settings, Shrinkage, of_arrays, of_formula
 
 # Each gains the options of the other, once the class is defined.
 _OF_MODEL, _OF_FIT = dict(ARGUMENTS), dict(ARGUMENTS)
@@ -66,9 +68,10 @@ class GroupLasso:
     standardize : {"group", "column", "none"}
         Whether θ_b are the coefficients of an orthonormal basis of the group, of its columns at
         unit variance, or of its columns as they are.
-    group_weights : float or dict, optional
+    group_weights : float, dict or sequence, optional
         ω, for all terms or by name, in place of the square root of the group's size. 0 frees a
-        term and ``inf`` leaves it out.
+        term and ``inf`` leaves it out. A sequence has one for each group, in the order in which
+        their labels first appear in `groups`. It cannot go with a formula.
     penalty : {"group_lasso", "mcp", "scad"}
         The last two shrink large terms less, and the largest not at all. They are not convex, so
         a fit is a local minimum: the one that the path from λmax leads to.
@@ -178,16 +181,42 @@ class GroupLasso:
         -------
         GroupLasso
         """
-        if family is None:
-            family = "cox" if has_survival_response(formula) else "gaussian"
-        shrinkage = Shrinkage.checked(
-            penalty, gamma, l1, ridge, standardize, adaptive, group_weights
+        return cls._of_formula(
+            formula,
+            data,
+            None,
+            family=family,
+            weights=weights,
+            freq_weights=freq_weights,
+            offset=offset,
+            exposure=exposure,
+            standardize=standardize,
+            group_weights=group_weights,
+            penalty=penalty,
+            gamma=gamma,
+            l1=l1,
+            ridge=ridge,
+            adaptive=adaptive,
+            missing=missing,
+            ties=ties,
+            context=context,
         )
-        roles = Roles(offset, exposure, weights, freq_weights)
-        settings = Settings.checked(family, ties, shrinkage, roles, missing)
-        scope = _callers_variables() if context is None else check.context(context)
+
+    @classmethod
+    def _of_formula(cls, formula: str, data: Any, cv: Any, **options: Any) -> Self:
+        """`from_formula`, for a caller that already knows the `cv` of the fit."""
+        given = SimpleNamespace(**_MODEL_DEFAULTS | options)
+        if (family := given.family) is None:
+            family = "cox" if has_survival_response(formula) else "gaussian"
+        penalty = given.penalty, given.gamma, given.l1, given.ridge
+        shrinkage = Shrinkage.checked(
+            *penalty, given.standardize, given.adaptive, given.group_weights
+        )
+        roles = Roles(given.offset, given.exposure, given.weights, given.freq_weights)
+        settings = Settings.checked(family, given.ties, shrinkage, roles, given.missing)
+        scope = _callers_variables() if given.context is None else check.context(given.context)
         model = cls.__new__(cls)
-        model._specification, model._source = of_formula(formula, data, scope, settings)
+        model._specification, model._source = of_formula(formula, data, scope, settings, cv)
         return model
 
     @property
@@ -316,6 +345,7 @@ def _callers_variables() -> Mapping[str, Any]:
 
 
 _MODEL_OPTIONS, _FIT_OPTIONS = keywords(GroupLasso.from_formula), keywords(GroupLasso.fit)
+_MODEL_DEFAULTS = inspect.unwrap(GroupLasso.from_formula).__kwdefaults__
 _OF_MODEL |= belonging_to(GroupLasso.fit, "fit()")
 _OF_FIT |= belonging_to(GroupLasso.from_formula, "from_formula() or GroupLasso()")
 
@@ -346,8 +376,7 @@ def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
     check_keywords("glfit", options, _MODEL_OPTIONS + _FIT_OPTIONS, ARGUMENTS)
     of_model = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
     with bars.showing(options.get("progress")):
-        data = with_folds(data, options.get("cv"))
-        return GroupLasso.from_formula(formula, data, **of_model).fit(**options)
+        return GroupLasso._of_formula(formula, data, options.get("cv"), **of_model).fit(**options)
 
 
 def load(

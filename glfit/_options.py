@@ -2,14 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glfit._data.conversion import to_column
+from glfit._data.frames import is_vector
+from glfit._data.kinds import reads_as_number
 from glfit._data.types import Floats
-from glfit._errors import InputError, listing, number, show, suggest
+from glfit._errors import InputError, listing, number, show, some, suggest, warn
 from glfit._terms import Layout
 
 LARGEST_SIGMA = 1e150  # its square is still finite
@@ -86,11 +89,11 @@ def lambda_values(lambdas: Any) -> Floats:
     return np.unique(values)[::-1]
 
 
-def term_weights(group_weights: Any, layout: Layout) -> Floats:
+def term_weights(group_weights: Any, layout: Layout, of_arrays: bool = True) -> Floats:
     """By term: 0 if it is free, NaN for the default, or the user's ω."""
+    names = [term.name for term in layout.terms]
     weights = np.array([0.0 if term.free else np.nan for term in layout.terms])
     if isinstance(group_weights, Mapping | pd.Series):
-        names = [term.name for term in layout.terms]
         place = {_squeeze(name): k for k, name in enumerate(names)} | {
             name: k for k, name in enumerate(names)
         }
@@ -101,13 +104,38 @@ def term_weights(group_weights: Any, layout: Layout) -> Floats:
                     f"group_weights names {show(key)}, which is not a term.{suggest(key, names)}"
                 )
             weights[k] = number(f"The group weight of {names[k]}", value, 0, math.inf)
-    elif pd.api.types.is_list_like(group_weights):
-        raise InputError(
-            "group_weights must be one number, or a dict from a term's name to its weight."
-        )
+    elif is_vector(group_weights):
+        if not of_arrays:
+            raise InputError(
+                "With a formula, group_weights must be one number, or a dict from a term's name to "
+                "its weight, since terms do not keep the order in which they are written."
+            )
+        weights = _in_order(group_weights, names)
     elif group_weights is not None:
         weights[weights != 0] = number("group_weights", group_weights, 0, math.inf)
     return weights
+
+
+def _in_order(given: Any, names: list[str]) -> Floats:
+    """One weight for each group, in the order in which the groups first appear."""
+    if isinstance(given, Set):
+        raise InputError("group_weights is a set, which has no order. Give a list or a dict.")
+    given = given if hasattr(given, "__len__") else list(given)
+    values = to_column(given, "group_weights").numbers("group_weights")
+    order = f"the order in which the groups first appear: {some(names, 6)}"
+    if len(values) != len(names):
+        raise InputError(
+            f"group_weights has {len(values):,} values, but there are {len(names):,} groups. Give "
+            f"one for each, in {order}."
+        )
+    numbered = all(map(reads_as_number, names))
+    if numbered and names != sorted(names, key=float) and len(set(values)) > 1:
+        warn(
+            f"The groups' numbers do not rise, and group_weights is read in {order}. To match "
+            "weights to those numbers, give a dict."
+        )
+    pairs = zip(names, values.tolist(), strict=True)
+    return np.array([number(f"The group weight of {name}", v, 0, math.inf) for name, v in pairs])
 
 
 def _squeeze(name: str) -> str:

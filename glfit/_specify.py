@@ -45,9 +45,9 @@ class Shrinkage(NamedTuple):
         weights: Any,
     ) -> "Shrinkage":
         metric = Metric(choose("standardize", standardize, ("group", "column", "none")))
-        given = {"ridge": number("ridge", ridge, 0, 1)}
-        if number("l1", l1, 0, 1):
-            given["l1"] = float(l1)
+        # A share of 0 is the default, so a penalty that has no such part is not told of it.
+        shares = {"ridge": number("ridge", ridge, 0, 1), "l1": number("l1", l1, 0, 1)}
+        given = {key: share for key, share in shares.items() if share}
         if gamma is not None:
             given["gamma"] = number("gamma", gamma, -math.inf, math.inf, "()")
         penalty = make_penalty(name, **given)
@@ -82,17 +82,6 @@ class Settings(NamedTuple):
         return cls(family, shrinkage, roles, choose("missing", missing, ("drop", "raise")))
 
 
-class WithFolds(NamedTuple):
-    """Data with a column of folds, which `.` leaves out."""
-
-    data: Any
-    column: str
-
-
-def with_folds(data: Any, cv: Any) -> Any:
-    return WithFolds(data, cv) if isinstance(cv, str) else data
-
-
 class _Read(NamedTuple):
     """What reading the data gives."""
 
@@ -114,15 +103,16 @@ def of_arrays(
 
 
 def of_formula(
-    text: str, data: Any, scope: Mapping[str, Any], settings: Settings
+    text: str, data: Any, scope: Mapping[str, Any], settings: Settings, cv: Any
 ) -> tuple[Specification, GivenData]:
+    """If `cv` names a column, `.` leaves it out."""
     family, _, roles, missing = settings
     if has_survival_response(text) and not family.survival:
         raise InputError(
             f"Surv() is the response of the cox family, not of the {family.name}. Leave family= "
             "out."
         )
-    data, *folds = data if isinstance(data, WithFolds) else [data]
+    folds = [cv] if isinstance(cv, str) else []
     if frames.is_lazy(data):
         from glfit._data.lazy import empty
         from glfit._formula.partitions import Reader, from_dask
@@ -184,7 +174,7 @@ def _specification(read: _Read, settings: Settings) -> Specification:
             "l1 drops single coefficients, but those of a column sum to zero over the classes, "
             "so it would depend on their order. For single columns, make each its own term."
         )
-    weights = check.term_weights(group_weights, encoder.layout)
+    weights = check.term_weights(group_weights, encoder.layout, not isinstance(encoder, Formula))
     if not penalty.uses_weights and any(
         0 < weight < math.inf and not term.own_metric
         for weight, term in zip(weights, encoder.layout.terms, strict=True)

@@ -1,6 +1,7 @@
 """scikit-learn estimators. They need the ``sklearn`` extra."""
 
 import contextlib
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,13 +17,13 @@ except ImportError as error:
     ) from error
 
 from glfit._data import frames
+from glfit._data.conversion import to_column
+from glfit._data.kinds import Labels, Level
 from glfit._data.types import TINY, Array, Floats
 from glfit._errors import InputError, choose
 from glfit._families import Family, as_family
-from glfit._families.base import Classes
 from glfit._formula.arrays import Given, read_matrix
 from glfit._model import GroupLasso
-from glfit._specify import with_folds
 
 __all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
 
@@ -38,7 +39,7 @@ def _checked_weights(sample_weight: Any, n: int) -> Floats:
     return given
 
 
-def _weights(sample_weight: Any, role: Any, y: Array, family: Family) -> dict[str, Floats]:
+def _weights(sample_weight: Any, role: Any, y: Array | Labels, family: Family) -> dict[str, Floats]:
     """The option of the model that `sample_weight` stands for."""
     role = choose("sample_weight_as", role, ("auto", "freq_weights", "weights"))
     if sample_weight is None:
@@ -46,7 +47,8 @@ def _weights(sample_weight: Any, role: Any, y: Array, family: Family) -> dict[st
     given = _checked_weights(sample_weight, len(y))
     if role != "auto":
         return {role: given}
-    if (family.quasi or not family.dispersed) and _are_rates(y, given):
+    counted = family.quasi or not family.dispersed
+    if counted and not isinstance(y, Labels) and _are_rates(y, given):
         return {"weights": given}
     if not (given % 1).any():
         return {"freq_weights": given}
@@ -59,6 +61,15 @@ def _are_rates(y: Array, weights: Floats) -> bool:
     rates = pd.to_numeric(y, errors="coerce").astype(float)
     counts = rates * weights
     return bool((rates[weights > 0] % 1).any()) and np.allclose(counts, counts.round())
+
+
+def _as_labels(given: Any, y: Array, keep_order: bool) -> Labels:
+    """The classes, sorted. `y` is `given` as an array, which has lost any declared order."""
+    if keep_order:
+        own = frames.aligned(given, pd.RangeIndex(len(y)), "y", by_label=False)
+        if isinstance(own, Labels) and own.ordered:
+            return own
+    return to_column(y, "y").labels().sorted()
 
 
 class _Estimator(BaseEstimator):
@@ -126,27 +137,27 @@ class _Estimator(BaseEstimator):
             )
         return column_or_1d(y, warn=True)
 
-    def _fit(self, X: Any, y: Array, family: Any, sample_weight: Any) -> Self:
-        X = self._read(X, reset=True)
+    def _model(self, X: Any, y: Array | Labels, family: Any, sample_weight: Any) -> GroupLasso:
         names = "standardize", "group_weights", "penalty", "gamma", "l1", "ridge", "adaptive"
         options = {name: getattr(self, name) for name in names}
-        options["family"] = family = family if self.family is None else self.family
+        options["family"] = family
         options |= _weights(sample_weight, self.sample_weight_as, y, as_family(family))
         if self.formula is None:
-            model = GroupLasso(y, X, self.groups, missing="raise", **options)
-        elif self.groups is not None:
+            return GroupLasso(y, X, self.groups, missing="raise", **options)
+        if self.groups is not None:
             raise InputError("Give a formula or groups, not both.")
-        elif "~" in self.formula.strip().removeprefix("~"):
+        if "~" in (terms := self.formula.strip().removeprefix("~")):
             raise InputError(
                 "formula is the right-hand side alone, as in 'x + C(g)'; y is passed to fit."
             )
-        else:
-            name = "y"
-            while name in X.names:
-                name += "_"
-            data = with_folds(X.beside(name, y), self.cv)
-            text = f"{name} ~ {self.formula.strip().removeprefix('~')}"
-            model = GroupLasso.from_formula(text, data, context=self.context or {}, **options)
+        name = "y"
+        while name in X.names:
+            name += "_"
+        return GroupLasso._of_formula(
+            f"{name} ~ {terms}", X.beside(name, y), self.cv, context=self.context or {}, **options
+        )
+
+    def _fit(self, model: GroupLasso) -> Self:
         how = {
             name: getattr(self, name) for name in ("select", "sigma", "cv", "random_state", "tol")
         }
@@ -211,12 +222,14 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
         -------
         self
         """
-        if self.family is not None and not (family := as_family(self.family)).scalar:
+        family = "gaussian" if self.family is None else self.family
+        if not (own := as_family(family)).scalar:
             raise InputError(
-                f"A regressor predicts one mean for each row, which the {family.name} family does "
+                f"A regressor predicts one mean for each row, which the {own.name} family does "
                 "not have. Use GroupLassoClassifier for classes, and glfit() for survival times."
             )
-        return self._fit(X, self._target(y), "gaussian", sample_weight)
+        target = self._target(y)
+        return self._fit(self._model(self._read(X, reset=True), target, family, sample_weight))
 
     def predict(self, X: Any) -> Array:
         """Predict the mean."""
@@ -227,12 +240,16 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
     """The logistic group lasso for any number of classes, with λ chosen without cross-validation.
 
     The parameters are those of `GroupLassoRegressor`; `family` is binomial for two classes and
-    multinomial for more; it may also be a binomial with another link, or ``"ordinal"``.
+    multinomial for more; it may also be a binomial with another link, or ``"ordinal"``, for which
+    y is numbers or an ordered categorical.
 
     Attributes
     ----------
     results_ : glfit.GroupLassoResults
-    classes_, coef_, intercept_, lam_, dof_
+    classes_ : numpy.ndarray
+        Those of the rows used, sorted even if they have another order, as scikit-learn's metrics
+        expect. The columns of `predict_proba` and `decision_function` follow it.
+    coef_, intercept_, lam_, dof_
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -249,24 +266,29 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         -------
         self
         """
-        y = self._target(y)
-        check_classification_targets(y)
-        used = y if sample_weight is None else y[_checked_weights(sample_weight, len(y)) > 0]
-        self.classes_ = np.unique(used)
-        codes = self.classes_.searchsorted(y).clip(max=len(self.classes_) - 1)
-        if len(self.classes_) < 2:
-            raise InputError("y has one class only, but two are needed.")
-        default = "binomial" if len(self.classes_) == 2 else "multinomial"
-        family = as_family(default if self.family is None else self.family)
-        if not family.takes_classes:
+        target = self._target(y)
+        check_classification_targets(target)
+        given = None if self.family is None else as_family(self.family)
+        if given is not None and not given.takes_classes:
             raise InputError(
                 "A classifier needs a binomial family, whose mean is a probability, or the "
-                f"multinomial or ordinal, not the {family.name}. Use GroupLassoRegressor for that."
+                f"multinomial or ordinal, not the {given.name}. Use GroupLassoRegressor for that."
             )
-        # The family checks y itself, since the numbers of its classes always have an order.
-        family.check_classes(Classes("y", self.classes_.tolist(), len(y), False))
-        self._fit(X, codes, default, sample_weight)
-        self._even_odds = family.link.predictor(0.5) if family.scalar else None
+        # Only classes that share one predictor have a use for their order.
+        ordinal = given is not None and given.categorical and given.outputs is None
+        labels = _as_labels(y, target, ordinal)
+        make = partial(self._model, self._read(X, reset=True), labels, sample_weight=sample_weight)
+        if given is not None:
+            model = make(self.family)
+        elif len(labels.levels) == 2 or len(_classes(model := make("multinomial"))) == 2:
+            model = make("binomial")  # rows that are dropped may take all but two classes along
+        self._fit(model)
+        # The model names classes by plain values. `classes_` has them as y does.
+        codes, first = np.unique(labels.codes, return_index=True)
+        row_of = {labels.levels[code]: row for code, row in zip(codes, first, strict=True)}
+        classes = target[[row_of[level] for level in _classes(model)]]
+        self._order = classes.argsort()
+        self.classes_ = classes[self._order]
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         return self
 
@@ -276,23 +298,30 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         For a binomial it is the linear predictor, less its value at even odds.
         """
         check_is_fitted(self)
-        if self._even_odds is not None:
-            return self._predict(X, "linear") - self._even_odds
-        if (scores := self._predict(X, "linear")).ndim == 1:
-            scores = np.log(np.maximum(self._predict(X, "mean"), TINY))
+        family = self.results_.model._specification.family
+        if family.scalar:
+            return self._predict(X, "linear") - family.link.predictor(0.5)
+        if family.outputs is None:
+            scores = np.log(np.maximum(self.predict_proba(X), TINY))
+        else:
+            scores = self._predict(X, "linear")[:, self._order]
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict_proba(self, X: Any) -> Array:
-        """Give the probability of each class."""
+        """Give the probability of each class, in the order of `classes_`."""
         mean = self._predict(X, "mean")
-        return mean if mean.ndim == 2 else np.column_stack([1 - mean, mean])
+        return (mean if mean.ndim == 2 else np.column_stack([1 - mean, mean]))[:, self._order]
 
     def predict(self, X: Any) -> Array:
         """Give the most probable class."""
-        scores = self.decision_function(X)
-        scores = scores if scores.ndim == 2 else np.column_stack([0 * scores, scores])
-        if (missing := np.isnan(scores).any(axis=1)).any():
+        found = self._predict(X, "class")
+        if (missing := pd.isna(found)).any():
             raise InputError(
                 f"Row {missing.argmax()} of X has a missing value, so it has no class."
             )
-        return self.classes_[scores.argmax(axis=1)]
+        levels = pd.Index(_classes(self.results_.model), object)[self._order]
+        return self.classes_[levels.get_indexer(found.astype(object))]
+
+
+def _classes(model: GroupLasso) -> list[Level]:
+    return model._specification.encoder.classes or []

@@ -25,6 +25,9 @@ def check(fit, y):
     loaded = glfit.load(io.BytesIO(file.getvalue()))
     close(loaded.predict(d), res.fittedvalues)
     assert str(loaded.summary()) == str(res.summary()) and res.criterion("cv").notna().all()
+    assert res.inference().terms.pvalue.notna().all() and res.effects().notna().all(axis=None)
+    assert res.get_prediction(d).summary_frame().notna().all(axis=None)
+    close(res.refit().predict(d[d.columns[::-1]]), res.refit().fittedvalues)
     return res
 """
 USES = {
@@ -37,13 +40,19 @@ same = fit(d.k, NegativeBinomial(alpha=1))
 close([*res.params, res.aic, res.refit().llf], [*same.params, same.aic, same.refit().llf])
 """,
     "_penalties/logarithmic.py": """
-from glfit import _penalties, _specify
-_specify.make_penalty = lambda *_, **__: _penalties.make_penalty("logarithmic", gamma=2.0)
-fit = lambda y: glfit.glfit("y ~ g + z + k", d.assign(y=y), lambdas=0.1)
+options = {"penalty": "logarithmic", "gamma": 2.0}
+fit = lambda y: glfit.glfit("y ~ g + z + k", d.assign(y=y), lambdas=0.1, **options)
 res = check(fit, d.y.to_numpy())
 z, effect = (d.z - d.z.mean()) / d.z.std(ddof=0), res.terms.effect["z"]
 close(np.mean(z * res.resid), 0.1 / (1 + effect / 2))
 assert "logarithmic, gamma=2" in str(res.summary())
+assert glfit.glfit("g ~ y + z", d, family="multinomial", penalty="logarithmic").converged
+try:
+    glfit.glfit("y ~ z", d, ridge=0.5, **options)
+except glfit.InputError as error:
+    assert "logarithmic penalty has no ridge" in str(error)
+else:
+    raise AssertionError("ridge was ignored")
 """,
     "_terms/hinges.py": """
 fit = lambda y: glfit.glfit("y ~ hinges(x, 4) + z", d.assign(y=y), lambdas=0.02)

@@ -2,8 +2,16 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from helpers import close, problem
-from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, cross_val_score
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    PredefinedSplit,
+    cross_val_predict,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -111,3 +119,68 @@ def test_whole_exposures_are_not_taken_for_repeated_rows(d):
     close(rates.results_.inference().bse, counts.inference().bse, 1e-5)
     told = GroupLassoRegressor("g + z", sample_weight_as="weights").fit(d, d.y, d.days)
     close(told.results_.params, glfit("y ~ g + z", d, weights="days").params)
+
+
+def three_classes(labels, n=150):
+    """The classes rise with x, in the order of `labels`."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=n), "a": rng.normal(size=n)}, rng.permutation(n))
+    codes = np.digitize(2 * X.x + rng.logistic(size=n), [-1, 1])
+    return X, pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True), X.index)
+
+
+@pytest.mark.parametrize("how", ["missing", "weightless"])
+@pytest.mark.parametrize("labels", [list("pqr"), [5, 7, 8]])
+@pytest.mark.parametrize("left", [2, 3])
+def test_a_class_whose_rows_are_all_dropped_shifts_no_label(left, labels, how):
+    X, y = three_classes(labels)
+    y, lost = np.array(y.tolist()), np.arange(len(y)) < 3
+    y[y == labels[2]] = labels[left - 1]
+    y[lost] = "a" if labels[0] == "p" else 1
+    fitted = GroupLassoClassifier("x + a", lam=0.01)
+    if how == "missing":
+        fitted.fit(X.assign(x=X.x.mask(lost)), y)
+    else:
+        fitted.fit(X, y, 1 - lost)
+    family = "binomial" if left == 2 else "multinomial"
+    res = glfit("factor(y) ~ x + a", X.assign(y=y)[~lost], family=family, lambdas=0.01)
+    assert fitted.classes_.tolist() == labels[:left] and fitted.classes_.dtype == y.dtype
+    assert fitted.predict(X).tolist() == res.predict(X, "class").tolist()
+    close(fitted.predict_proba(X)[:, -1], pd.DataFrame(res.predict(X)).iloc[:, -1])
+
+
+@pytest.mark.parametrize("formula", [None, "x + a"])
+@pytest.mark.parametrize("labels", [[9, 1, 2], ["low", "mid", "high"]])
+def test_ordered_classes_keep_their_order_and_are_reported_sorted(labels, formula):
+    X, y = three_classes(labels)
+    res = glfit("y ~ x + a", X.assign(y=y), family="ordinal", lambdas=0.01)
+    fitted = GroupLassoClassifier(formula, family="ordinal", lam=0.01).fit(X, y)
+    close(fitted.coef_[0], res.params)
+    assert fitted.coef_[0, 0] > 1.5 and fitted.classes_.tolist() == sorted(labels)
+    close(fitted.predict_proba(X), res.predict(X)[sorted(labels)])
+    assert fitted.predict(X).tolist() == res.predict(X, "class").tolist()
+    assert (fitted.classes_[fitted.decision_function(X).argmax(axis=1)] == fitted.predict(X)).all()
+    close(get_scorer("neg_log_loss")(fitted, X, y), res.llf / len(y))
+    assert (cross_val_predict(fitted, X, y, cv=3) == y).mean() > 0.5
+
+
+@pytest.mark.parametrize("family", [None, "ordinal"])
+def test_of_two_classes_the_score_is_for_the_one_that_sorts_last(family):
+    X, y = three_classes(["yes", "no", "other"])
+    X, y = X[y != "other"], y[y != "other"]
+    fitted = GroupLassoClassifier(family=family, lam=0).fit(X, y)
+    theirs = sm.Logit(1.0 * (y == "yes"), sm.add_constant(X)).fit(disp=0)
+    close(fitted.decision_function(X), theirs.fittedvalues, 1e-5)
+    close(fitted.predict_proba(X)[:, 1], theirs.predict(), 1e-5)
+    assert ((fitted.predict(X) == "yes") == (theirs.predict() > 0.5)).all()
+
+
+def test_cross_val_predict_has_a_column_for_each_sorted_class():
+    X, y = three_classes(["low", "mid", "high"])
+    model, folds = GroupLassoClassifier("x + a", lam=0.01), KFold(3)
+    found = cross_val_predict(model, X, y, cv=folds, method="predict_proba")
+    train, test = next(folds.split(X))
+    res = glfit("y ~ x + a", X.assign(y=y).iloc[train], family="multinomial", lambdas=0.01)
+    close(found[test], res.predict(X.iloc[test])[["high", "low", "mid"]], 1e-6)
+    with pytest.raises(GlfitError, match="has no order"):
+        GroupLassoClassifier(family="ordinal").fit(X, y.astype(str))

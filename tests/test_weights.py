@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from helpers import close
 from pandas.testing import assert_frame_equal
 
-from glfit import GroupLasso, InputError, glfit, load
+from glfit import GlfitWarning, GroupLasso, InputError, glfit, load
 
 
 @pytest.fixture(scope="module")
@@ -238,3 +239,23 @@ def test_an_exposure_never_counts_twice(d):
         res.predict(d, exposure=1)
     with pytest.raises(InputError, match="'years' is both the exposure and in an offset"):
         glfit("f ~ x + offset(log(years))", d, family="poisson", exposure="years")
+
+
+def test_group_weights_may_be_listed_in_the_order_of_the_groups(d):
+    X, groups = d[["x", "z", "k", "w"]], ["size", "age", "size", "mass"]
+
+    def params(weights, groups=groups):
+        return GroupLasso(d.y, X, groups, group_weights=weights).fit(lambdas=0.1).params
+
+    expected = params({"size": 2, "age": 0, "mass": np.inf})
+    close(params([2, 0, np.inf]), expected)
+    close(params(np.array([2, 0, np.inf]), [1, 5, 1, 10]), expected)
+    with pytest.warns(GlfitWarning, match="first appear: 2, 0, 1"):
+        close(params((2, 0, np.inf), [2, 0, 2, 1]), expected)
+    with pytest.raises(ValueError, match="4 values, but there are 3 groups.*size, age, mass"):
+        params([1, 1, 1, 1])
+    for bad in ([1, -1, 1], [1, np.nan, 1]):
+        with pytest.raises(ValueError, match="weight of age"):
+            params(bad)
+    with pytest.raises(ValueError, match="With a formula"):
+        glfit("y ~ x + z", d, group_weights=[1, 2])
