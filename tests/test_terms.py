@@ -247,3 +247,21 @@ def test_a_surface_on_skewed_variables_does_not_swing_between_isolated_rows():
     ours, sure = (((m.predict(test) - test.y) ** 2).mean() for m in (res, res.select("sure")))
     assert "isolated rows" in res.summary().notes[0] and ours < min(test.y.var(), sure / 1.1)
     assert res.terms.effect.max() < train.y.std()
+
+
+@pytest.mark.parametrize(
+    "slope", ["h", "C(k %% 2)", "I(z > 0)", "z:h", "poly(z, 2)", "cbind(x, z)", "x + z"]
+)
+def test_effects_that_lme4_would_correlate_are_refused(slope, d):
+    for data in (d, dd.from_pandas(d, 2)):
+        with pytest.raises(InputError, match="correlated"):
+            fit(f"y ~ s(.) - k - w + (0 + {slope} | g)", data)
+    apart, explicit = (
+        reloaded(fit(f"y ~ {side}", d, lambdas=0.05))
+        for side in (f"(0 + {slope} || g)", f"({slope}):re(g)")
+    )
+    close(apart.predict(d), explicit.predict(d))
+
+
+def test_one_slope_may_stand_before_one_bar(d):
+    assert_same_fit(fit("y ~ (0 + x:z | g)", d), fit("y ~ x:z:re(g)", d))

@@ -18,8 +18,8 @@ from glfit._data.types import Array, Index, Mask, Selection, Sparse
 from glfit._errors import InputError, listing, show
 from glfit._families import Family
 from glfit._formula import screening
+from glfit._formula.census import Census
 from glfit._formula.columns import distinct
-from glfit._formula.factors import Census
 from glfit._formula.formula import NewRows
 from glfit._formula.roles import Roles, log_exposure, on_rows
 from glfit._formula.screening import Tally
@@ -299,7 +299,8 @@ def from_arrays(
     elif isinstance(values, Labels) or family.categorical:
         values = values.labels()
         census = Census.of(values.take(kept), usable.precisions, usable.counts)
-        family.check_classes(census.classes(name))
+        census = census if len(kept) == len(index) else Census.as_given(values) + census
+        census.check_classes(name, family)
         place = {level: k for k, level in enumerate(census.levels)}
         classes = census.spelt(census.levels)
         numbers = np.array([place.get(rounded_level(own), 0.0) for own in values.levels], float)[
@@ -315,7 +316,7 @@ def from_arrays(
     blank = np.zeros(len(index))
     table = Table(matrix, numbers, blank, blank, index, encoder.layout.n_dense)
     table = table if len(kept) == table.n else table.take(kept)
-    numbers, weights = screening.response(table.y, usable, name, family, table.index)
+    numbers, weights = screening.response(table.y, numbers, usable, name, family, table.index)
     offset = check_finite(usable.offset, "offset", table.index)
     table = replace(table, y=numbers, weights=weights, offset=offset, counts=usable.counts)
     return Prepared(encoder, table, index, kept, tally, responses)

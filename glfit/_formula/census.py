@@ -2,13 +2,15 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glfit._data.kinds import Labels, Level, rounded_level, sort_levels
 from glfit._data.types import Floats
-from glfit._families.base import Classes
+from glfit._errors import InputError, listing, warn
+from glfit._families.base import Classes, Family
 from glfit._formula.cells import Cells, keys_of, told_apart
 from glfit._formula.levels import releveled
 
@@ -26,6 +28,7 @@ class Census:
     fractions: frozenset[float]  # the values before rounding, unless they came through float32
     ordered: bool = False
     crossing: "_Crossing | None" = None
+    given: frozenset[Level] = frozenset()  # of a response: its levels before rows were dropped
 
     @classmethod
     def of(cls, labels: Labels, precisions: Floats, frequencies: Floats | None) -> "Census":
@@ -53,8 +56,25 @@ class Census:
             rows, weight, order, labels.declared, *asked, fractions, labels.ordered, crossing
         )
 
-    def classes(self, name: str) -> Classes:
-        return Classes(name, self._named(self.present), self.rows.total(), self.ordered)
+    @classmethod
+    def as_given(cls, labels: Labels) -> "Census":
+        """Of a response before rows are dropped. It counts no rows, so it adds to their census."""
+        known = labels.take(np.flatnonzero(~labels.gaps()))
+        whole = cls.of(known, np.ones(len(known)), None)
+        return replace(whole, rows=Counter(), weight={}, given=frozenset(whole.rows))
+
+    def check_classes(self, name: str, family: Family) -> None:
+        """Refuse a response that the family cannot take, and warn of classes that lost all rows."""
+        lost = listing(self._named(self._in_order(self.given - self.rows.keys())))
+        text = f"The response {name} has no rows left of {lost}, for missing values or weight 0."
+        try:
+            family.check_classes(
+                Classes(name, self._named(self.present), self.rows.total(), self.ordered)
+            )
+        except InputError as error:
+            raise InputError(f"{text} {error}") if lost and len(self.rows) < 2 else error from None
+        if lost:
+            warn(f"{text} The model knows only the other classes.")
 
     def __add__(self, other: "Census") -> "Census":
         rows = self.rows + other.rows
@@ -68,6 +88,7 @@ class Census:
             fractions=fractions,
             ordered=self.ordered and order is not None,
             crossing=self.crossing + other.crossing if self.crossing and other.crossing else None,
+            given=self.given | other.given,
         )
 
     def _named(self, keys: list[Level]) -> list[Level]:
@@ -85,18 +106,17 @@ class Census:
     @property
     def present(self) -> list[Level]:
         """The levels that have rows, in their order."""
+        return self._in_order(self.rows)
+
+    def _in_order(self, keys: Collection[Level]) -> list[Level]:
         if self.crossing is not None:
-            return self.crossing.in_order(list(self.rows))
-        return (
-            sort_levels(self.rows)
-            if self.order is None
-            else [v for v in self.order if v in self.rows]
-        )
+            return self.crossing.in_order(list(keys))
+        return sort_levels(keys) if self.order is None else [v for v in self.order if v in keys]
 
     @property
     def levels(self) -> list[Level]:
-        """The same, after any relevel()."""
-        keys = self.present
+        """The same, after any relevel(), which also counts the levels that were `given`."""
+        keys = self._in_order(self.given | self.rows.keys())
         levels = self._named(keys)
         key_of = dict(zip(levels, keys, strict=True))
         listed = levels if self.crossing else self.order or levels
@@ -108,7 +128,7 @@ class Census:
                 )
             levels = releveled(levels, listed, ref)
             listed = sorted(listed, key=lambda level: level != levels[0])
-        return [key_of[level] for level in levels]
+        return [key_of[level] for level in levels if key_of[level] in self.rows]
 
 
 def _common_order(one: list[Level] | None, other: list[Level] | None) -> list[Level] | None:

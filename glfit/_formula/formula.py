@@ -1,6 +1,7 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.frames import Frame, aligned, open_table
-from glfit._data.kinds import Level, check_finite
+from glfit._data.kinds import Column, Labels, Level, check_finite
 from glfit._data.rows import Matrix, Table
 from glfit._data.schema import Schema
 from glfit._data.types import Array, Floats, Index, Mask
@@ -27,6 +28,7 @@ from glfit._formula.rarity import Rare, rare_levels
 from glfit._formula.roles import Roles, log_exposure, on_rows
 from glfit._formula.rowwise import is_rowwise
 from glfit._formula.screening import Tally, Usable
+from glfit._formula.shorthands import correlated
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._terms import KINDS, Layout, kind_of_product
@@ -135,8 +137,36 @@ class Formula:
         """Drop the rows that have a gap or no weight."""
         gaps = self._gaps(frame, range(len(self.factors)))
         usable = screening.screen(frame.index, gaps, roles, partial(_vector, frame), missing)
-        frame = frame if len(usable.kept) == frame.n else frame.take(usable.kept)
+        if len(usable.kept) < frame.n:
+            response = {name: frame.columns[name] for name in self.factors[0].code.columns}
+            usable = usable._replace(whole=Frame(frame.index, response))
+            frame = frame.take(usable.kept)
         return Screened(replace(frame, counts=usable.counts), usable)
+
+    def _response_as_given(self, rows: Screened) -> Value | None:
+        """The response on all rows, from which its coding is read, if some were dropped.
+
+        A row may have been given weight 0 because it holds nonsense, so that is no error.
+        """
+        with suppress(InputError):
+            if rows.usable.whole is not None:
+                return self.factors[0].code.evaluate(rows.usable.whole, "train")
+        return None
+
+    def census(self, k: int, labels: Labels | None, rows: Screened) -> Census | None:
+        """Of a factor's `labels` on the usable rows, and of the response's on the others too."""
+        usable, factor = rows.usable, self.factors[k]
+        census = None if labels is None else Census.of(labels, usable.precisions, usable.counts)
+        if k or (labels is None and rows.frame.n):
+            return census
+        value = self._response_as_given(rows)
+        if not isinstance(value, Column) or not (factor.categorical or isinstance(value, Labels)):
+            return census
+        given = Census.as_given(value.labels())
+        if census is None:
+            return given
+        # Code such as cut(y, 3) makes other levels of other rows.
+        return given + census if given.given >= census.rows.keys() else census
 
     @property
     def undecided(self) -> list[str]:
@@ -158,10 +188,11 @@ class Formula:
             self.settle(Variety.of(frame, self.undecided))
         for k, factor in enumerate(self.factors):
             value = _learnt(factor.code, frame)
-            if (labels := factor.labels(value, frame.index, self.is_term(k))) is None:
+            labels = factor.labels(value, frame.index, self.is_term(k))
+            if (census := self.census(k, labels, rows)) is None:
                 factor.learn_numbers(value)
             else:
-                self.learn_levels(k, Census.of(labels, usable.precisions, usable.counts), family)
+                self.learn_levels(k, census, family)
             values[k] = factor.encode(value if labels is None else labels, frame.index)
             factor.rowwise = is_rowwise(factor, values[k], frame, usable.tally.given)
             if usable.counts is not None and not factor.rowwise:
@@ -178,7 +209,7 @@ class Formula:
 
     def learn_levels(self, k: int, census: Census, family: Family) -> None:
         if k == 0:
-            family.check_classes(census.classes(self.response))
+            census.check_classes(self.response, family)
         if k in self.offsets:
             raise InputError(
                 f"The offset {self.factors[k].name} must be numbers, not {listing(census.present)}."
@@ -202,6 +233,12 @@ class Formula:
                 raise InputError(
                     f"The offset {self.factors[k].name} must be one column of numbers."
                 )
+        for term in (term for term in self.terms if term.barred):
+            for slope in (self.factors[f] for f in term.parts[0] if not self.factors[f].random):
+                if (count := slope.width(False)) > 1:
+                    each = "columns" if slope.levels is None else "levels"
+                    why = f"{slope.name} has an effect for each of its {count:,} {each}. "
+                    raise correlated(term.name, why)
         for f in {f for term in self.terms for part in term.parts if len(part) > 1 for f in part}:
             if (factor := self.factors[f]).kind and factor.transform:
                 factor.state.update(factor.transform.for_products(factor.state))
@@ -217,7 +254,9 @@ class Formula:
     def _table(self, rows: Screened, family: Family, values: dict[int, Encoded]) -> Table:
         (frame, usable), y = rows, values[0]
         y = y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
-        y, weights = screening.response(y, usable, self.response, family, frame.index)
+        given = self._response_as_given(rows) if family.survival else None
+        given = given if isinstance(given, np.ndarray) else y
+        y, weights = screening.response(y, given, usable, self.response, family, frame.index)
         if self.strata:
             y[:, STRATUM] = self._stratum(values)
         matrix = partial(self.columns.matrix, values, frame.n, None)

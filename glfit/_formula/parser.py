@@ -31,6 +31,7 @@ class ParsedTerm(NamedTuple):
     name: str
     parts: list[Product]  # several only in a group(...)
     free: bool
+    barred: bool = False  # written with one |, under which lme4 correlates its columns
 
 
 class Parsed(NamedTuple):
@@ -43,6 +44,7 @@ class Parsed(NamedTuple):
     intercept: bool
     strata: list[int]
     responses: list[str]  # the arguments of a cbind() on the left
+    dotted: list[str]  # the columns that are in a term only because of . or s(.)
 
 
 def has_survival_response(formula: object) -> bool:
@@ -93,12 +95,12 @@ def settled(
         twin[k] = first.setdefault(keys[k], k)
     place = {k: new for new, k in enumerate(sorted(set(twin)))}
     merged: dict[Hashable, ParsedTerm] = {}
-    for name, parts, free in terms:
+    for name, parts, free, barred in terms:
         distinct = [tuple(dict.fromkeys(twin[k] for k in part)) for part in parts]
         if any(isinstance(codes[k], Undecided) for k in parts[0]):
             name = ":".join(decided[k].name for k in distinct[0])
         key = frozenset(map(frozenset, distinct))
-        new = ParsedTerm(name, [tuple(place[k] for k in part) for part in distinct], free)
+        new = ParsedTerm(name, [tuple(place[k] for k in part) for part in distinct], free, barred)
         before = merged.setdefault(key, new)
         merged[key] = before._replace(free=before.free or free)
     return {k: decided[k] for k in place}, list(merged.values())
@@ -120,6 +122,7 @@ class _Parser:
         self.factors: dict[int, Variable | Expression] = {}
         self.groups: dict[int, list[Product]] = {}
         self.free: set[frozenset[int]] = set()
+        self.barred: set[frozenset[int]] = set()
         self.grouped: set[frozenset[int]] = set()
         self.offsets: set[int] = set()
         self.dotted: set[int] = set()
@@ -213,7 +216,8 @@ class _Parser:
         count = math.prod(map(len, choices))
         limits.check(count, limits.TERMS, name + " expands to {} terms", SMALLER)
         parts = (tuple(dict.fromkeys(itertools.chain(*c))) for c in itertools.product(*choices))
-        return ParsedTerm(name, list({frozenset(part): part for part in parts}.values()), free)
+        distinct = list({frozenset(part): part for part in parts}.values())
+        return ParsedTerm(name, distinct, free, frozenset(term) in self.barred)
 
     def _check_response_is_no_term(self, terms: list[ParsedTerm]) -> None:
         response = self.factors[0]
@@ -235,7 +239,9 @@ class _Parser:
         factors = [self.factors[k] for k in used]
         strata = [place[k] for k in offsets if k in self.strata]
         offsets = [place[k] for k in offsets if k not in self.strata]
-        return Parsed(text, factors, terms, offsets, intercept, strata, self.responses)
+        unnamed = (self.dotted - self.written) | self.undecided
+        dotted = [self.names[k] for k in used if k in unnamed]
+        return Parsed(text, factors, terms, offsets, intercept, strata, self.responses, dotted)
 
     def operand(self, word: str) -> Terms:
         if word == ".":
@@ -322,6 +328,7 @@ class _Parser:
         self.hidden = hidden - LEVELS_ONLY
         terms = Grammar(self, _QUOTED.sub(self._mask, text)).terms()
         self.hidden = hidden
+        self.barred.update(() if apart else terms)
         return terms
 
     def _text(self, number: int) -> str:

@@ -104,7 +104,8 @@ def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findi
     """Look at one partition for the factors that have not learnt yet, and sample `keep` rows."""
     rows, formula = reader.screen(part), reader.formula
     if not (frame := rows.frame).n:
-        return Findings(rows.usable.tally)
+        given = formula.census(0, None, rows) if formula.factors[0].suffixes is None else None
+        return Findings(rows.usable.tally, censuses={0: given} if given else {})
     hashes = lazy.row_hashes(frame)
     picks = np.random.default_rng(number).choice(frame.n, min(keep, frame.n), replace=False)
     sample = part.iloc[rows.usable.kept[np.argsort(hashes)[picks]]]
@@ -117,8 +118,8 @@ def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findi
                 found.nested.add(k)
             elif not survey.guessed:
                 labels = factor.labels(value, frame.index, formula.is_term(k))
-                if labels is not None:
-                    found.censuses[k] = Census.of(labels, rows.usable.precisions, frame.counts)
+                if (census := formula.census(k, labels, rows)) is not None:
+                    found.censuses[k] = census
     return found
 
 
@@ -133,7 +134,7 @@ def _learn(reader: Reader, found: Findings, sample: Frame) -> None:
         except ValueError as error:
             raise InputError(f"Cannot compute {code.name}: {error}.") from None
     for k, factor in enumerate(formula.factors):
-        if k in found.censuses:
+        if k in found.censuses and found.censuses[k].rows:
             formula.learn_levels(k, found.censuses[k], reader.family)
         elif factor.suffixes is None and k not in found.nested:
             value = factor.code.evaluate(sample, "learn", Survey())
@@ -156,7 +157,8 @@ def _check_no_hidden_dates(formula: Formula, found: dict[int, Census], data: Any
     """Dask makes text of date objects, and not every source tells that it did."""
     for k, census in found.items():
         code = formula.factors[k].code
-        dated = not census.declared and all(DATE_LIKE.match(str(level)) for level in census.rows)
+        texts = () if census.declared else census.rows
+        dated = texts and all(DATE_LIKE.match(str(level)) for level in texts)
         if dated and isinstance(code, Variable) and code.name not in lazy.origins(data).text:
             raise InputError(
                 f"Column {code.name!r} holds dates as text, which Dask also makes of date objects. "

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glfit._data.frames import Frame
 from glfit._data.kinds import check_finite
 from glfit._data.types import Floats, Index, Mask
 from glfit._errors import InputError, show, warn
@@ -56,6 +57,7 @@ class Usable(NamedTuple):
     counts: Floats | None
     offset: Floats  # with the log of the exposure, but without a formula's own
     tally: Tally
+    whole: Frame | None = None  # the columns of a formula's response on all rows, if some are gone
 
 
 def screen(
@@ -113,9 +115,25 @@ def _whole(given: Floats, kept: Index, index: pd.Index) -> Floats:
 
 
 def response(
-    y: Floats, rows: Usable, name: str, family: Family, index: pd.Index
+    y: Floats, given: Floats, rows: Usable, name: str, family: Family, index: pd.Index
 ) -> tuple[Floats, Floats]:
-    """The checked response, and each row's weight in all."""
+    """The checked response, and each row's weight in all. `given` has the dropped rows too."""
     check_finite(y, f"The response {name}", index)
+    if family.survival and y.ndim == 2:
+        y = np.column_stack([y[:, :-1], _events(y[:, -1], given[:, -1], name)])
     y, weights = family.response(y, rows.precisions, name, index)
     return y, weights if rows.counts is None else weights * rows.counts
+
+
+def _events(status: Floats, given: Floats, name: str) -> Floats:
+    """As in R, 2 marks an event if any row was `given` a 2. The family refuses other codes."""
+    if not (given == 2).any() or not np.isin(status, (0, 1, 2)).all():
+        return status
+    if (given == 0).any():
+        codes = "0, 1 and 2" if (given == 1).any() else "0 and 2"
+        raise InputError(
+            f"The events of {name} must be 0 and 1, 1 and 2, or False and True, the second for an "
+            f"event. They are {codes}, counting any rows that are dropped. Name the event, as in "
+            "Surv(time, status == 2), and give the time first."
+        )
+    return status - 1

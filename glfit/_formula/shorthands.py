@@ -48,8 +48,13 @@ def random_terms(slopes: list[str], intercept: bool, groups: list[str], apart: b
     if not text:
         raise InputError("A random effect needs something on each side of |, as in (1 | g).")
     if len(effects) > 1 and not apart:
-        raise InputError(
-            "In lme4, several effects before | are correlated, and glfit fits independent ones. "
-            f"Write || in place of |, or {text}."
-        )
+        raise correlated(text)
     return text
+
+
+def correlated(terms: str, why: str = "") -> InputError:
+    """The refusal of several effects before one bar. As `terms` they would be independent."""
+    return InputError(
+        f"{why}In lme4, several effects before | are correlated, and glfit fits independent ones. "
+        f"Write || in place of |, or {terms}."
+    )
