@@ -116,6 +116,7 @@ def fit_model(model: Specification, request: Request) -> Fit:
         nobs=design.moments.n,
         n_rows=model.tally.used,
         n_missing=model.tally.missing,
+        gaps=dict(model.tally.by_column.most_common()),
         n_weightless=model.tally.weightless,
         has_constant=has_constant,
         null_deviance=null,
