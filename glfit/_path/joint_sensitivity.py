@@ -135,7 +135,7 @@ class JointSensitivity(Sensitivity):
                 for i, pull in zip(high[exits], pulls[exits], strict=True):
                     steps[i] = self._with_held(pull, reach[i], scores[i], curvatures[i], steps[i])
                     alone[i] = False
-            found.append(np.where(alone[:, None], np.nan, eta + steps))
+            found.append(np.where(alone[:, None], np.nan, self._moved(piece, eta, steps)))
         return np.vstack(found)
 
     def _with_held(

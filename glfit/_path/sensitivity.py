@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.rows import Chunk, as_dense
-from glfit._data.types import Floats, Index
+from glfit._data.types import TINY, Floats, Index
 from glfit._engine.arrow import ArrowInverse, arrow_on
 from glfit._engine.block_arrow import BlockArrowInverse
 from glfit._engine.kronecker import KroneckerHessian, KroneckerInverse
 from glfit._engine.loss import Informative, Solution
 from glfit._families.losses import LargeFactor
+from glfit._path.level_steps import stretched
 from glfit._path.problem import Problem
 from glfit._runtime.caching import cached_property
 
@@ -78,6 +79,18 @@ def correlation_dof(problem: Problem, fit: Solution, dof: float) -> float:
     return total - dof
 
 
+def _prior_variances(problem: Problem, fit: Solution) -> Floats | None:
+    """By column: Σw times its variance under the penalty, if any random effect is active."""
+    design = problem.design
+    random = np.array([term.random for term in design.layout.terms] + [False])[design.basis.term]
+    if fit.curvature is None or not random[fit.active].any():
+        return None
+    groups, _, tangential, ridge = fit.curvature.inverse.penalty
+    variances = random[fit.active] / np.maximum(tangential + ridge, np.sqrt(TINY))
+    squares = design.basis.matrix[:, fit.index].power(2) @ variances[groups.of]
+    return squares.reshape(design.family.predictors, -1).sum(axis=0) / design.family.dimension
+
+
 class Sensitivity:
     """The derivative of one fit, ready to apply to rows wherever they are.
 
@@ -101,6 +114,7 @@ class Sensitivity:
         can_leave = penalty.majorant(fit.lam, theta).tau + penalty.l1_levels(fit.lam) > 0
         norms = 0 if self.inverse is None else self.inverse.penalty.groups.norms(theta[fit.index])
         self._norms = np.where(can_leave[fit.active], norms, np.inf)
+        self._prior = None if self.family.constant_hessian else _prior_variances(problem, fit)
 
     @property
     def size(self) -> int:
@@ -201,7 +215,15 @@ class Sensitivity:
                     pulls / gain[rows], reach[rows], share, score[rows], curvature[rows]
                 )
             rest = 1 - curvature * reach
-            return eta + (shift - score * reach) / np.where(abs(rest) > FULL_LEVERAGE, rest, np.nan)
+            step = (shift - score * reach) / np.where(abs(rest) > FULL_LEVERAGE, rest, np.nan)
+            return self._moved(chunk, eta[:, None], step[:, None])[:, 0]
+
+    def _moved(self, chunk: Chunk, eta: Floats, step: Floats) -> Floats:
+        """Rows x predictors: η after Newton's `step`, which random effects may stretch."""
+        if self._prior is None:
+            return eta + step
+        prior = chunk.X.squared().times(self._prior) * chunk.weights / self.weight
+        return eta + stretched(self.family, chunk.y, eta, step, prior)
 
     def _pulls(self, chunk: Chunk, eta: Floats) -> Floats:
         """Groups x rows: `_moves` along each group's own direction."""
