@@ -127,7 +127,7 @@ def of_formula(
     frame, usable = screened = formula.screen(given, roles, missing)
     usable.tally.check()
     read = _Read(formula, formula.learn(screened, family), frame, usable.tally, responses)
-    return _specification(read, settings), GivenData(data, given.index, usable.kept)
+    return _specification(read, settings), GivenData(data, given.index, usable.kept, frame)
 
 
 def _parse(
