@@ -1,6 +1,7 @@
 """Tests of terms and the full model, against statsmodels, simulation and their invariances."""
 
 import io
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -135,6 +136,45 @@ def test_separation_leaves_the_other_terms_their_tests(response, family, tall):
     assert complete.terms.pvalue.isna().all()
 
 
+def test_a_rare_level_without_events_leaves_its_factor_a_test(tall):
+    d = tall.assign(site=np.where(tall.index < 4, 99, tall.k % 8), up=tall.up * (tall.index >= 4))
+    found = ours("logit", "C(site) + z", d).inference()
+    with warnings.catch_warnings(action="ignore"):
+        gain = (
+            statsmodels("logit", "z", d).deviance - statsmodels("logit", "C(site) + z", d).deviance
+        )
+    assert found.terms.pvalue["C(site)"] == pytest.approx(stats.chi2.sf(gain, 8), rel=1e-4)
+    assert "coefficients of C(site) have no finite estimate" in words(found)
+
+
+def test_a_separated_class_leaves_the_tests_between_the_others(tall):
+    apart = tall.index < 200
+    d = tall.assign(kind=np.where(apart, 2, tall.up), x=tall.x + 30 * apart, w=tall.w + 3 * apart)
+    found = glfit("kind ~ x + w + z", d, family="multinomial", lambdas=1).inference().terms
+    expected = glfit("up ~ x + w + z", d[~apart], family="binomial", lambdas=1).inference().terms
+    close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize("left", ["y", "cbind(y, w)"])
+def test_a_level_of_one_row_leaves_curves_by_level_their_tests(left):
+    d = frame(150)
+    d.loc[0, "g"] = "alone"
+    found, expected = (glfit(f"{left} ~ s(x, by=g)", own).inference().terms for own in (d, d[1:]))
+    assert found.pvalue["g"] < 1e-6 and found.pvalue_nonlinear["s(x)"] < 1e-3
+    close(found.pvalue["s(x):g"], expected.pvalue["s(x):g"], 0.05)
+
+
+def test_a_term_that_strata_absorb_changes_no_other():
+    for seed in range(12):
+        d = frame(120, seed).assign(event=1)
+        found, expected = (
+            glfit(f"Surv(w, event) ~ x + {g} strata(g)", d, lambdas=1).inference()
+            for g in ("g +", "")
+        )
+        close([found.params.x, found.bse.x], [expected.params.x, expected.bse.x])
+        close(found.terms.pvalue, [expected.terms.pvalue.x, np.nan])
+
+
 @pytest.mark.parametrize("response", ["I(0 * y)", "I(2 * z + 1 + 0 * y)"])
 def test_a_response_without_noise_has_no_tests(response, tall):
     found = glfit(f"{response} ~ z + g", tall, lambdas=0.1).inference()
@@ -189,7 +229,8 @@ def test_many_smooths_on_few_rows_still_have_a_full_model():
 def test_dask_needs_no_further_pass(tall, monkeypatch):
     formula = "y ~ free(g) * h + bs(x, knots=[9]) + z"
     lazy, eager = (glfit(formula, d, weights="w") for d in (dd.from_pandas(tall, 3), tall))
-    for options in ({"cov_type": "HC3"}, {"cov_type": "cluster", "groups": "firm"}):
+    for groups in (None, "firm", ["firm", "k"]):
+        options = {"cov_type": "cluster" if groups else "HC3", "groups": groups}
         close(lazy.inference(**options).terms, eager.inference(**options).terms, 1e-6)
     assert lazy.inference("split", n_splits=2).terms.frequency["g"] == 1
     lazy = glfit(formula, dd.from_pandas(tall, 3), weights="w", standardize="column")

@@ -102,7 +102,7 @@ def test_the_full_model_is_least_squares_with_hotellings_tests():
         close(inf.conf_int().xs(name, level=1), model.fit().conf_int())
         close(res.inference(cov_type="HC3").bse[name], model.fit().HC3_se)
         close(
-            clustered.bse[name], model.fit(cov_type="cluster", cov_kwds={"groups": D.id}).bse, 1e-3
+            clustered.bse[name], model.fit(cov_type="cluster", cov_kwds={"groups": D.id}).bse, 1e-6
         )
     theirs = MANOVA.from_formula("y1 + y2 + y3 ~ g + x + v", D).mv_test().summary_frame
     theirs = theirs.xs("Hotelling-Lawley trace", level=1).loc[["g", "x", "v"]].astype(float)

@@ -49,10 +49,21 @@ def test_rare_levels_do_not_break_a_split(family):
     assert table.pvalue_adj["s(z)"] < 1e-3 and table.pvalue_adj["w"] > 0.05
 
 
-def test_too_few_events_are_split(tall):
-    res = glfit("I(z + w > 3.3) ~ g * h + x + z", tall, family="binomial", lambdas=0.01)
-    assert "too few events" in words(res.inference(n_splits=3))
-    assert "scaled back" in words(res.inference("full"))
+def test_few_events_are_split_only_if_the_rows_are_few_too(tall):
+    formula, options = "I(z + w > 2.6) ~ g * h + x + z", {"family": "binomial", "lambdas": 0.01}
+    assert "too few events" in words(glfit(formula, tall[:70], **options).inference(n_splits=3))
+    found = glfit(formula.replace("2.6", "3.3"), tall, **options).inference()
+    assert found.method == "full" and "scaled back" in words(found)
+
+
+def test_a_term_gets_no_credit_for_a_factor_that_is_too_wide_to_select():
+    rng = np.random.default_rng(0)
+    d = frame(300).assign(grade=np.arange(300) % 40)
+    d["rate"] = d.grade + rng.standard_normal(300)
+    d["y"] = rng.logistic(size=300) < (d.grade - 20) / 6 + 2 * d.z
+    res = glfit("y ~ rate + C(grade) + z", d, family="binomial", lambdas=1)
+    table = res.inference("split", n_splits=10).terms
+    assert table.frequency["rate"] == 1 and table.pvalue["rate"] > 0.05 > table.pvalue["z"]
 
 
 def test_a_missed_term_does_not_lend_its_signal_to_correlated_ones():

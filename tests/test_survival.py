@@ -29,8 +29,7 @@ def test_without_a_penalty_it_is_coxph(case, ties):
     close(res.predict_survival(D[:3], [2, 5.5, 12]), theirs["survival"])
     close(res.inference().bse, theirs["se"])
     clustered = res.inference(cov_type="cluster", groups="id").bse
-    count = D.id.nunique()
-    close(clustered / np.sqrt(count / (count - 1) * 239 / 236), theirs["cluster"], 1e-6)
+    close(clustered, theirs["cluster"], 1e-6)
     refit = glfit(formula, D, ties=ties, lambdas=0)
     close(refit.refit().params, refit.params, 1e-6)
     close(refit.refit().bse, refit.inference().bse, 1e-6)

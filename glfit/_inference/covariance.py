@@ -34,6 +34,8 @@ class Covariance:
         lost = np.linalg.norm(Z @ self.unidentified, axis=1) > IDENTIFIED * np.linalg.norm(
             Z, axis=1
         )
+        # Two-way clusters give a difference of covariances, which may be negative somewhere.
+        lost |= variance < -IDENTIFIED * (Z**2 @ np.abs(self.core.diagonal()))
         return np.where(lost, np.nan, np.maximum(variance, 0))
 
     def of_terms(self, terms: list[int], columns: list[int]) -> "Covariance":

@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
 
 
 NESTED = Outcome(0, np.nan, "it lies within the span of the other terms")
+NOISELESS = "the terms fit the response exactly, so there is no noise"
 
 
 class ExactTest:
@@ -60,7 +61,7 @@ class ExactTest:
         if not (k := root.shape[1] + unfitted):
             return NESTED
         if fit.loss <= NO_NOISE * setting.problem.start.loss or not fit.loss > 0:
-            return Outcome(k, np.nan, "the terms fit the response exactly, so there is no noise")
+            return Outcome(k, np.nan, NOISELESS)
         explained = root.T @ fit.theta[setting.index[own]]
         squares, m = 2 * fit.loss + float(explained @ explained), setting.residual_dof + k
         if self.plain and not setting.shrunk[own].any():

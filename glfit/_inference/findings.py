@@ -17,7 +17,9 @@ from glfit._inference.full_model import Estimates, FullModel
 from glfit._inference.grids import TermGrid, make_grid
 from glfit._inference.mixed_model import MixedModel
 from glfit._inference.survival import Baseline, make_baseline
-from glfit._inference.term_tests import Tests
+from glfit._inference.term_tests import Robust, Tests
+from glfit._inference.units import ways
+from glfit._runtime.progress import one_bar
 
 
 @dataclass
@@ -44,7 +46,7 @@ class Findings:
     def full_estimates(self, fit: Fit) -> Estimates | None:
         """Those of the full model, if there is one."""
         if self.has_bands is None:
-            with fit.training("A band").computing():
+            with fit.training("A band").computing(), one_bar():
                 model = self._full_model(fit)
                 self.bands = None if isinstance(model, str) else model.estimates()
             self.has_bands = self.bands is not None
@@ -76,35 +78,35 @@ class Findings:
         return fit.path.family.survival and (stored or fit.data is not None)
 
     def test(
-        self,
-        fit: Fit,
-        source: GivenData,
-        method: str,
-        cov_type: str,
-        groups: Any,
-        n_splits: int,
-        seed: int,
+        self, fit: Fit, source: GivenData, method: str, options: Robust, n_splits: int, seed: int
     ) -> Tests:
         """The tests under these options, which have been checked."""
-        robust = cov_type != "nonrobust"
-        full_key = f"full {cov_type} {_fingerprint(groups)}".strip()
-        split_key = f"split {n_splits} {seed}"
+        cov_type, groups, test = options
+        robust, split_key = cov_type != "nonrobust", f"split {n_splits} {seed}"
         if robust and method == "split":
             raise InputError(f"cov_type={cov_type!r} needs the full model, not method='split'.")
         if method == "auto" and not robust and self.has_bands is None and fit.data is None:
             method = "split" if split_key in self.tests else "full"
         if method == "auto":
             method = "full" if robust or self.full_estimates(fit) is not None else "split"
-        key = full_key if method == "full" else split_key
-        if key not in self.tests:
-            with fit.training("inference with options that were not stored").computing():
+        given = [] if groups is None else ways(groups)
+        errors = " ".join([cov_type, *map(_fingerprint, given)])
+        key = split_key if method == "split" else f"full {errors}"
+        # A model that was stored before there were score tests has Wald's alone.
+        only_wald = fit.data is None and key in self.tests and f"score {errors}" not in self.tests
+        if robust and (test == "score" or (test is None and not only_wald)):
+            key = f"score {errors}"
+        # A column may have changed since its name was last asked for.
+        by_name = any(isinstance(way, str) for way in given) and source.data is not None
+        if key not in self.tests or by_name:
+            with fit.training("inference with options that were not stored").computing(), one_bar():
                 if method == "split":
                     reason = self._model if isinstance(self._model, str) else ""
                     term_tests.refuse_beside_random(fit, "Splitting the rows", reason)
                     self.tests[key] = term_tests.by_splitting(fit, reason, n_splits, seed)
                 else:
                     model = self._required_model(fit, cov_type)
-                    self.tests[key] = term_tests.by_full_model(fit, model, cov_type, groups, source)
+                    self.tests[key] = term_tests.by_full_model(fit, model, options, source)
         return self.tests[key]
 
     def _required_model(self, fit: Fit, cov_type: str) -> FullModel | MixedModel:
@@ -123,8 +125,8 @@ class Findings:
 
 def _fingerprint(groups: Any) -> str:
     """Text that is the same for the same clusters, and reveals no label."""
-    if groups is None or isinstance(groups, str):
-        return groups or ""
+    if isinstance(groups, str):
+        return groups
     index = groups.index if isinstance(groups, pd.Series) else None
     values = groups.to_numpy() if hasattr(groups, "to_numpy") else groups
     hashes = pd.util.hash_pandas_object(pd.Series(np.ravel(values), index).astype(str))

@@ -19,7 +19,8 @@ from glfit._engine import algebra
 from glfit._engine.loss import Iterate
 from glfit._engine.unpenalised import VISIBLE_STEP, backtrack
 from glfit._inference.covariance import Covariance, make_covariance
-from glfit._inference.setting import INVOLVED, Setting, Spectrum
+from glfit._inference.setting import INVOLVED, Setting, Spectrum, partial_root
+from glfit._runtime.progress import PATH_SHARE, Bar
 from glfit._selection.dispersion import CLEAR_DISPERSION, farrington
 
 MAX_STEPS = 50  # of Newton's method; separation shows well before
@@ -39,7 +40,9 @@ class Maximum(NamedTuple):
     diverged: bool  # by separation, or for want of steps
 
 
-def maximise(setting: Setting, root: Floats, penalty: Floats, theta: Floats) -> Maximum:
+def maximise(
+    setting: Setting, root: Floats, penalty: Floats, theta: Floats, bar: Bar | None = None
+) -> Maximum:
     """Newton's method from θ, within the span of `root`. All are on the setting's `index`."""
     problem, index = setting.problem, setting.index
     loss, reference = problem.loss, max(problem.start.loss, problem.loss.traits.rounding, TINY)
@@ -67,7 +70,21 @@ def maximise(setting: Setting, root: Floats, penalty: Floats, theta: Floats) -> 
             diverged = steady and gain >= EXACT
             break
         point = backtrack(loss, point, at(point.theta[index] + root @ step), objective)
-    return Maximum(point, objective(point), diverged)
+        if bar is not None:
+            bar.step()
+    return Maximum(point, objective(point), bool(diverged))
+
+
+class Restricted(NamedTuple):
+    """The fit in which some coordinates are 0, and the k directions in which they could mend it."""
+
+    fit: Maximum
+    theta: Floats
+    directions: Floats  # coordinates x k: orthonormal in those, and orthogonal to the others
+    variances: Floats  # the information along each, largest first
+    score: Floats  # along each
+    others: Floats  # the root of the inverse of the other coordinates' information
+    separating: int  # the number of directions in which those separate rows
 
 
 class Estimates(NamedTuple):
@@ -105,6 +122,16 @@ class FullModel:
         return self.fit.point.theta[self.setting.index]
 
     @cached_property
+    def basis(self) -> Sparse:
+        """Conditioned columns x coordinates."""
+        return sparse.csr_array(self.setting.design.basis.matrix[:, self.setting.index])
+
+    @cached_property
+    def _hessian(self) -> Floats:
+        index = self.setting.index
+        return self.fit.point.hessian.block(index, index) + np.diag(self.penalty)
+
+    @cached_property
     def root(self) -> Floats:
         """R with R R' the inverse of Fisher's information plus S."""
         return self.inverse_root(self.fisher(self.fit.point))
@@ -120,10 +147,9 @@ class FullModel:
     @cached_property
     def separating(self) -> Floats:
         """Orthonormal directions along which the likelihood rises for ever."""
-        root, index = self.spectrum.root, self.setting.index
+        root, gram = self.spectrum.root, self._hessian
         if not self.fit.diverged:
             return root[:, :0]
-        gram = self.fit.point.hessian.block(index, index) + np.diag(self.penalty)
         reference = self.setting.gram + np.diag(self.penalty)
         root = _inverse_root(root, reference)
         values, vectors = np.linalg.eigh(root.T @ gram @ root)
@@ -133,6 +159,36 @@ class FullModel:
 
     def is_separated(self, own: Mask) -> bool:
         return bool(np.linalg.norm(self.separating[own]) > 100 * INVOLVED)
+
+    def fit_without(self, own: Mask) -> tuple[Maximum, Floats]:
+        """The fit in which these coordinates are 0, and a basis of those that it may use."""
+        setting, rest = self.setting, ~own
+        first = setting.gram + np.diag(self.penalty)
+        found = Spectrum.of(first[np.ix_(rest, rest)], setting.sizes[rest]).root
+        root = np.zeros((len(rest), found.shape[1]))
+        root[rest] = found
+        # It starts from the nearest fit, in which rows that are separated stay so if they can.
+        metric = root.T @ (self._hessian + FLAT**2 * first)
+        start = root @ algebra.solve(algebra.cholesky(metric @ root), metric @ self.theta)
+        return maximise(setting, root, self.penalty, start), root
+
+    def without(self, own: Mask) -> Restricted:
+        """A direction that concerns only rows which the other terms separate is left out."""
+        fit, root = self.fit_without(own)
+        gram = self.fisher(fit.point) + np.diag(self.penalty * ~own)
+        white = root.T @ gram @ root
+        others = root @ Spectrum.of(white, np.ones(len(white))).root
+        flat = int(np.count_nonzero(np.linalg.eigvalsh(white) < FLAT)) if fit.diverged else 0
+        shared = gram[own] @ others
+        before = partial_root(self.spectrum.root[own], self.spectrum.contrasts(own))
+        variances, axes = np.linalg.eigh(gram[np.ix_(own, own)] - shared @ shared.T)
+        variances, axes = variances[::-1][: before.shape[1]], axes[:, ::-1][:, : before.shape[1]]
+        kept = variances > FLAT * ((before.T @ axes) ** 2).sum(axis=0)
+        directions = -others @ (shared.T @ axes[:, kept])
+        directions[own] = axes[:, kept]
+        index = self.setting.index
+        theta, score = fit.point.theta[index], fit.point.scores[index[own]] @ axes[:, kept]
+        return Restricted(fit, theta, directions, variances[kept], score, others, flat)
 
     def estimates(self, robust: Floats | None = None) -> Estimates:
         """With the model's own covariance, or a robust one."""
@@ -177,10 +233,13 @@ def fit_full_model(setting: Setting, overdispersed: bool) -> FullModel:
     curvature = setting.problem.loss.traits.curvature
     moments, index = setting.design.moments, setting.index
     penalty = FIRST_PENALTY * curvature * setting.shrunk
-    spectrum = Spectrum.of(setting.gram + np.diag(penalty)) if penalty.any() else setting.spectrum
+    spectrum = setting.spectrum
+    if penalty.any():
+        spectrum = Spectrum.of(setting.gram + np.diag(penalty), setting.sizes)
     theta, estimated = problem.start.theta[index], family.dispersed or overdispersed
     for turn in range(MAX_ROUNDS):
-        fit = maximise(setting, spectrum.root, penalty, theta)
+        with Bar("model of all terms", MAX_STEPS, PATH_SHARE / 4) as bar:
+            fit = maximise(setting, spectrum.root, penalty, theta, bar)
         theta, gram = fit.point.theta[index], fit.point.hessian.block(index, index)
         root = _inverse_root(spectrum.root, gram + np.diag(penalty))
         df = problem.n - setting.unfitted - spectrum.rank + penalty @ (root**2).sum(axis=1)

@@ -2,19 +2,25 @@
 
 Where the dispersion is estimated they take the F form. A likelihood ratio runs high by about the
 number of columns over the response's information. Where that would move the level of a test
-visibly, the statistic is scaled back by as much.
+visibly, the statistic is scaled back by as much. For rare events the rows without one help too, and
+the geometric mean of the events and the rows takes the place of the information.
+
+Rows that the other terms separate take no part in a test, and df that concern only them are not
+counted. A term that itself separates rows is tested only if that involves few of its df.
 """
 
 import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats
-from glfit._inference.exact_test import NESTED, Outcome
-from glfit._inference.full_model import FullModel, Maximum, maximise
-from glfit._inference.setting import Hypothesis, Spectrum, information
+from glfit._inference.exact_test import NESTED, NOISELESS, Outcome
+from glfit._inference.full_model import FullModel
+from glfit._inference.setting import Hypothesis, information
 from glfit._inference.sphere import sphere_tail
 
 VISIBLE_SHIFT = 0.1  # standard deviations of the statistic; a test at 5% then rejects about 6%
+RARE = 1.3  # from simulations of 25 to 600 events in 400 to 4,000 rows
+MOST_INFINITE = 0.25  # share of a term's df without a finite estimate, from which χ² is unsafe
 MANY_DIMENSIONS = 1e7  # in which the coordinates of a point on a sphere are normal
 SEPARATED = "separation leaves it without a finite estimate"
 
@@ -25,55 +31,41 @@ class LikelihoodTest:
     def __init__(self, model: FullModel) -> None:
         self._model, setting = model, model.setting
         columns = setting.problem.n - model.residual_dof
-        self._excess = columns / information(setting.design, model.dispersion)
+        events = information(setting.design, model.dispersion)
+        self._excess = columns / events
+        self._scale = 1 + self._excess * min(RARE * np.sqrt(events / setting.problem.n), 1)
         self.scaled_back: set[int] = set()
         as_f = f", as F tests at dispersion {model.dispersion:.4g}"
         self.description = "likelihood ratios" + as_f * model.estimated
 
     def __call__(self, hypothesis: Hypothesis) -> Outcome:
         model, own = self._model, hypothesis.own
-        if not (k := model.spectrum.contrasts(own).shape[1]):
+        if not (df := model.spectrum.contrasts(own).shape[1]):
             return NESTED
-        if model.is_separated(own):
-            return Outcome(k, np.nan, SEPARATED)
+        if model.fit.diverged and model.fit.point.separates:
+            return Outcome(df, np.nan, SEPARATED)
         if not model.dispersion > 0:
-            return Outcome(k, np.nan, "the terms fit the response exactly, so there is no noise")
+            return Outcome(df, np.nan, NOISELESS)
         unit = model.dispersion / model.setting.design.moments.weight
         is_curve = model.setting.shrunk[own].any()
-        if self._excess * np.sqrt(1 if is_curve else k / 2) > VISIBLE_SHIFT:
-            unit *= 1 + self._excess
+        if self._excess * np.sqrt(1 if is_curve else df / 2) > VISIBLE_SHIFT:
+            unit *= self._scale
             self.scaled_back.add(hypothesis.term)
-        null, root = self._without(hypothesis)
-        if is_curve:
-            return Outcome(k, self._score_test(hypothesis, null, root, unit))
-        statistic = max(2 * (null.objective - model.fit.objective) / unit, 0)
-        tail = (
-            special.fdtrc(k, model.residual_dof, statistic / k)
-            if model.estimated
-            else special.chdtrc(k, statistic)
-        )
-        return Outcome(k, tail)
-
-    def _without(self, hypothesis: Hypothesis) -> tuple[Maximum, Floats]:
-        """The fit under the hypothesis, and a basis of the coordinates that it may use."""
-        model, rest = self._model, ~hypothesis.own
-        gram = model.setting.gram + np.diag(model.penalty)
-        own_root = Spectrum.of(gram[np.ix_(rest, rest)]).root
-        root = np.zeros((len(rest), own_root.shape[1]))
-        root[rest] = own_root
-        start = root @ (root.T @ (gram @ model.theta))
-        return maximise(model.setting, root, model.penalty, start), root
-
-    def _score_test(
-        self, hypothesis: Hypothesis, null: Maximum, root: Floats, unit: float
-    ) -> float:
-        model, own = self._model, hypothesis.own
-        gram = model.fisher(null.point) + np.diag(model.penalty * ~own)
-        others = root @ Spectrum.of(root.T @ gram @ root).root
-        shared = gram[own] @ others
-        variances = np.linalg.eigvalsh(gram[np.ix_(own, own)] - shared @ shared.T)
-        score = null.point.scores[model.setting.index[own]]
-        return weighted_chi_squared_tail(unit * variances, float(score @ score))
+        if is_curve or model.fit.diverged:
+            null = model.without(own)
+            k, squares = len(null.variances), float(null.score @ null.score)
+            infinite = model.separating.shape[1] - null.separating - (df - k)
+            if not k or (model.is_separated(own) and infinite >= MOST_INFINITE * k):
+                return Outcome(df, np.nan, SEPARATED)
+            if is_curve:
+                return Outcome(df, weighted_chi_squared_tail(unit * null.variances, squares))
+            fit, df = null.fit, k
+        else:
+            fit = model.fit_without(own)[0]
+        statistic = max(2 * (fit.objective - model.fit.objective) / unit, 0)
+        if model.estimated:
+            return Outcome(df, special.fdtrc(df, model.residual_dof, statistic / df))
+        return Outcome(df, special.chdtrc(df, statistic))
 
 
 def weighted_chi_squared_tail(variances: Floats, observed: float) -> float:

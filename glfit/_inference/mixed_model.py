@@ -324,7 +324,7 @@ def fit_mixed_model(setting: Setting) -> MixedModel:
     shrunk[setting.group[setting.shrunk]] = True
     fixed = setting.index[~shrunk[setting.group]]
     gram = problem.start.hessian.block(fixed, fixed)
-    spectrum, first = Spectrum.of(gram), np.zeros(0, int)
+    spectrum, first = Spectrum.of(gram, setting.sizes[~shrunk[setting.group]]), np.zeros(0, int)
     if len(fixed):
         first = algebra.independent(gram, spectrum.sizes, 1e-11)[: spectrum.rank]
     index = np.union1d(fixed[first], setting.index[shrunk[setting.group]])

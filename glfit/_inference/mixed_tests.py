@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats, Mask
-from glfit._inference.exact_test import NESTED, NO_NOISE, Outcome
+from glfit._inference.exact_test import NESTED, NO_NOISE, NOISELESS, Outcome
 from glfit._inference.likelihood_tests import SEPARATED, weighted_chi_squared_tail
 from glfit._inference.mixed_model import NO_DOF, MixedModel, Mode, reml
 from glfit._inference.setting import Hypothesis
@@ -35,7 +35,7 @@ class MixedTest:
         if not len(coordinates):
             return NESTED
         if not model.mode.point.loss > NO_NOISE**0.5 * setting.problem.start.loss:
-            return Outcome(0, np.nan, "the terms fit the response exactly, so there is no noise")
+            return Outcome(0, np.nan, NOISELESS)
         if setting.design.layout.terms[hypothesis.term].random:
             return self._of_variance(hypothesis.term, int(coordinates[0]))
         contrasts = model.contrasts(coordinates)

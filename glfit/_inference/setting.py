@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._design.basis import Basis
 from glfit._design.design import Design, make_design
 from glfit._design.variants import with_basis, with_layout
+from glfit._engine import algebra
 from glfit._path.problem import PenaltyOptions, Problem, fit_null_model
 from glfit._penalties import make_penalty
 from glfit._terms import Metric
@@ -38,6 +40,7 @@ class Setting:
 
     problem: Problem
     included: Mask
+    most_directions: int | None = None  # of each curve
 
     @property
     def design(self) -> Design:
@@ -74,9 +77,14 @@ class Setting:
         """G at the first guess, on `index`."""
         return self.problem.start.hessian.block(self.index, self.index)
 
+    @property
+    def sizes(self) -> Floats:
+        """Of each column, on the scale of `gram`: what its rounding is relative to."""
+        return self.design.basis.column_sizes[self.index] * self.problem.loss.traits.curvature**0.5
+
     @cached_property
     def spectrum(self) -> "Spectrum":
-        return Spectrum.of(self.gram)
+        return Spectrum.of(self.gram, self.sizes)
 
     @property
     def residual_dof(self) -> int:
@@ -98,12 +106,21 @@ class Spectrum(NamedTuple):
     sizes: Floats
 
     @classmethod
-    def of(cls, matrix: Floats) -> "Spectrum":
-        diagonal = matrix.diagonal()
-        # A column that is absent from half of the rows is all rounding there.
-        sizes = np.sqrt(np.maximum(diagonal, max(DEPENDENT * diagonal.max(initial=0), TINY)))
-        values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
-        kept = values > DEPENDENT * max(1, len(values) / 100)
+    def of(cls, matrix: Floats, least: Floats) -> "Spectrum":
+        """`least` is the size of each column that its rounding is relative to.
+
+        The matrix cannot tell that itself: a column that strata absorb is nothing but rounding.
+        """
+        sizes = np.maximum(np.sqrt(np.maximum(matrix.diagonal(), TINY)), least)
+        scaled, rounding = matrix / sizes / sizes[:, None], DEPENDENT * max(1, len(sizes) / 100)
+        factor, failed = lapack.dpotrf(scaled, lower=1) if len(sizes) else (scaled, True)
+        if not failed and factor.diagonal().min() ** 2 > rounding:
+            # The trace of the inverse bounds its eigenvalues, at a tenth of their cost.
+            inverse = algebra.invert(factor)
+            if (inverse**2).sum() < 1 / rounding:
+                return cls(inverse.T / sizes[:, None], scaled[:, :0], sizes)
+        values, vectors = np.linalg.eigh(scaled)
+        kept = values > rounding
         root = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
         return cls(root, vectors[:, ~kept], sizes)
 
@@ -158,7 +175,17 @@ def make_setting(design: Design, included: Mask, most_directions: int | None = N
         design = with_basis(design, _truncated(design, most_directions))
     weights = np.where(included, np.nan, np.inf)
     options = PenaltyOptions(make_penalty("group_lasso"), weights, False)
-    return Setting(fit_null_model(design, options), included)
+    return Setting(fit_null_model(design, options), included, most_directions)
+
+
+def without_shrinkage(setting: Setting) -> Setting:
+    """The same span, for tests in which no curve keeps a penalty."""
+    design = setting.design
+    terms = [term.for_unshrunk_tests() for term in design.layout.terms]
+    if terms == design.layout.terms:
+        return setting
+    design = with_layout(design, replace(design.layout, terms=terms))
+    return make_setting(design, setting.included, setting.most_directions)
 
 
 def _truncated(design: Design, most: int) -> Basis:

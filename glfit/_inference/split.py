@@ -17,7 +17,7 @@ from glfit._design.design import Design
 from glfit._design.variants import on_fold
 from glfit._errors import InputError
 from glfit._families import Family
-from glfit._inference.controls import leading_components, with_controls
+from glfit._inference.controls import Controls
 from glfit._inference.exact_test import ExactTest
 from glfit._inference.full_model import fit_full_model
 from glfit._inference.likelihood_tests import LikelihoodTest
@@ -54,12 +54,12 @@ def multi_split(
     most = min(
         COLUMNS_PER_ROW * whole.problem.n, COLUMNS_PER_EVENT * information(design, dispersion) / 2
     )
-    components = leading_components(whole, most)
+    controls = Controls(whole, most)
     pvalues = {h.column: np.ones((n_splits, len(included))) for h in whole.hypotheses()}
     pvalues.setdefault("pvalue", np.ones((n_splits, len(included))))
     chosen, tested = np.zeros((n_splits, len(included)), bool), np.zeros(len(included), bool)
     usable = False
-    with Bar("splits", n_splits) as bar:
+    with Bar("splits", n_splits, 1.0) as bar:
         for k, own_seed in enumerate(np.random.default_rng(seed).integers(2**62, size=n_splits)):
             rows = design.raw.dealt(2, int(own_seed), design.family.categorical)
             halves = [on_fold(design, rows, side) for side in (0, 1)]
@@ -69,7 +69,7 @@ def multi_split(
                     make_setting(halves[0], included), free & included, most, estimated
                 )
             if chosen[k].any():
-                setting = make_setting(with_controls(halves[1], components, chosen[k]), chosen[k])
+                setting = make_setting(controls.added(halves[1], chosen[k]), chosen[k])
                 for column, term, pvalue in _test(setting, estimated):
                     pvalues[column][k, term], tested[term] = pvalue, True
             bar.step()

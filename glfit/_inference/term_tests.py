@@ -16,26 +16,42 @@ from glfit._fit.fit import Fit
 from glfit._inference import split
 from glfit._inference.exact_test import NESTED, ExactTest
 from glfit._inference.full_model import Estimates, FullModel, fit_full_model
+from glfit._inference.heteroskedasticity import is_heteroskedastic
 from glfit._inference.likelihood_tests import LikelihoodTest
 from glfit._inference.mixed_model import MixedModel, fit_mixed_model
 from glfit._inference.mixed_tests import MixedTest
-from glfit._inference.robust import WaldTest, is_heteroskedastic
+from glfit._inference.sandwich import Sandwich, WaldTest
+from glfit._inference.score_test import TOO_FEW, ScoreTest
 from glfit._inference.setting import (
     Setting,
     information,
     make_setting,
     own_metric,
     standard_design,
+    without_shrinkage,
 )
 from glfit._inference.several_responses import TraceTest, whitened
+from glfit._inference.units import make_units
 from glfit._runtime import limits
 from glfit._runtime.progress import Bar
 
 SPARE_DOF = 10  # that a full model must leave, or a fifth of the rows if that is less
+AMPLE_ROWS = 10  # for each column; then few events do not rule out the model of all terms
 FEWER_DIRECTIONS = (8, 4)  # of each curve, if all would leave under a third of the rows
 FEW_CLUSTERS = 30  # for each df of a term; with fewer, a cluster test rejects too often
 FEW_EFFECTIVE = 3  # times columns + df²; with fewer, a test at 5% rejects over 7%
 FEW_ROWS = 50  # the same for HC3; outside the Gaussian family, in units of information
+
+
+Test = ScoreTest | WaldTest | ExactTest | LikelihoodTest | TraceTest
+
+
+class Robust(NamedTuple):
+    """The options of `inference` that concern robust errors."""
+
+    cov_type: str
+    groups: Any
+    test: str | None
 
 
 class Tests(NamedTuple):
@@ -121,25 +137,32 @@ def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | Mixed
     else:
         return f"its {width:,} columns leave too few of the {n:,} rows"
     columns = np.where(curves, np.minimum(sizes, m * split.CURVE_DIRECTIONS), sizes)[live].sum()
-    if not forced and columns > split.COLUMNS_PER_EVENT * information(
-        design, path.dispersion.value
-    ):
-        return f"the response has too few events, or too little signal, for its {columns:,} columns"
-    white = whitened(setting)
-    return white if isinstance(white, str) else fit_full_model(white, _overdispersed(fit))
+    events = information(design, path.dispersion.value)
+    few = not forced and columns > split.COLUMNS_PER_EVENT * events
+    reason = f"the response has too few events, or too little signal, for its {columns:,} columns"
+    if few and n < AMPLE_ROWS * columns / m:
+        return reason
+    if isinstance(white := whitened(setting), str):
+        return white
+    model = fit_full_model(white, _overdispersed(fit))
+    return reason if few and model.fit.diverged and model.fit.point.separates else model
 
 
 def by_full_model(
-    fit: Fit, model: FullModel | MixedModel, cov_type: str, groups: Any, source: GivenData
+    fit: Fit, model: FullModel | MixedModel, robust: Robust, source: GivenData
 ) -> Tests:
     """Test each term against the model without it."""
-    setting, count = model.setting, len(fit.path.names)
-    test: WaldTest | ExactTest | LikelihoodTest | TraceTest | MixedTest
+    setting, count, cov_type = model.setting, len(fit.path.names), robust.cov_type
+    test: Test | MixedTest
+    sandwich = None
     if isinstance(model, MixedModel):
         test = MixedTest(model)
     elif cov_type != "nonrobust":
-        test = WaldTest(model, groups, source)
+        sandwich = Sandwich(model, make_units(setting.design, robust.groups, source))
+        wald = robust.test == "wald"
+        test = WaldTest(sandwich) if wald else ScoreTest(model, sandwich.units, sandwich.errors)
     elif fit.path.family.constant_hessian:
+        setting = without_shrinkage(setting)
         test = ExactTest(setting) if fit.path.family.scalar else TraceTest(setting)
     else:
         test = LikelihoodTest(model)
@@ -147,7 +170,7 @@ def by_full_model(
     df = np.zeros(count, int)
     why = _untestable(fit, setting)
     hypotheses = list(setting.hypotheses())
-    with Bar("tests", len(hypotheses)) as bar:
+    with Bar("tests", len(hypotheses), 1.0) as bar:
         for hypothesis in hypotheses:
             outcome, term = test(hypothesis), hypothesis.term
             columns[hypothesis.column][term] = outcome.pvalue
@@ -163,8 +186,12 @@ def by_full_model(
         notes = _reasons(fit, why) + list(_on_variances(fit, model, test.sd))
         return Tests("full", cov_type, test.description, table, notes, model.estimates())
     assert isinstance(model, FullModel)
-    notes = _reasons(fit, why) + list(_cautions(fit, model, test, df * ~np.isnan(pvalue)))
-    estimates = model.estimates(test.covariance if isinstance(test, WaldTest) else None)
+    tested = df * ~np.isnan(pvalue)
+    notes = _reasons(fit, why)
+    if sandwich is not None:
+        notes += _on_sandwich(fit, sandwich, isinstance(test, WaldTest), tested, why)
+    notes += _cautions(fit, model, test, tested)
+    estimates = model.estimates(None if sandwich is None else sandwich.covariance)
     return Tests("full", cov_type, test.description, table, notes, estimates)
 
 
@@ -178,19 +205,19 @@ def _on_variances(fit: Fit, model: MixedModel, sd: dict[int, float]) -> Iterator
         )
     if not model.settled:
         yield "NOT CONVERGED: the variances did not settle, so these tests are unreliable."
-    events = information(model.setting.design, model.dispersion)
-    if model.spectrum.rank > split.COLUMNS_PER_EVENT * events:
+    yield from _on_events(model, model.spectrum.rank)
+
+
+def _on_events(model: FullModel | MixedModel, columns: float) -> Iterator[str]:
+    if columns > split.COLUMNS_PER_EVENT * information(model.setting.design, model.dispersion):
         yield "The response has few events for so many fixed columns, so p-values are rough."
 
 
-def _cautions(
-    fit: Fit, model: FullModel, test: WaldTest | ExactTest | LikelihoodTest | TraceTest, df: Index
-) -> Iterator[str]:
+def _cautions(fit: Fit, model: FullModel, test: Test, df: Index) -> Iterator[str]:
     """`df` is by term, and 0 where there is no p-value."""
     path, names = fit.path, fit.path.names
-    if isinstance(test, WaldTest):
-        yield from _thin_sandwich(fit, model, test, np.where(_has_curve(fit), df.clip(0, 3), df))
-    elif model.estimated and is_heteroskedastic(model):
+    robust = isinstance(test, ScoreTest | WaldTest)
+    if not robust and model.estimated and path.family.scalar and is_heteroskedastic(model):
         yield (
             "The spread of the residuals clearly changes from row to row, more than these tests "
             "and intervals allow for. Use inference(cov_type='HC3')."
@@ -200,34 +227,56 @@ def _cautions(
             "With so few events for each column a likelihood ratio runs high, so it was scaled "
             f"back for {some(names[sorted(test.scaled_back)].tolist(), 6)}."
         )
-    if short := names[
-        (df > 0) & (df < path.ranks * path.family.dimension) & ~_has_curve(fit)
-    ].tolist():
-        yield f"Partly within the span of other terms, and tested on the rest: {some(short, 6)}."
+    separated = [k for k in np.flatnonzero(df) if model.is_separated(model.setting.term == k)]
+    if separated:
+        yield (
+            "Some rows are fitted perfectly (separation), as those of a level without events "
+            f"are. So some coefficients of {some(names[separated].tolist(), 6)} have no finite "
+            "estimate. The p-values need none."
+        )
+    short = (df > 0) & (df < path.ranks * path.family.dimension) & ~_has_curve(fit)
+    if short.any():
+        where = " on the rows that are not separated" * model.fit.diverged
+        yield (
+            f"Partly within the span of other terms{where}, and tested on the rest: "
+            f"{some(names[short].tolist(), 6)}."
+        )
 
 
-def _thin_sandwich(fit: Fit, model: FullModel, test: WaldTest, df: Index) -> Iterator[str]:
-    """Name the terms whose Wald test rejects too often."""
-    path, names = fit.path, fit.path.names
-    count, least, what = float(test.n_clusters), FEW_CLUSTERS, "clusters"
-    if not count:
+def _on_sandwich(
+    fit: Fit, sandwich: Sandwich, wald: bool, df: Index, why: dict[int, str]
+) -> Iterator[str]:
+    """Say where robust errors, and with them Wald's test, are too small."""
+    path, names, model = fit.path, fit.path.names, sandwich.model
+    if lonely := [names[k] for k, reason in sorted(why.items()) if reason == TOO_FEW]:
+        yield f"For that reason the errors and intervals of {some(lonely, 6)} may be far too small."
+    yield from _on_events(model, model.setting.problem.n - model.residual_dof)
+    if sandwich.repaired:
+        yield (
+            "The two-way covariance gave some coefficient a negative variance, so its negative "
+            "eigenvalues were set to 0. One of the ways probably has too few clusters."
+        )
+    count, least, what = float(min(own.count for own in sandwich.units)), FEW_CLUSTERS, "clusters"
+    if not sandwich.clustered:
         count, least = min(information(model.setting.design, model.dispersion), path.nobs), FEW_ROWS
         what = "rows" if path.family.constant_hessian else "events"
-    few = count < least * df
-    if few.any():
-        yield (
-            f"A sandwich needs about {least} {what} for each df of a term. With fewer, "
-            f"p-values run small, as for {some(names[few].tolist(), 6)}."
-        )
-    if path.family.constant_hessian and not test.n_clusters:  # HC3 allows for uneven influence
-        return
+    # An interval is about one coefficient, and a curve counts as its three smoothest directions.
+    df = np.minimum(df, np.where(_has_curve(fit), 3, df) if wald else 1)
+    few, worth = count < least * df, sandwich.effective
     needed = FEW_EFFECTIVE * (model.setting.problem.n - model.residual_dof + df**2)
-    if uneven := names[(df > 0) & ~few & (test.effective < needed)].tolist():
-        yield (
-            f"The {'clusters' if test.n_clusters else 'rows'} are worth about {test.effective:.0f} "
-            "of equal influence, which is few for a sandwich of this size. So p-values run small "
-            f"for {some(uneven, 6)}."
-        )
+    allowed_for = path.family.constant_hessian and not sandwich.clustered  # by HC3
+    uneven = (df > 0) & ~few & (worth < needed) & (not allowed_for)
+    units = "clusters" if sandwich.clustered else "rows"
+    causes = [
+        (few, f"A sandwich needs about {least} {what}{' for each df of a term' * wald}, or more"),
+        (uneven, f"The {units} are worth about {worth:.0f} of equal influence, which is few"),
+    ]
+    for terms, cause in causes:
+        if terms.any() and wald:
+            listed = some(names[terms].tolist(), 6)
+            yield f"{cause}. So Wald's p-values run small for {listed}. Use test='score'."
+        elif terms.any():
+            yield f"{cause}. So the intervals run narrow. The p-values allow for this."
 
 
 def _has_curve(fit: Fit) -> Mask:

@@ -20,6 +20,7 @@ from glfit._inference.effects import effects_table
 from glfit._inference.joint_prediction import make_joint_prediction
 from glfit._inference.prediction import Prediction, left_out_errors, make_prediction
 from glfit._inference.refit import refit
+from glfit._inference.term_tests import Robust
 from glfit._keywords import explaining, no_attribute
 from glfit._report.inference import Inference
 from glfit._report.summary import Contents, Summary, summarise
@@ -249,6 +250,7 @@ class GroupLassoResults(Plots):
         groups: Any = None,
         n_splits: int = 50,
         random_state: Any = 0,
+        test: str | None = None,
     ) -> Inference:
         """Test every term against the model without it.
 
@@ -262,13 +264,17 @@ class GroupLassoResults(Plots):
             rows and tests on the rest, many times. ``"auto"`` splits only if the rows or the
             events are too few for the full model.
         cov_type : {"nonrobust", "HC3", "cluster"}
-            The last two give statsmodels' Wald tests, for noise whose spread varies or that is
-            shared within clusters. They need the full model.
+            The last two give statsmodels' robust errors, for noise whose spread varies or that is
+            shared within clusters, and tests that allow for it. They need the full model.
         groups : str or array_like, optional
-            For ``"cluster"``: a column of the data, or a label for each row.
+            For ``"cluster"``: a column of the data, or a label for each row. Two of either, as in
+            ``["firm", "year"]``, give two-way clusters.
         n_splits : int
         random_state : int, numpy.random.Generator or None
             The number of splits and their seed, if the rows are split.
+        test : {"score", "wald"}, optional
+            With a robust `cov_type`. The default is the restricted score test, which keeps its
+            level with few or unequal clusters. ``"wald"`` is statsmodels' test.
 
         Returns
         -------
@@ -285,9 +291,18 @@ class GroupLassoResults(Plots):
         cov_type = choose("cov_type", cov_type, ("nonrobust", "HC3", "cluster"))
         if (cov_type == "cluster") != (groups is not None):
             raise InputError("cov_type='cluster' and groups= go together. Give both, or neither.")
+        if test is not None:
+            test = choose("test", test, ("score", "wald"))
+            if cov_type == "nonrobust":
+                raise InputError(
+                    f"test={test!r} chooses among the robust tests. Add cov_type='HC3' or "
+                    "'cluster', or leave it out."
+                )
         source = GivenData() if self._model is None else self._model._source
         splits = check.count("n_splits", n_splits, 1), check.seed(random_state)
-        found = self._findings.test(self._fit, source, method, cov_type, groups, *splits)
+        found = self._findings.test(
+            self._fit, source, method, Robust(cov_type, groups, test), *splits
+        )
         return Inference(found, self._fit.path)
 
     @explaining(REPORTING)

@@ -132,6 +132,10 @@ class Term(ABC):
         """The term as the model of all terms has it."""
         return self
 
+    def for_unshrunk_tests(self) -> "Term":
+        """The same where no curve keeps a penalty, which the exact tests need."""
+        return self
+
     def refit_columns(self, free: bool, rank: int, dof: float, roles: list[int]) -> RefitColumns:
         return RefitColumns(self.columns)
 

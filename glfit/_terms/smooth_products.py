@@ -8,6 +8,7 @@ the chance pattern of the rows into wiggles, which can double the error of a sur
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -37,6 +38,12 @@ class _Interaction(Term):
         if free:
             return [Block((Part(self.columns, slopes.margins),), Metric.ORTHONORMAL)]
         return [Block((slopes,), Metric.ORTHONORMAL), *(Block((c,), Metric.OWN) for c in curves)]
+
+    def for_unshrunk_tests(self) -> Term:
+        """Orthogonal to the margins' curves too, which a level of few rows lets it mimic."""
+        every = {column for operand in self.operands for column in operand.alone or ()}
+        parts = (part._replace(margins=sorted(every.union(part.margins))) for part in self.parts)
+        return replace(self, parts=tuple(parts))
 
     def shape(self, roles: Collection[int], free: bool, rank: int) -> str:
         if set(roles) - {LINE} or (free and rank > len(self.parts[0].columns)):
