@@ -30,6 +30,12 @@ FAMILIES = {
     "gamma": "gamma",
     "Tweedie": F.Tweedie(var_power=1.5),
 }
+OTHERS = {
+    "multinomial": "multinomial",
+    "ordinal": "ordinal",
+    "several responses": "gaussian",
+    "Cox": "cox",
+}
 
 
 def columns(rng, n, n_groups, size=4, common=0.3, neighbours=0.0):
@@ -54,6 +60,15 @@ def respond(rng, family, eta, wild=False):
     if family == "binomial":
         p = special.expit(eta)
         return rng.binomial(10, rng.beta(4 * p, 4 * (1 - p))) / 10 if wild else rng.random(n) < p
+    if family == "multinomial":
+        return np.argmax(np.outer(eta, [0, 1, -0.5]) + rng.gumbel(size=(n, 3)), axis=1)
+    if family == "ordinal":
+        return np.digitize(eta + rng.logistic(size=n), [-1, 0, 1])
+    if family == "several responses":
+        return eta[:, None] + rng.standard_normal((n, 2))
+    if family == "Cox":
+        times, ends = rng.exponential(np.exp(-eta)), rng.exponential(2, n)
+        return np.column_stack([np.minimum(times, ends), times < ends])
     if family == "gamma":
         return mean * (rng.lognormal(-0.5, 1, n) if wild else rng.gamma(2, 0.5, n))
     if family == "Tweedie":
@@ -68,9 +83,9 @@ def respond(rng, family, eta, wild=False):
 def idle_pvalues(family, scenario, seed):
     """The p-values of the idle groups, the least adjusted one of them, and the method."""
     rng = np.random.default_rng(seed)
-    n, count = {"p near n": (100, 20), "clusters": (1000, 6)}.get(scenario, (400, 6))
+    n, count = (100, 20) if scenario == "p near n" else (400, 6)
     X, groups = columns(rng, n, count, neighbours=0.8 * (scenario == "correlated"))
-    eta, options = signal(rng, X, groups, [0, 3], 0.4), {}
+    eta = signal(rng, X, groups, [0, 3], 0.4)
     if scenario == "rare levels":  # two factors of 12 levels, the rarest with 3 rows
         share = 1 / np.arange(1, 13) ** 1.6
         for g in (1, 2):
@@ -79,46 +94,29 @@ def idle_pvalues(family, scenario, seed):
             )
             X = np.column_stack([X[:, groups != g], np.eye(12)[rng.permutation(codes), 1:]])
             groups = np.append(groups[groups != g], [g] * 11)
-    if scenario == "clusters":  # 200 clusters share a part of the noise and of every column
-        labels = np.arange(n) // 5
-        X += rng.standard_normal((200, X.shape[1]))[labels]
-        eta = signal(rng, X, groups, [0, 3], 0.3) + 0.5 * rng.standard_normal(200)[labels]
-        options = {"cov_type": "cluster", "groups": labels}
     y = 1.0 * respond(rng, family, eta, scenario == "overdispersed")
-    if scenario == "HC3":  # the spread follows an idle column
-        options, spread = {"cov_type": "HC3"}, 0.3 + np.abs(X[:, 4])
-        y = eta + spread * rng.standard_normal(n) if family == "Gaussian" else y
-        y = y * rng.gamma(3 / spread, spread / 3) if family not in ("Gaussian", "binomial") else y
     trials = np.full(n, 10.0) if (family, scenario) == ("binomial", "overdispersed") else None
     res = GroupLasso(y, X, groups, family=FAMILIES[family], weights=trials).fit(lambdas=10.0)
-    inference = res.inference(n_splits=10, **options)
+    inference = res.inference(n_splits=10)
     idle = inference.terms.drop(["0", "3"])
     idle = idle.loc[["1", "2"]] if scenario == "rare levels" else idle
     return idle.pvalue.to_numpy(), idle.pvalue_adj.min(), inference.method
 
 
 def size():
-    scenarios = [
-        "tall",
-        "p near n",
-        "correlated",
-        "rare levels",
-        "overdispersed",
-        "HC3",
-        "clusters",
-    ]
     tables = {name: [] for name in ("size-5", "size-1", "familywise")}
     remarks = defaultdict(list)  # the families, by scenario and remark
-    for scenario in scenarios:
+    for scenario in ["tall", "p near n", "correlated", "rare levels", "overdispersed"]:
         rates = []
         for family in FAMILIES:
-            draws = 60 if scenario == "p near n" and family != "Gaussian" else 400
+            draws = 100 if scenario == "p near n" and family != "Gaussian" else 1000
             pvalues, adjusted, methods = zip(
                 *(idle_pvalues(family, scenario, s) for s in range(draws)), strict=True
             )
             pvalues = np.concatenate(pvalues)
+            tested = pvalues[~np.isnan(pvalues)]
             rates.append(
-                [np.mean(p) for p in (pvalues < 0.05, pvalues < 0.01, np.less(adjusted, 0.05))]
+                [np.mean(p) for p in (tested < 0.05, tested < 0.01, np.less(adjusted, 0.05))]
             )
             if methods.count("split") > draws / 2:
                 remarks[scenario, "tested by splitting the rows"].append(family)
@@ -131,6 +129,44 @@ def size():
         publish.table(PAGE, name, ["scenario", *FAMILIES], rows)
     rows = [[scenario, ", ".join(own), remark] for (scenario, remark), own in remarks.items()]
     publish.table(PAGE, "size-remarks", ["scenario", "families", "remark"], rows)
+
+
+def robust_pvalues(family, scenario, seed):
+    """Those of three idle groups, beside one that is true."""
+    rng = np.random.default_rng(seed)
+    sizes = {"unequal spread": [1] * 400, "equal clusters": [5] * 200}.get(scenario)
+    sizes = sizes or np.maximum(rng.lognormal(2.7, 1, 30).astype(int), 2)
+    labels, options = np.arange(len(sizes)).repeat(sizes), {"cov_type": "HC3"}
+    X, groups = columns(rng, len(labels), 4, size=3)
+    X *= {"unequal clusters": 0.5, "between clusters": 0}.get(scenario, 1)
+    shared, ways = 0, [labels] * (scenario != "unequal spread")
+    ways += [rng.integers(20, size=len(labels))] * (scenario == "two-way")
+    for way in ways:
+        X += rng.standard_normal((way.max() + 1, X.shape[1]))[way]
+        shared += 0.5 * rng.standard_normal(way.max() + 1)[way]
+        options = {"cov_type": "cluster", "groups": ways}
+    eta = signal(rng, X, groups, [0], 0.3) + shared
+    y = 1.0 * respond(rng, family, eta)
+    if scenario == "unequal spread":  # it follows an idle column
+        spread = 0.3 + np.abs(X[:, 3])
+        if family in ("Gaussian", "several responses"):
+            y = (eta + (y.T - eta) * spread).T
+        elif family in ("Poisson", "negative binomial", "gamma", "Tweedie"):
+            y *= rng.gamma(3 / spread, spread / 3)
+    res = GroupLasso(y, X, groups, family=(FAMILIES | OTHERS)[family]).fit(lambdas=10.0)
+    return res.inference(**options).terms.pvalue.to_numpy()[1:]
+
+
+def robust(draws=500):
+    scenarios = ["unequal spread", "equal clusters", "unequal clusters", "between clusters"]
+    rows = []
+    for family in FAMILIES | OTHERS:
+        rows.append([family])
+        for scenario in [*scenarios, "two-way"]:
+            pvalues = np.concatenate([robust_pvalues(family, scenario, s) for s in range(draws)])
+            rows[-1].append(f"{100 * np.mean(pvalues[~np.isnan(pvalues)] < 0.05):.1f}")
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    publish.table(PAGE, "robust", ["family", *scenarios, "two-way"], rows)
 
 
 def power(draws=400):
@@ -294,5 +330,6 @@ def seconds():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        for table in sys.argv[1:] or ["seconds", "bands", "mean", "power", "selection", "size"]:
-            globals()[table]()
+        for table in (seconds, bands, mean, power, selection, size, robust):
+            if table.__name__ in (sys.argv[1:] or [table.__name__]):
+                table()

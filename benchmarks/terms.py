@@ -45,6 +45,8 @@ MIXED = {
         5,
     ),
     "mlmRev/guImmun": ("binomial", "immun == 'Y'", "kid2p + rural + pcInd81 + (1 | mom)", 5),
+    "geepack/ohio": ("binomial", "resp", "smoke + age + (1 | id)", 5),
+    "plm/Males": ("binomial", "union == 'yes'", "exper + school + married + (1 | nr)", 5),
     "lme4/grouseticks": ("poisson", "TICKS", "factor(YEAR) + cHEIGHT + (1 | BROOD)", 10),
 }
 
@@ -206,7 +208,7 @@ def clustered(family, levels, seed, n=400):
     return frame.assign(y=rng.gamma(2, np.exp(eta)))
 
 
-def size(draws=80):
+def size(draws=800):
     rows = []
     cases = [
         (12, "y ~ sin(5 * x) + s(z) + u + a + re(g) + re(h)", ["u", "a", "s(z)", "re(h)"]),

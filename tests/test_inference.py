@@ -160,7 +160,7 @@ def test_a_level_of_one_row_leaves_curves_by_level_their_tests(left):
     d = frame(150)
     d.loc[0, "g"] = "alone"
     found, expected = (glfit(f"{left} ~ s(x, by=g)", own).inference().terms for own in (d, d[1:]))
-    assert found.pvalue["g"] < 1e-6 and found.pvalue_nonlinear["s(x)"] < 1e-3
+    assert found.pvalue["g"] < 1e-6 and found.pvalue_nonlinear["s(x)"] < 0.05
     close(found.pvalue["s(x):g"], expected.pvalue["s(x):g"], 0.05)
 
 

@@ -3,12 +3,14 @@
 import io
 import json
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, close
-from scipy import stats
+from scipy import optimize, special, stats
 from statsmodels.genmod import families
+from statsmodels.tools.numdiff import approx_hess
 
 import glfit
 from glfit import glfit as fit
@@ -97,12 +99,77 @@ CASES = json.loads((DATA / "r_mixed.json").read_text())
 def test_the_full_model_is_lme4s(case, d):
     res = fit(case["formula"], d, family=case["family"], weights=case["weights"], lambdas=0.05)
     tests, k = res.inference(), len(case["params"])
-    tol = 1e-5 if case["family"] == "gaussian" else 0.03  # glmer has no REML
+    tol = 1e-5 if case["family"] == "gaussian" else 0.01
     close(np.sort(tests.terms.sd.dropna()), case["sd"], tol)
     close(tests.params[:k], case["params"], tol)
     np.testing.assert_allclose(tests.bse[:k], case["bse"], rtol=tol)
     res.save(file := io.BytesIO())
     close(glfit.load(io.BytesIO(file.getvalue())).inference().conf_int(), tests.conf_int())
+
+
+def short_panel(levels, seed=0):
+    rng = np.random.default_rng(seed)
+    d = pd.DataFrame({"g": np.arange(levels).repeat(3), "x": rng.standard_normal(3 * levels)})
+    latent = d.x + 2 * rng.standard_normal(levels)[d.g] + rng.logistic(size=len(d))
+    return d.assign(up=1 * (latent > 0), grade=np.digitize(latent, [-1, 1]))
+
+
+@pytest.mark.parametrize(("left", "family"), [("up", "binomial"), ("grade", "ordinal")])
+def test_one_random_intercept_maximises_the_integral(left, family):
+    d, grid = short_panel(120), np.linspace(-7, 7, 201)
+    y = d[left].to_numpy()
+
+    def minus_llf(params):
+        slope, sd, *cuts = params
+        edges = np.array([-np.inf, *cuts, np.inf])
+        eta = slope * d[["x"]].to_numpy() + sd * grid
+        rows = special.expit(edges[y + 1, None] - eta) - special.expit(edges[y, None] - eta)
+        return -np.log(rows.reshape(120, 3, -1).prod(axis=1) @ stats.norm.pdf(grid)).sum()
+
+    best = optimize.minimize(minus_llf, [1, 2, -1, 1][: 2 + y.max()]).x
+    found = fit(f"{left} ~ x + re(g)", d, family=family, lambdas=1).inference()
+    close([found.params["x"], found.terms.sd["re(g)"]], best[:2], 1e-4)
+    close(found.bse["x"], np.linalg.inv(approx_hess(best, minus_llf))[0, 0] ** 0.5, 1e-3)
+
+
+def test_laplaces_approximation_is_the_same_for_two_classes_as_for_yes_and_no(d):
+    terms = "x + re(site) + re(h)"
+    one, two = (
+        fit(f"b ~ {terms}", d, family=family, lambdas=1).inference()
+        for family in ("binomial", "multinomial")
+    )
+    close(np.diff(two.params.loc["x"]), one.params["x"], 1e-4)
+    close(2 * two.bse.loc["x"], one.bse["x"], 1e-4)
+
+
+def test_a_mixed_model_on_dask_is_the_one_in_memory(d):
+    for terms in ("re(h)", "re(h) + re(site)"):
+        lazy, eager = (
+            fit(f"b ~ x + {terms}", own, family="binomial", lambdas=1).inference()
+            for own in (dd.from_pandas(d[:250], 1), d[:250])
+        )
+        close(lazy.conf_int(), eager.conf_int(), 1e-4)
+
+
+def test_leaving_out_a_row_of_a_short_panel_is_near_a_true_refit():
+    d, lam = short_panel(30), 0.01
+    res = fit("up ~ x + re(g)", d, family="binomial", lambdas=[0.02, lam])
+    chances = [
+        fit("up ~ x + re(g)", d.drop(k), family="binomial", lambdas=lam).predict(d)[k]
+        for k in d.index
+    ]
+    true = -2 * np.log(np.where(d.up, chances, np.subtract(1, chances))).mean()
+    assert res.criterion("loo").iloc[-1] == pytest.approx(true, rel=0.08)
+
+
+@pytest.mark.parametrize("left", ["y", "b"])
+def test_an_effect_of_infinite_weight_is_as_if_absent(left, d):
+    family = "gaussian" if left == "y" else "binomial"
+    res = fit(f"{left} ~ x + a + re(g)", d, family=family, group_weights={"re(g)": np.inf})
+    plain = fit(f"{left} ~ x + a", d, family=family)
+    close(res.lam, plain.lam)
+    for cov_type in ("nonrobust", "HC3"):
+        close(*(r.inference(cov_type=cov_type).terms[:2] for r in (res, plain)), 1e-6)
 
 
 def test_a_term_that_is_constant_within_levels_is_tested_on_their_means():

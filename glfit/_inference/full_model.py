@@ -21,7 +21,7 @@ from glfit._engine.unpenalised import VISIBLE_STEP, backtrack
 from glfit._inference.covariance import Covariance, make_covariance
 from glfit._inference.setting import INVOLVED, Setting, Spectrum, partial_root
 from glfit._runtime.progress import PATH_SHARE, Bar
-from glfit._selection.dispersion import CLEAR_DISPERSION, farrington
+from glfit._selection.dispersion import is_overdispersed
 
 MAX_STEPS = 50  # of Newton's method; separation shows well before
 EXACT, SMALL = 1e-20, 1e-10  # gains as shares of the null loss: converged, and nearly so
@@ -29,7 +29,6 @@ FLAT = 1e-6  # share of its first curvature below which a direction counts as se
 MAX_ROUNDS, MAX_UPDATES, SETTLED = 6, 100, 0.01  # of REML: fits, updates after each, and change
 FIRST_PENALTY, LEAST_PENALTY = 1e-3, 1e-12  # times the curvature of a curve's smoothest direction
 MOST_PENALTY = 3.0  # that direction then keeps a quarter of a dof
-LIKELY_OVERDISPERSED = 2.33  # a test loses its level long before the choice of λ suffers
 
 
 class Maximum(NamedTuple):
@@ -244,9 +243,7 @@ def fit_full_model(setting: Setting, overdispersed: bool) -> FullModel:
         root = _inverse_root(spectrum.root, gram + np.diag(penalty))
         df = problem.n - setting.unfitted - spectrum.rank + penalty @ (root**2).sum(axis=1)
         dispersion = moments.weight * fit.point.pearson / df if df > 0 else np.nan
-        if not estimated and dispersion > CLEAR_DISPERSION:
-            possible = family.may_be_overdispersed(moments.mean, moments.yy)
-            estimated = possible and farrington(problem, fit.point.theta, df) > LIKELY_OVERDISPERSED
+        estimated = estimated or is_overdispersed(problem, fit.point.theta, dispersion, df)
         dispersion = dispersion if estimated else 1.0
         if not penalty.any() or turn == MAX_ROUNDS - 1 or not dispersion > 0:
             break

@@ -4,6 +4,9 @@ A fixed term gets Wald's F test with Satterthwaite's df, so one that is constant
 judged against their variance, on about as many df as there are levels. A curve gets the weighted
 score test, with the same allowance. A variance gets the restricted likelihood ratio, whose law is
 taken as an even mixture of 0 and χ² on 1 df.
+
+Maximum likelihood understates a variance that has few levels, and REML at the joint mode one whose
+levels have few rows. So outside the Gaussian family Wald's test takes the larger of the two errors.
 """
 
 import numpy as np
@@ -12,20 +15,27 @@ from scipy import special
 from glfit._data.types import Floats, Mask
 from glfit._inference.exact_test import NESTED, NO_NOISE, NOISELESS, Outcome
 from glfit._inference.likelihood_tests import SEPARATED, weighted_chi_squared_tail
-from glfit._inference.mixed_model import NO_DOF, MixedModel, Mode, reml
+from glfit._inference.mixed_model import NO_DOF, MixedModel
+from glfit._inference.reml import Mode, reml
 from glfit._inference.setting import Hypothesis
 
 ABSORBED = 1e-4  # dof that a random effect has at most, if the fixed terms span it
+VISIBLY_LESS = 0.8  # a ratio of variances
 LARGE_DF = 1e9  # beyond which the F law is the χ²
 
 
 class MixedTest:
-    """`sd` has the standard deviation of each random effect that has been tested, by term."""
+    """`sd` has the standard deviation of each random effect that has been tested, by term.
+
+    `widened` lists the terms whose test takes a variance well above the marginal likelihood's.
+    """
 
     def __init__(self, model: MixedModel) -> None:
         self._model = model
         self.sd: dict[int, float] = {}
-        self.description = "a mixed model by REML, with Satterthwaite's df"
+        self.widened: list[int] = []
+        method = "REML" if model.marginal is None else model.marginal.method
+        self.description = f"a mixed model by {method}, with Satterthwaite's df"
         if model.estimated and not model.setting.design.family.least_squares:
             self.description += f", at dispersion {model.dispersion:.4g}"
 
@@ -43,11 +53,17 @@ class MixedTest:
             return NESTED
         if model.is_separated(coordinates):
             return Outcome(k, np.nan, SEPARATED)
-        moved = model.inverse.solve(contrasts)
+        moved = model.mode.fisher.solve(contrasts)
         if setting.shrunk[hypothesis.own].any():
             return Outcome(k, self._of_curve(contrasts, moved))
-        variances, axes = np.linalg.eigh(contrasts.T @ moved)
-        statistic = (model.mode.theta @ contrasts @ axes) ** 2 @ (1 / variances) / model.unit
+        restricted = model.unit * contrasts.T @ moved
+        variances, axes = np.linalg.eigh(restricted)
+        if (marginal := model.marginal) is not None:
+            own = contrasts[marginal.fixed]
+            axes, variances = _at_least(likeliest := own.T @ marginal.covariance @ own, restricted)
+            if (np.einsum("ij,ij->j", axes, likeliest @ axes) < VISIBLY_LESS).any():
+                self.widened.append(hypothesis.term)
+        statistic = (model.reported.theta @ contrasts @ axes) ** 2 @ (1 / variances)
         df = model.satterthwaite(contrasts @ axes, moved @ axes)
         # Fai and Cornelius's rule: the F law with the mean of this sum of squared t statistics.
         pooled = df.min() if df.min() <= 2 else 2 + 1 / np.mean(1 / (df - 2))
@@ -74,12 +90,13 @@ class MixedTest:
     def _of_variance(self, term: int, first: int) -> Outcome:
         model, mode, design = self._model, self._model.mode, self._model.setting.design
         own = mode.parts.group == model.setting.problem.groups.of[first]
-        dof, ridge = float(mode.dof[own][0]), float(mode.ridge[own][0])
+        dof, shown = float(mode.dof[own][0]), model.reported
         if dof < ABSORBED and self._is_absorbed(own):
             return NESTED
         by_predictor = design.to_raw[:, [first]].toarray().reshape(design.family.predictors, -1)
         scale = np.linalg.norm(by_predictor.sum(axis=1))
-        self.sd[term] = float(scale * np.sqrt(model.unit / ridge)) * (dof > NO_DOF)
+        sd = scale * np.sqrt(model.reported_unit / shown.ridge[own][0])
+        self.sd[term] = float(sd * (shown.dof[own][0] > NO_DOF))
         if dof <= NO_DOF:
             return Outcome(1, 1.0)
         null = Mode.found(
@@ -95,6 +112,14 @@ class MixedTest:
         mode = self._model.mode
         ridge = np.where(own, mode.setting.problem.loss.traits.curvature, mode.ridge)
         return Mode.found(mode.setting, mode.parts, ridge, mode.point.theta).dof[own][0] < ABSORBED
+
+
+def _at_least(covariance: Floats, other: Floats) -> tuple[Floats, Floats]:
+    """Combinations that are uncorrelated under both, and the larger variance of each."""
+    values, vectors = np.linalg.eigh(other)
+    white = vectors / np.sqrt(values)
+    ratios, axes = np.linalg.eigh(white.T @ covariance @ white)
+    return white @ axes, np.maximum(ratios, 1)
 
 
 def _f_tail(statistic: float, k: float, df: float) -> float:

@@ -78,11 +78,7 @@ def _overdispersed(fit: Fit) -> bool:
 
 def random_effects(fit: Fit) -> list[str]:
     """The names of those that make the model of all terms a mixed model."""
-    terms, problem = fit.path.layout.terms, fit.training("inference").problem
-    counted = (problem.options.term_weights != np.inf) | (problem.design.links is not None)
-    return [
-        term.name for term, counts in zip(terms, counted, strict=True) if term.random and counts
-    ]
+    return [term.name for term in fit.training("inference").problem.terms if term.random]
 
 
 def refuse_beside_random(fit: Fit, what: str, reason: str = "") -> None:
@@ -183,7 +179,7 @@ def by_full_model(
     if isinstance(test, MixedTest):
         assert isinstance(model, MixedModel)
         table["sd"] = [test.sd.get(k, np.nan) for k in range(count)]
-        notes = _reasons(fit, why) + list(_on_variances(fit, model, test.sd))
+        notes = _reasons(fit, why) + list(_on_variances(fit, model, test))
         return Tests("full", cov_type, test.description, table, notes, model.estimates())
     assert isinstance(model, FullModel)
     tested = df * ~np.isnan(pvalue)
@@ -195,14 +191,27 @@ def by_full_model(
     return Tests("full", cov_type, test.description, table, notes, estimates)
 
 
-def _on_variances(fit: Fit, model: MixedModel, sd: dict[int, float]) -> Iterator[str]:
-    found = [f"{fit.path.names[k]} {value:.4g}" for k, value in sd.items()]
+def _on_variances(fit: Fit, model: MixedModel, test: MixedTest) -> Iterator[str]:
+    found = [f"{fit.path.names[k]} {value:.4g}" for k, value in test.sd.items()]
     if found:
         found += [f"residual {np.sqrt(model.dispersion):.4g}"] * fit.path.family.least_squares
         yield (
             f"Standard deviations in the model of all terms: {', '.join(found)}. The other terms "
             "are tested against them."
         )
+    if model.marginal is not None and model.marginal.dispersion < model.dispersion:
+        yield (
+            f"The counts vary {model.dispersion:.3g} times as much as the family allows. The "
+            "p-values allow for this, but the errors and intervals do not, and may be too small. "
+            "Add a random effect with a level for each row, or use a family with a dispersion."
+        )
+    elif test.widened:
+        yield (
+            "With so few levels maximum likelihood understates the variances, and so the errors of "
+            f"{some(fit.path.names[test.widened].tolist(), 6)}. The p-values allow for this."
+        )
+    if model.marginal is not None and model.marginal.rough:
+        yield "With so many fixed columns the errors are approximate, and may be a little small."
     if not model.settled:
         yield "NOT CONVERGED: the variances did not settle, so these tests are unreliable."
     yield from _on_events(model, model.spectrum.rank)

@@ -19,6 +19,7 @@ from glfit._engine.unpenalised import unpenalised
 from glfit._errors import InputError
 from glfit._penalties import Penalty
 from glfit._runtime.caching import cached_property
+from glfit._terms import Term
 
 if TYPE_CHECKING:
     from glfit._path.adaptive import Pilot
@@ -68,6 +69,12 @@ class Problem:
         """The number of coordinates, without those of the terms that the user left out."""
         basis = self.design.basis
         return int(basis.sizes[basis.weights_with(self.options.term_weights) < np.inf].sum())
+
+    @property
+    def terms(self) -> list[Term]:
+        """Those that the user has not left out."""
+        pairs = zip(self.design.layout.terms, self.options.term_weights, strict=True)
+        return [term for term, weight in pairs if weight != np.inf]
 
     @cached_property
     def reduced_group(self) -> int | None:

@@ -13,6 +13,7 @@ from glfit._inference.term_tests import Tests
 from glfit._report.cells import titled
 from glfit._report.wrapping import words
 from glfit._selection.criteria import lowest
+from glfit._selection.dispersion import CHECKED
 from glfit._terms import Metric
 
 PATH_ROWS = 12
@@ -129,6 +130,8 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
         scale = fitted.dispersion.value if is_overdispersed(fit) else float(fit.point.scale[0])
         name, value = ("Sigma", np.sqrt(scale)) if family.least_squares else ("Scale", scale)
         rows[name] = (value, _source_of_scale(fit))
+        if found is not None and fitted.dispersion == CHECKED and "dispersion" in found.description:
+            rows[name] = (value, "for the choice of lambda; the model of all terms shows more")
     if found is not None:
         rows["Tests"] = (found.description, "")
     rows["DOF"] = (fit.dof, "")

@@ -63,7 +63,7 @@ def default_criterion(problem: Problem, path: Path, dispersion: float, separated
     if not (problem.penalty.convex or stricter or (problem.n >= enough and not separated)):
         return "ebic"
     # AIC trusts a quadratic loss, which fails on a random effect's levels of few rows.
-    random = problem.penalty.convex and any(term.random for term in problem.design.layout.terms)
+    random = problem.penalty.convex and any(term.random for term in problem.terms)
     if random and not family.constant_hessian and "loo" in family.criteria:
         return "loo"
     if family.categorical:

@@ -18,8 +18,9 @@ TEMPERATURE = 4  # a fit whose bound is worse by this many units of AIC gets 1/e
 SKEW_TOLL = 2  # outside the Gaussian family: units of AIC for each dof past a third of the rows
 
 # Counts are clearly overdispersed if both are passed: the first is not chance, the second matters.
-CLEAR_SCORE = 3.5  # standard errors
+CLEAR_SCORE = 2.33  # standard errors
 CLEAR_DISPERSION = 1.1
+CLEAR_ON_A_PATH = 3.5  # standard errors, where signal that a fit has left out may pass for noise
 
 NO_DOF = 1e-9  # stands for the residual dof of a fit that interpolates
 
@@ -51,11 +52,17 @@ def from_full_fit(problem: Problem, full: Solution) -> Dispersion:
     df = moments.n - len(full.index) - problem.unfitted
     source = "least squares" if family.least_squares else "full model"
     estimate = Dispersion(moments.weight * full.point.pearson / df, source, df)
-    if family.dispersed:
+    if family.dispersed or is_overdispersed(problem, full.point.theta, estimate.value, df):
         return estimate
-    large = estimate.value > CLEAR_DISPERSION
-    return (
-        estimate if large and farrington(problem, full.point.theta, df) > CLEAR_SCORE else CHECKED
+    return CHECKED
+
+
+def is_overdispersed(problem: Problem, theta: Floats, dispersion: float, df: float) -> bool:
+    """The one rule for counts at a fit of all terms, for the choice of λ and for the tests."""
+    moments = problem.design.moments
+    possible = problem.design.family.may_be_overdispersed(moments.mean, moments.yy)
+    return bool(
+        possible and dispersion > CLEAR_DISPERSION and farrington(problem, theta, df) > CLEAR_SCORE
     )
 
 
@@ -92,11 +99,11 @@ def from_path(problem: Problem, path: Path) -> Dispersion:
     estimate, best = path_mean(problem, path), int(error_bounds(problem, path).argmin())
     if problem.design.family.dispersed:
         return estimate
-    if not estimate.value > CLEAR_DISPERSION or _excess(problem, path, best) < CLEAR_SCORE:
+    if not estimate.value > CLEAR_DISPERSION or _excess(problem, path, best) < CLEAR_ON_A_PATH:
         return CHECKED
     # Signal that a fit has left out looks like overdispersion, but is gone from a larger fit.
     larger = max(best, int((path.dof <= problem.n / 3).sum()) - 1)
-    return estimate if _excess(problem, path, larger) > CLEAR_SCORE / 2 else CHECKED
+    return estimate if _excess(problem, path, larger) > CLEAR_ON_A_PATH / 2 else CHECKED
 
 
 def _excess(problem: Problem, path: Path, row: int) -> float:

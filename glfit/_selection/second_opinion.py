@@ -39,7 +39,7 @@ def _suspicion(problem: Problem, fit: Path, criterion: str) -> str:
     yes_no = family.scalar and family.takes_classes and criterion == "aic"
     if yes_no and deviance < NEAR_SEPARATION * dof:
         return "all but separates the outcomes"
-    flexible = any(term.flexible for term in design.layout.terms)
+    flexible = any(term.flexible for term in problem.terms)
     if flexible and "loo" in family.criteria and criterion in ("sure", "aic", "qaic"):
         # With equal leverages the leave-one-out error would be this, which is GCV.
         even = deviance / design.moments.n / max(1 - dof / problem.n, TINY**0.25) ** 2

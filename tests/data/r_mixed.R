@@ -14,10 +14,10 @@ d$count <- rpois(n, exp(0.5 + 0.6 * rnorm(70)[d$h] + 0.3 * d$x))
 write.csv(d, "r_mixed.csv", row.names = FALSE, quote = FALSE)
 
 control <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
-case <- function(formula, family = "gaussian", weights = NULL) {
+case <- function(formula, family = "gaussian", weights = NULL, nodes = 1) {
   d$given <- if (is.null(weights)) 1 else d[[weights]]
   fit <- if (family == "gaussian") lmer(as.formula(formula), d, weights = given, control = control)
-         else glmer(as.formula(formula), d, family)
+         else glmer(as.formula(formula), d, family, nAGQ = nodes, control = glmerControl("bobyqa"))
   sd <- as.data.frame(VarCorr(fit))
   list(formula = formula, family = family, weights = weights, params = fixef(fit),
        bse = sqrt(diag(as.matrix(vcov(fit)))), sd = sort(sd$sdcor[sd$grp != "Residual"]))
@@ -27,6 +27,8 @@ write_json(list(
   case("y ~ x + a + (1 | g)", weights = "w"),
   case("y ~ x + a + u + (x || g) + (1 | h) + (1 | site)"),
   case("y ~ x + u + (1 | site/a)"),
-  case("b ~ x + a + (1 | g)", "binomial"),
-  case("count ~ x + a + (1 | h)", "poisson")
+  case("b ~ x + a + (1 | g)", "binomial", nodes = 25),
+  case("b ~ x + u + (1 | g) + (1 | h)", "binomial"),
+  case("count ~ x + (x || h)", "poisson"),
+  case("count ~ x + a + (1 | h)", "poisson", nodes = 25)
 ), "r_mixed.json", digits = 8, auto_unbox = TRUE, null = "null")
