@@ -63,9 +63,13 @@ class _Progress:
     def record(self, residual: float) -> None:
         self.before, self.residual = self.residual, residual
 
-    def is_stuck(self, model_is_exact: bool) -> bool:
-        """Whether what is left is rounding, which no further round removes."""
-        should_be_fast = model_is_exact or (self.hessian_is_fresh and self.residual < LOCAL)
+    def is_stuck(self, model_is_exact: bool, certified: bool) -> bool:
+        """Whether what is left is rounding, which no further round removes.
+
+        Far below λmax a point may be `certified` while its residual, in units of λ, is not small.
+        """
+        near = certified or self.residual < LOCAL
+        should_be_fast = model_is_exact or (self.hessian_is_fresh and near)
         self.stalls += should_be_fast and self.residual > STALLED * self.before
         return self.stalls > 1 or self.before / 10 < self.residual < ROUNDING
 
@@ -203,7 +207,8 @@ class Solver:
             if exact and was_easy and not grew and (gap := self._gap(lam, point)) <= tol:
                 return point, gap
             progress.record(self.residual(lam, point))
-            if progress.residual <= tol or (not grew and progress.is_stuck(exact)):
+            certified = self.as_gap(lam, progress.residual) <= tol
+            if progress.residual <= tol or (not grew and progress.is_stuck(exact, certified)):
                 break
             if not exact and not grew:
                 progress.hessian_is_fresh = cheap or progress.is_slow

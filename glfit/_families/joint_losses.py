@@ -19,6 +19,7 @@ from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
 WHOLE_UP_TO = 1500  # coordinates; the Hessian of more is formed on the active ones, from held rows
+ROWS_EACH, ALWAYS_WHOLE = 5, 100  # the same with fewer rows for each, unless they are so few
 PIECE_CELLS, FEWEST_ROWS = 2**23, 2048  # rows x predictors² at once, but at least so many rows
 
 
@@ -38,8 +39,8 @@ class Curvatures(Protocol):
 def joint_loss(
     family: RowFamily, data: LossData, curvatures: Curvatures, traits: Traits
 ) -> "HeldJointLoss | PassJointLoss":
-    held, count = data.held, data.basis.shape[1]
-    if held is None and not data.rows.lazy and count * family.dimension > WHOLE_UP_TO:
+    held, most = data.held, min(WHOLE_UP_TO, max(data.rows.n / ROWS_EACH, ALWAYS_WHOLE))
+    if held is None and not data.rows.lazy and data.basis.shape[1] * family.dimension > most:
         table = data.rows.local()
         if table.n * table.n_dense <= limits.HELD:
             held = (chunk := table.chunk(slice(None))), chunk.X.joined()

@@ -15,6 +15,7 @@ from glfit._selection.grid import Grid
 
 CONSTANT = 1e-14  # a variance below this share of the mean square is rounding
 LEVERAGE_BUDGET = 2e9  # operations that a note may cost
+SHRINK_ALL = "Use ridge=0.1 or the plain group lasso, which shrink every term."
 ISOLATED_SHARE = 0.05  # of the dof; less than this on isolated rows hardly moves the best λ
 
 
@@ -42,14 +43,14 @@ def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iter
     if _ended_short_of_separation(grid):
         yield (
             f"The path ends at lambda = {path.lam[-1]:.3g}. Below that, terms that are not shrunk "
-            "separate the outcomes, and there is no finite fit."
+            "separate the outcomes, and there is no finite fit. " + SHRINK_ALL
         )
     elif _separated(grid, best):
         message = (
             "The data show separation: some outcomes can be predicted perfectly, so without a "
             "penalty coefficients would be infinite. The path ends at lambda = "
             f"{path.lam[-1]:.3g} with finite ones, whose size depends on the penalty or the "
-            "stopping point alone."
+            f"stopping point alone. {_remedy(problem)}"
         )
         warn(message, ConvergenceWarning)
         yield message
@@ -62,6 +63,14 @@ def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iter
         and criterion in ("sure", "cp", "aic", "qaic")
     ):
         yield from _on_leverage(problem, path.row(best), criterion)
+
+
+def _remedy(problem: Problem) -> str:
+    if problem.null.diverged:
+        return "Terms that are free do this: penalise them, or merge their rare levels."
+    if not problem.penalty.convex:
+        return SHRINK_ALL
+    return "Use ridge=0.1, or merge rare levels and drop any term that gives the outcome away."
 
 
 def _on_parameter(family: Family) -> Iterator[str]:

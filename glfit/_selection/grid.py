@@ -3,7 +3,8 @@
 Where all terms can be fitted without a penalty, no λ has less deviance than that fit, and a smaller
 λ has hardly fewer degrees of freedom than the last. Together these bound the criterion beyond the
 grid, which grows until the bound is no better than the best fit so far. On wide data there is no
-such fit, and the grid grows until it has plainly begun to fit noise.
+such fit, and the grid grows until it has plainly begun to fit noise. Where the outcomes can be
+separated the deviance falls for ever, and the grid stops far below the λ at which noise enters.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from glfit._selection.dispersion import Dispersion
 from glfit._selection.estimates import Estimator
 
 LOWEST = 1e-10  # share of λmax below which no grid grows
+BELOW_NOISE = 1e-3  # share of the λ at which noise enters, below which only separation is left
 NEGLIGIBLE = 1e-3  # a gain in deviance, in units of the dispersion, that is not worth a decade
 MOST_FULL = 4_000  # coordinates beyond which a fit of all terms by Newton's method is too slow
 FULL_STEPS = 30  # of Newton's method; only separated data take more
@@ -185,6 +187,11 @@ class Grid:
             to_gain = (path.deviance[-2] - path.deviance[-1]) / (step**-2 - 1)
         if to_gain < NEGLIGIBLE * dispersion:
             return False
-        count = int(np.ceil(np.log(DECADE) / np.log(step)))
-        self.path = builder.follow(path.lam[-1] * step ** np.arange(1, count + 1), may_end=True)
+        lambdas = path.lam[-1] * step ** np.arange(1, np.ceil(np.log(DECADE) / np.log(step)) + 1)
+        traits = self.problem.loss.traits
+        if traits.separable and (limit is None or limit.diverged):
+            noise = np.sqrt(dispersion * traits.curvature / self.problem.design.moments.weight)
+            lambdas = lambdas[lambdas > BELOW_NOISE * noise]
+        if len(lambdas):
+            self.path = builder.follow(lambdas, may_end=True)
         return len(self.path) > len(path)
