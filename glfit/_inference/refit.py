@@ -1,5 +1,6 @@
 """The unpenalised fit of the active terms: its columns, and the maximum of its likelihood."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,12 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from glfit._data.groups import Groups
-from glfit._data.rows import Chunk, Matrix, Table, as_dense
+from glfit._data.rows import Matrix, Table, as_dense
 from glfit._data.sums import Moments, moment_sums
-from glfit._data.types import Floats, Sparse
-from glfit._engine.loss import Solution
+from glfit._data.types import Floats, Index, Sparse
+from glfit._engine.loss import Loss
 from glfit._engine.unpenalised import CONVERGED_GAIN, unpenalised
-from glfit._errors import ConvergenceWarning, InputError, warn
+from glfit._errors import ConvergenceWarning, InputError, some, warn
 from glfit._families import Family
 from glfit._families.joint import JointFamily
 from glfit._families.losses import LossData
@@ -22,7 +23,11 @@ from glfit._formula.roles import Roles
 from glfit._runtime import limits
 
 REDUNDANT = 1e-13  # singular values of the scaled columns below this are rounding
+MEAN_SHARE = 0.03  # of a column's size before centring that counts towards its scale
+FLAT = 1e-10  # curvature of a partial likelihood, as a share of the usual, that is rounding
+INVOLVED = 0.01  # the least part that a column has in a dependence, if it is left out for that
 WELL_SCALED = 1e-5  # raw singular values above this share of the largest need no scaling
+NOTHING = "There is nothing to refit: the model has no intercept and no active term."
 
 
 class Recipe(NamedTuple):
@@ -50,6 +55,7 @@ class Orthonormaliser(NamedTuple):
 
     shift: Floats
     rotation: Floats
+    null: Floats  # columns x the combinations of them that are constant, or without a constant 0
 
     def __call__(self, X: Floats) -> Floats:
         return (X - X[:, :1] * self.shift) @ self.rotation
@@ -64,24 +70,45 @@ class Orthonormaliser(NamedTuple):
     @classmethod
     def of(cls, X: Floats, intercept: bool) -> "Orthonormaliser":
         first, shift = int(intercept), X.mean(axis=0) * intercept
+        shift += (X - shift).mean(axis=0) * intercept  # what rounding took from a large mean
         shift[0], own = 0, X[:, first:] - shift[first:]
-        # Scaled before centring, so that the rounding of a large mean is not taken for rank.
-        size = np.linalg.norm(X[:, first:], axis=0)
-        size[size == 0] = np.inf  # the column of an empty cell gets no coefficient
-        rotation = np.zeros((0, 0))
+        # The mean has a part in the scale, so that its rounding is not taken for rank.
+        size = np.linalg.norm(own, axis=0) + MEAN_SHARE * np.sqrt(len(X)) * abs(shift[first:])
+        size[size == 0] = 1
+        rotation = null = np.zeros((0, 0))
         if own.size:
-            triangle = np.linalg.qr(own / size, mode="r")
-            _, values, right = np.linalg.svd(triangle, full_matrices=False)
-            kept = values > REDUNDANT * np.sqrt(len(size))
-            rotation = right[kept].T / values[kept] / size[:, None] * np.sqrt(len(X))
+            _, values, right = np.linalg.svd(np.linalg.qr(own / size, mode="r"))
+            rank = np.count_nonzero(values > REDUNDANT * np.sqrt(len(size)))
+            rotation, null = np.hsplit(right.T / size[:, None], [rank])
+            rotation = rotation / values[:rank] * np.sqrt(len(X))
+            rotation[~own.any(axis=0)] = 0  # the column of an empty cell gets no coefficient
         whole = np.zeros((X.shape[1], first + rotation.shape[1]))
         whole[:first, :first], whole[first:, first:] = 1, rotation
-        return cls(shift, whole)
+        return cls(shift, whole, np.pad(null, ((first, 0), (0, 0))))
+
+
+class Source(NamedTuple):
+    """What a refit's model has beyond statsmodels' own."""
+
+    family: Family
+    recipe: Recipe
+    orthonormalise: Orthonormaliser
+    to_raw: Floats  # the coefficients of the recipe's columns from those of the orthonormal ones
+    coef: Floats | None  # the maximum, by predictor and orthonormal column; None in least squares
+
+    def shown(self, X: Floats) -> Floats:
+        """Columns without the constant, if thresholds or a baseline hazard take its place."""
+        return X[:, not self.family.has_intercept :]
+
+    def orthonormal(self, shown: Floats) -> Floats:
+        """The columns that statsmodels fits, from those that it shows."""
+        X = shown if self.family.has_intercept else np.column_stack([np.ones(len(shown)), shown])
+        return self.shown(self.orthonormalise(X))
 
 
 def refit(fit: Fit) -> Any:
     """statsmodels' results for the active terms."""
-    from glfit._inference import statsmodels_results as sm
+    from glfit._inference import statsmodels_joint, statsmodels_results
 
     fitted, rows = fit.path, fit.training("refit").rows
     if rows.lazy:
@@ -93,22 +120,33 @@ def refit(fit: Fit) -> Any:
     blend, names = _columns(fit)
     advice = "Fit the active terms with lambdas=0 instead."
     limits.check_matrix(table.n, len(names), "refit", advice)
-    recipe = Recipe(fitted.encoder, fit.active, blend, [])
-    if isinstance(family, JointFamily):
-        from glfit._inference.statsmodels_joint import refit_jointly
-
+    if joint := isinstance(family, JointFamily):
         # Their models in statsmodels take no counts, so those are written out as rows.
         limits.check_matrix(table.nobs, len(names), "refit", advice)
-        return refit_jointly(family, table.sample(table.nobs), recipe, names)
+        table = table.sample(table.nobs)
+        statsmodels_joint.check(family, table)
+    recipe = Recipe(fitted.encoder, fit.active, blend, [])
     X = recipe.matrix(table)
     orthonormalise = Orthonormaliser.of(X, layout.intercept)
-    Z, to_raw = orthonormalise(X), orthonormalise.to_raw
-    if Z.shape[1] >= table.nobs:
+    if orthonormalise.rotation.shape[1] >= table.nobs:
         raise InputError(
             f"The active terms have {len(names):,} columns for {table.nobs:,} rows, so a refit "
             "would interpolate. Choose a larger lambda first, as with select('ebic')."
         )
-    if Z.shape[1] < len(names):
+    if joint and len(lost := _determined(family, table, X, orthonormalise)):
+        # Nor do they take columns that depend on each other.
+        left_out, kept = some([names[k] for k in lost], 8), np.delete(np.arange(len(names)), lost)
+        recipe.notes.append(f"Left out, as the other columns determine them: {left_out}.")
+        X, names, recipe = (
+            X[:, kept],
+            [names[k] for k in kept],
+            recipe._replace(blend=blend[:, kept]),
+        )
+        orthonormalise = Orthonormaliser.of(X, layout.intercept)
+    if not (names := names[not family.has_intercept :]):
+        raise InputError(NOTHING)
+    Z, to_raw = orthonormalise(X), orthonormalise.to_raw
+    if Z.shape[1] < X.shape[1]:
         to_raw = _least_norm(X, to_raw)
         recipe.notes.append(
             f"The {len(names):,} columns have rank {Z.shape[1]:,}, so some coefficients are not "
@@ -116,20 +154,17 @@ def refit(fit: Fit) -> Any:
         )
     if not family.dispersed and fitted.dispersion.value > 1:
         recipe.notes.append("The counts are overdispersed. For wider intervals use a quasi family.")
-    start = None
-    if not family.least_squares:
-        eta = table.series(lambda chunk: chunk.X.times(fit.predictor().coef))
-        start, trouble = _maximise(family, table, Z, Z.T @ eta.to_numpy() / table.n)
-        if trouble:
-            warn(trouble, ConvergenceWarning)
-            recipe.notes.append(trouble)
-    exog = pd.DataFrame(X, table.index, names)
-    endog = pd.Series(table.y, table.index, name=fitted.encoder.response)
-    model = sm.make_model(family, endog, exog, Z, table)
-    model.source = model.source._replace(
-        recipe=recipe, orthonormalise=orthonormalise, to_raw=to_raw, start=start
-    )
-    return model.fit()
+    coef, trouble = (None, "") if family.constant_hessian else _maximise(fit, table, Z)
+    if trouble:
+        warn(trouble, ConvergenceWarning)
+        recipe.notes.append(trouble)
+    source = Source(family, recipe, orthonormalise, to_raw, coef)
+    exog = pd.DataFrame(source.shown(X), table.index, names)
+    model = (statsmodels_joint if joint else statsmodels_results).make_model(source, table, exog)
+    with warnings.catch_warnings():
+        if trouble:  # statsmodels would repeat it, in words of its own
+            warnings.simplefilter("ignore")
+        return model.fit()
 
 
 def _columns(fit: Fit) -> tuple[Sparse, list[str]]:
@@ -151,9 +186,7 @@ def _columns(fit: Fit) -> tuple[Sparse, list[str]]:
         others = term.columns[len(term.parts[0].columns) :]  # they lend their names
         used += columns + others[: len(directions)]
     if not used:
-        raise InputError(
-            "There is nothing to refit: the model has no intercept and no active term."
-        )
+        raise InputError(NOTHING)
     place = {column: k for k, column in enumerate(name)}
     order = np.argsort([place[column] for column in used])
     return sparse.csc_array(sparse.hstack(blends))[:, order], [name[used[k]] for k in order]
@@ -168,27 +201,56 @@ def _least_norm(X: Floats, to_raw: Floats) -> Floats:
     return right[:rank].T @ (right[:rank] @ to_raw)
 
 
-def _maximise(family: Family, table: Table, Z: Floats, start: Floats) -> tuple[Floats, str]:
-    """The maximum likelihood coefficients of Z, and what went wrong in finding them, if anything.
+def _determined(family: Family, table: Table, X: Floats, orthonormalise: Orthonormaliser) -> Index:
+    """The columns that earlier ones determine. In a Cox model, so do the strata."""
+    null, rotation = orthonormalise.null, orthonormalise.rotation[:, 1:]
+    if family.survival and len(every := np.arange(rotation.shape[1])):
+        loss = loss_on(family, table, orthonormalise(X))[0]
+        values, vectors = np.linalg.eigh(loss.at(0.0 * every).hessian.block(every, every))
+        null = np.hstack([null, rotation @ vectors[:, values < FLAT * loss.traits.curvature]])
+    spread = X.std(axis=0) + REDUNDANT * abs(X).max(axis=0)
+    null, lost = null * np.where(spread > 0, spread, 1)[:, None], []
+    while null.shape[1]:  # Gaussian elimination, from the last column
+        own, null = null[:, 0], null[:, 1:]
+        lost.append(k := np.flatnonzero(abs(own) >= INVOLVED * abs(own).max())[-1])
+        null = null - np.outer(own, null[k] / own[k])
+    return np.sort(np.array(lost, int))
+
+
+def loss_on(
+    family: Family, table: Table, X: Floats, intercept: bool = True
+) -> tuple[Loss, LossData]:
+    """The loss of the table's response on these columns."""
+    chunk = table.chunk(slice(None))._replace(X=Matrix(np.asfortranarray(X)))
+    moments = Moments.of(moment_sums(chunk, False))
+    identity = sparse.eye_array(X.shape[1], format="csc")
+    data = LossData(table, identity, moments, (chunk, chunk.X.dense), intercept=intercept)
+    return family.loss(data), data
+
+
+def _maximise(fit: Fit, table: Table, Z: Floats) -> tuple[Floats, str]:
+    """The maximum likelihood coefficients of Z by predictor, and what went wrong, if anything.
 
     statsmodels' own iteration takes full steps, and so can diverge where this one does not.
     """
-    count, chunk = Z.shape[1], Chunk(Matrix(Z), table.y, table.weights, table.offset)
-    moments, identity = Moments.of(moment_sums(chunk, False)), sparse.eye_array(count, format="csc")
-    loss = family.loss(LossData(table, identity, moments, (chunk, np.asfortranarray(Z))))
-    mean = float(np.average(table.y, weights=table.weights))
-    constant = Z.mean(axis=0) * (family.link.predictor(mean) - table.offset.mean())
-    point = min(map(loss.at, (start, constant)), key=lambda p: np.nan_to_num(p.loss, nan=np.inf))
-    fit = unpenalised(loss, Groups(np.ones(count, int)), np.arange(count), point)
-    return fit.point.theta, trouble_of(fit)
-
-
-def trouble_of(fit: Solution) -> str:
-    """What went wrong in an unpenalised fit, if anything."""
-    if fit.diverged:
-        return (
+    family, intercept = fit.path.family, fit.path.layout.intercept
+    loss, data = loss_on(family, table, Z, intercept)
+    if isinstance(family, JointFamily):
+        expansion = family.expansion(Z.shape[1], intercept)
+        first = family.intercepts(data) if intercept else np.zeros(0)
+        starts = [np.pad(first, (0, expansion.shape[1] - len(first)))]
+    else:
+        expansion = data.basis
+        eta = table.series(lambda chunk: chunk.X.times(fit.predictor().coef)).to_numpy()
+        starts = [Z.T @ eta / table.n, Z.mean(axis=0) * family.intercepts(data)]
+    point = min(map(loss.at, starts), key=lambda p: np.nan_to_num(p.loss, nan=np.inf))
+    count = expansion.shape[1]
+    found = unpenalised(loss, Groups(np.ones(count, int)), np.arange(count), point)
+    coef = family.reported((expansion @ found.point.theta).reshape(1, family.predictors, -1))[0]
+    if found.diverged:
+        return coef, (
             "The refit shows separation: some outcomes can be predicted perfectly, so some "
             "coefficients have no finite value, and their p-values mean nothing."
         )
     failed = "The refit did not converge, so its coefficients and p-values are unreliable."
-    return "" if fit.gap < CONVERGED_GAIN else failed
+    return coef, "" if found.gap < CONVERGED_GAIN else failed

@@ -1,164 +1,83 @@
-"""The refit of several classes, several responses or survival times, in statsmodels' own models.
+"""statsmodels' models for several classes, several responses and survival times.
 
-The maximum is found here, on orthonormal columns, and statsmodels starts from it.
+Like those of `statsmodels_results`, each has a twin on orthonormal columns.
 """
 
-import textwrap
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import linalg, special
+from statsmodels.base import _prediction_inference as predictions
 from statsmodels.discrete import discrete_model as discrete
 from statsmodels.duration import hazard_regression as hazard
 from statsmodels.miscmodels import ordinal_model as ordinal
 from statsmodels.multivariate import multivariate_ols as multivariate
 
 from glfit._data import frames
-from glfit._data.groups import Groups
-from glfit._data.rows import Matrix, Table
-from glfit._data.sums import Moments, moment_sums
-from glfit._data.types import TINY, Floats
-from glfit._engine import algebra
+from glfit._data.kinds import Level, rounded_level
+from glfit._data.rows import Table
+from glfit._data.types import Array, Floats
 from glfit._engine.loss import Loss
-from glfit._engine.unpenalised import unpenalised
-from glfit._errors import ConvergenceWarning, InputError, some, warn
-from glfit._families.joint import JointFamily
-from glfit._families.losses import LossData
+from glfit._errors import InputError, listing, show
+from glfit._families import Family
 from glfit._families.risk_sets import EVENT, START, STOP, STRATUM
-from glfit._formula.roles import Roles
-from glfit._inference.refit import Orthonormaliser, Recipe, trouble_of
-from glfit._inference.statsmodels_results import CAVEAT, is_exog
-
-REDUNDANT = 1e-10  # share of a column's variance that the earlier ones must leave
+from glfit._formula.formula import Encoder, Formula
+from glfit._inference.refit import Source, loss_on
+from glfit._inference.statsmodels_results import Margins, Model, Results, offset_of
 
 
-def refit_jointly(family: JointFamily, table: Table, recipe: Recipe, names: list[str]) -> Any:
-    """`recipe` and `names` have the intercept first, if the layout has one."""
-    model = family.statsmodels_name
+def check(family: Family, table: Table) -> None:
+    """Refuse what statsmodels' model cannot take."""
+    if not hasattr(multivariate, "MultivariateLS") and family.constant_hessian:
+        raise InputError("The refit of several responses needs statsmodels 0.15 or later.")
     if (table.weights != 1).any() or (family.constant_hessian and table.offset.any()):
         what = "weights" if (table.weights != 1).any() else "offset"
         raise InputError(
-            f"statsmodels' {model} takes no {what}, so there is no refit. For the same "
-            "coefficients, fit the active terms with lambdas=0."
+            f"statsmodels' {family.statsmodels_name} takes no {what}, so there is no refit. For "
+            "the same coefficients, fit the active terms with lambdas=0."
         )
-    first, X = int(recipe.encoder.layout.intercept), recipe.matrix(table)
-    kept = np.append(np.arange(first), first + _independent(family, table, X, first))
-    if lost := np.delete(names, kept).tolist():
-        recipe.notes.append(f"Left out, as the other columns determine them: {some(lost, 8)}.")
-    X, shown = X[:, kept], kept[not family.has_intercept :]
-    if not len(shown):
-        raise InputError(
-            "There is nothing to refit: the model has no intercept and no active term."
-        )
-    recipe = recipe._replace(blend=sparse.csc_array(recipe.blend)[:, shown])
-    exog = pd.DataFrame(X[:, not family.has_intercept :], table.index, [names[k] for k in shown])
-    coef = (
-        np.zeros(0) if family.constant_hessian else _maximum(family, table, X, first, recipe.notes)
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore" if len(recipe.notes) > bool(lost) else "default")
-        results = _FITTERS[model](family, table, exog, coef, recipe.encoder.response)
-    own = getattr(results, "_results", results)
-    own.__class__, own.recipe = _RESULTS[model], recipe
-    return results
 
 
-def _loss(family: JointFamily, table: Table, X: Floats, intercept: bool) -> tuple[Loss, LossData]:
-    chunk = table.chunk(slice(None))._replace(X=Matrix(np.asfortranarray(X)))
-    moments = Moments.of(moment_sums(chunk, False))
-    identity = sparse.eye_array(X.shape[1], format="csc")
-    data = LossData(table, identity, moments, (chunk, chunk.X.dense), intercept=intercept)
-    return family.loss(data), data
+def make_model(source: Source, table: Table, exog: pd.DataFrame) -> Any:
+    kinds: tuple[Any, ...] = (MNLogit, OrderedModel, PHReg, MultivariateLS)
+    kind = next(own for own in kinds if own.__name__ == source.family.statsmodels_name)
+    return kind.of(source, table, exog, source.orthonormal(exog.to_numpy()))
 
 
-def _independent(family: JointFamily, table: Table, X: Floats, first: int) -> Any:
-    """Columns after the intercept. One that is constant within strata is not among them."""
-    Z = X[:, first:] - first * X[:, first:].mean(axis=0)
-    Z /= np.maximum(np.sqrt((Z**2).mean(axis=0) + 1e-16 * (X[:, first:] ** 2).mean(axis=0)), TINY)
-    gram, every = Z.T @ Z / len(Z), np.arange(Z.shape[1])
-    if family.survival and len(every):
-        loss = _loss(family, table, np.column_stack([X[:, 0], Z]), True)[0]
-        gram = loss.at(np.zeros(len(every))).hessian.block(every, every) / loss.traits.curvature
-    return algebra.independent(gram, np.ones(len(every)), REDUNDANT)
+def _classes(source: Source, table: Table, labels: list[Any]) -> pd.Series:
+    classes = pd.Categorical.from_codes(table.y.astype(int), labels, ordered=True)
+    return pd.Series(classes, table.index, name=source.recipe.encoder.response)
 
 
-def _maximum(family: JointFamily, table: Table, X: Floats, first: int, notes: list[str]) -> Floats:
-    """Predictors x columns."""
-    if X.shape[1] >= table.n:
-        raise InputError(
-            f"The active terms have {X.shape[1]:,} columns for {table.n:,} rows, so a refit would "
-            "interpolate. Choose a larger lambda first, as with select('ebic')."
-        )
-    orthonormalise = Orthonormaliser.of(X, bool(first))
-    loss, data = _loss(family, table, orthonormalise(X), bool(first))
-    expansion = family.expansion(data.basis.shape[1], bool(first))
-    theta = np.zeros(count := expansion.shape[1])
-    start = family.intercepts(data) if first else theta[:0]
-    theta[: len(start)] = start
-    fit = unpenalised(loss, Groups(np.ones(count, int)), np.arange(count), loss.at(theta))
-    if trouble := trouble_of(fit):
-        warn(trouble, ConvergenceWarning)
-        notes.append(trouble)
-    coef = (expansion @ fit.point.theta).reshape(family.predictors, -1) @ orthonormalise.to_raw.T
-    return family.reported(coef[None])[0]
+class _LikelihoodModel(Model):
+    """One that starts from the maximum that glfit has found."""
+
+    def start(self, coef: Floats) -> Floats:
+        """The twin's parameters, from coefficients by predictor."""
+        raise NotImplementedError
+
+    def fit(self, start_params: Any = None, method: str = "newton", **options: Any) -> Any:
+        """As in statsmodels."""
+        assert self.source.coef is not None
+        start = self.start(self.source.coef)
+        if start_params is not None:
+            start = np.linalg.solve(self.to_raw, np.ravel(start_params, "F"))
+        elif method == "newton":  # it has nothing left to do, so it may stop at once
+            options = {"maxiter": 2, "tol": np.finfo(float).max} | options
+        return super().fit(start_params=start, method=method, **{"disp": False} | options)
 
 
-def _labels(family: JointFamily, table: Table, name: str) -> pd.Series:
-    classes = pd.Categorical.from_codes(table.y.astype(int), family.mean_labels, ordered=True)
-    return pd.Series(classes, table.index, name=name)
+class _LikelihoodResults(Results):
+    @property
+    def llf(self) -> float:
+        return self.twin.llf
 
 
-def _multinomial(
-    family: JointFamily, table: Table, exog: pd.DataFrame, coef: Floats, name: str
-) -> Any:
-    """Here the first class is the reference."""
-    model = MNLogit(pd.Series(table.y.astype(int), table.index, name=name), exog)
-    model._ynames_map = dict(enumerate(family.mean_labels or ()))
-    return _from(model, (coef[1:] - coef[0]).ravel())
+# Classes
 
 
-def _from(model: Any, start: Floats) -> Any:
-    """Newton's method has nothing left to do, so it may stop at once."""
-    return model.fit(
-        start_params=start, method="newton", maxiter=2, disp=False, tol=np.finfo(float).max
-    )
-
-
-def _ordinal(family: JointFamily, table: Table, exog: pd.DataFrame, coef: Floats, name: str) -> Any:
-    offset = table.offset if table.offset.any() else None
-    model = OrderedModel(_labels(family, table, name), exog, offset, "logit")
-    model.exact = _loss(family, table, np.column_stack([np.ones(table.n), exog]), True)[0]
-    return _from(model, np.concatenate([coef[0, 1:], coef[1:2, 0], np.log(np.diff(coef[1:, 0]))]))
-
-
-def _cox(family: JointFamily, table: Table, exog: pd.DataFrame, coef: Floats, name: str) -> Any:
-    y = table.y
-    model = hazard.PHReg(
-        pd.Series(y[:, STOP], table.index, name=name),
-        exog,
-        y[:, EVENT],
-        # statsmodels has a row at risk at its start, and R does not.
-        np.nextafter(y[:, START], np.inf) if np.isfinite(y[:, START]).all() else None,
-        y[:, STRATUM].astype(int) if y[:, STRATUM].any() else None,
-        table.offset if table.offset.any() else None,
-        str(family.state["ties"]),
-    )
-    return _from(model, coef[0, 1:])
-
-
-def _responses(
-    family: JointFamily, table: Table, exog: pd.DataFrame, coef: Floats, name: str
-) -> Any:
-    if not hasattr(multivariate, "MultivariateLS"):
-        raise InputError("The refit of several responses needs statsmodels 0.15 or later.")
-    return multivariate.MultivariateLS(
-        pd.DataFrame(table.y, table.index, family.outputs), exog
-    ).fit()
-
-
-class MNLogit(discrete.MNLogit):
+class _MNLogit(discrete.MNLogit):
     """statsmodels' model, without its overflow on rows that are nearly separated."""
 
     def cdf(self, X: Floats) -> Floats:
@@ -169,7 +88,7 @@ class MNLogit(discrete.MNLogit):
         return float(special.xlogy(self.wendog, chances).sum())
 
 
-class OrderedModel(ordinal.OrderedModel):
+class _OrderedModel(ordinal.OrderedModel):
     """statsmodels' model with exact derivatives, since its differences fail on large columns."""
 
     exact: Loss
@@ -195,73 +114,293 @@ class OrderedModel(ordinal.OrderedModel):
         return self._derivatives(params)[1]
 
 
-class _Results:
-    """What a refit's results add to statsmodels' class."""
+class _ClassPrediction(predictions.PredictionResultsBase):
+    """statsmodels' prediction, whose table cannot hold several values for each row."""
 
-    model: Any
-    recipe: Recipe
-
-    def _read(self, exog: Any, options: dict[str, Any]) -> Any:
-        names = list(self.model.data.orig_exog.columns)
-        if exog is None or is_exog(exog, names, self.recipe.encoder):
-            return exog
-        exog, offset = self.recipe.read(exog, Roles(options.pop("offset", None)))
-        if offset.any():
-            options["offset"] = offset
-        return exog.set_axis(names, axis=1)
-
-    def predict(self, exog: Any = None, *args: Any, **options: Any) -> Any:
-        """As in statsmodels, for rows of the model's data."""
-        exog = self._read(exog, options)
-        return super().predict(exog, *args, **options)  # type: ignore[misc]
-
-    def summary(self, *args: Any, **options: Any) -> Any:
-        """statsmodels' summary, with a note that it ignores the selection."""
-        summary = super().summary(*args, **options)  # type: ignore[misc]
-        lines = [line for note in [*self.recipe.notes, CAVEAT] for line in textwrap.wrap(note, 78)]
-        if hasattr(summary, "add_extra_txt"):
-            summary.add_extra_txt([*filter(None, [summary.extra_txt]), *lines])
-        else:
-            summary.extra_txt += lines
-        return summary
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As in statsmodels, with one row for each row and class."""
+        index = pd.MultiIndex.from_product([self.row_labels, self.classes])
+        values = self.predicted.ravel(), self.var_pred.ravel()
+        return predictions.PredictionResultsBase(*values, row_labels=index).summary_frame(alpha)
 
 
-class MultinomialResults(_Results, discrete.MultinomialResults):
+class _ClassResults(_LikelihoodResults):
+    chances: str  # statsmodels' word for the probabilities
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        transform: bool = True,
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        **options: Any,
+    ) -> Any:
+        """As in statsmodels, for rows of the model's data. The mean is each class's probability."""
+        X, index = self._read(exog, transform, options)
+        which = self.chances if which == "mean" else which
+        results, X = self._predicting(X, {"which": which})
+        with np.errstate(invalid="ignore"):  # from complex steps at the infinite thresholds
+            found = predictions.get_prediction_delta(
+                results, X, which, average, agg_weights, pred_kwds=options
+            )
+        if average:
+            return found
+        found.row_labels = next(
+            own for own in (row_labels, index, range(len(X))) if own is not None
+        )
+        values = [np.reshape(own, (len(X), -1)) for own in (found.predicted, found.var_pred)]
+        if values[0].shape[1] == 1:
+            return found
+        classes = self.model.source.family.mean_labels
+        return _ClassPrediction(*values, row_labels=found.row_labels, classes=classes)
+
+
+class MultinomialResults(Margins, _ClassResults, discrete.MultinomialResults):
     """Of `MNLogit`."""
 
+    chances, predict_order = "mean", ("which",)
 
-class OrderedResults(_Results, ordinal.OrderedResults):
+    @property
+    def llnull(self) -> float:
+        counts = self.model.wendog.sum(axis=0)
+        return float(counts @ np.log(counts / counts.sum()))
+
+
+class MNLogit(_LikelihoodModel, _MNLogit):
+    """Here the first class is the reference."""
+
+    own_results = MultinomialResults
+
+    @classmethod
+    def of(cls, source: Source, table: Table, exog: pd.DataFrame, Z: Floats) -> Any:
+        # statsmodels warns of labels that are fractions, unless they are text.
+        labels = source.family.mean_labels or []
+        labels = [str(v) if isinstance(v, float) and v % 1 else v for v in labels]
+        model, twin = cls(_classes(source, table, labels), exog), _MNLogit(table.y.astype(int), Z)
+        return model.paired(source, twin, np.kron(np.eye(len(labels) - 1), source.to_raw))
+
+    def start(self, coef: Floats) -> Floats:
+        return (coef[1:] - coef[0]).ravel()
+
+
+class OrderedResults(_ClassResults, ordinal.OrderedResults):
     """Of `OrderedModel`."""
 
+    chances, predict_order = "prob", ("offset", "which")
 
-class PHRegResults(_Results, hazard.PHRegResults):
+    def _predicting(self, X: Floats, options: dict[str, Any]) -> tuple[Any, Floats]:
+        """The twin's linear predictor has another origin, which its thresholds make up for."""
+        return (self, X) if options.get("which") == "linpred" else super()._predicting(X, options)
+
+
+class OrderedModel(_LikelihoodModel, _OrderedModel):
+    """The cumulative logit model."""
+
+    own_results, takes_offset = OrderedResults, True
+
+    @classmethod
+    def of(cls, source: Source, table: Table, exog: pd.DataFrame, Z: Floats) -> Any:
+        endog = _classes(source, table, source.family.mean_labels or [])
+        model, twin = (
+            kind(endog, X, offset_of(table), "logit", hasconst=False)
+            for kind, X in ((cls, exog), (_OrderedModel, Z))
+        )
+        for own in (model, twin):
+            columns = np.column_stack([np.ones(table.n), own.exog])
+            own.exact = loss_on(source.family, table, columns)[0]
+        to_raw = linalg.block_diag(source.to_raw[1:, 1:], np.eye(model.k_levels - 1))
+        # The constant that centring adds to the predictor goes to the first threshold.
+        to_raw[model.k_vars, : model.k_vars] = -source.to_raw[0, 1:]
+        return model.paired(source, twin, to_raw)
+
+    def start(self, coef: Floats) -> Floats:
+        return np.concatenate([coef[0, 1:], coef[1:2, 0], np.log(np.diff(coef[1:, 0]))])
+
+    def express(self, twin: Any) -> Any:
+        results = super().express(twin)
+        results.exog = self.exog
+        return results
+
+
+# Survival times
+
+
+class PHRegResults(_LikelihoodResults, hazard.PHRegResults):
     """Of `PHReg`."""
 
     def predict(  # type: ignore[override]
-        self, endog: Any = None, exog: Any = None, *args: Any, **options: Any
+        self,
+        endog: Any = None,
+        exog: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        pred_type: str = "lhr",
     ) -> Any:
-        """As in statsmodels. A table of the model's data may also come first."""
+        """As in statsmodels. A table of the model's data may also come first.
+
+        `strata` has the labels in ``strata()``, as tuples if that has several variables. By
+        default they are read from the table. It and `endog` may be one value for all rows.
+        """
         endog, exog = (None, endog) if exog is None and frames.is_table(endog) else (endog, exog)
-        exog = self._read(exog, options)
-        return hazard.PHRegResults.predict(
-            self, endog, exog if exog is None else np.asarray(exog), *args, **options
-        )
+        model, options = self.model, {"offset": offset}
+        X, index = self._read(exog, transform, options)
+        index = pd.RangeIndex(len(X)) if index is None else index
+        by_label = isinstance(exog, pd.DataFrame)
+        options = {"offset": None if (own := options["offset"]) is None else np.asarray(own)}
+        codes = None if strata is None else model.stratum_codes(strata, index, by_label)
+        if pred_type.lower() not in ("surv", "cumhaz"):
+            return model.predict(self.params, X, self.cov_params(), pred_type=pred_type, **options)
+        if endog is None and exog is not None:
+            raise InputError(f"pred_type={pred_type!r} needs times for the new rows, as endog=.")
+        times = frames.aligned(model.endog if endog is None else endog, index, "endog", by_label)
+        codes = model.strata_of(exog, len(X)) if codes is None else codes
+        # The twin's baseline is that of the average row, so its hazard ratios cannot overflow.
+        twin, Z = self._predicting(X, options)
+        found = twin.model.predict(twin.params, Z, pred_type="hr", **options)
+        baselines, at = twin.baseline_cumulative_hazard_function, times.numbers("endog")
+        hazards = np.where(np.isnan(codes + at), np.nan, 0)  # as in a stratum without events
+        for code, place in model.places.items():
+            if place in baselines and (rows := (codes == code) & ~np.isnan(at)).any():
+                hazards[rows] = baselines[place](at[rows])
+        hazards *= found.predicted_values
+        found.predicted_values = hazards if pred_type.lower() == "cumhaz" else np.exp(-hazards)
+        return found
+
+    @property
+    def martingale_residuals(self) -> Floats:
+        return self.twin.martingale_residuals
+
+    def get_distribution(self) -> Any:
+        """As in statsmodels."""
+        return self.twin.get_distribution()
 
 
-class MultivariateLSResults(_Results, getattr(multivariate, "MultivariateLSResults", object)):  # type: ignore[misc]
+class PHReg(_LikelihoodModel, hazard.PHReg):
+    """Its `strata` are the user's labels."""
+
+    own_results, takes_offset = PHRegResults, True
+    codes: Floats  # each training row's stratum, as the encoder numbers them
+    places: dict[float, int]  # the twin's number for each of those
+
+    @classmethod
+    def of(cls, source: Source, table: Table, exog: pd.DataFrame, Z: Floats) -> Any:
+        y, encoder = table.y, source.recipe.encoder
+        # statsmodels' residuals need the strata that have events to be numbered from 0.
+        events = pd.Series(y[:, EVENT]).groupby(y[:, STRATUM]).max()
+        order = events.sort_values(ascending=False, kind="stable").index
+        places = order.get_indexer(y[:, STRATUM])
+        # statsmodels has a row at risk at its start, and R does not.
+        entry = np.nextafter(y[:, START], np.inf) if np.isfinite(y[:, START]).all() else None
+        labels = _stratum_labels(encoder, order)[places] if _strata_levels(encoder) else None
+        endog = pd.Series(y[:, STOP], table.index, name=encoder.response)
+        rest = offset_of(table), str(source.family.state["ties"]), "none"
+        model = cls(endog, exog, y[:, EVENT], entry, labels, *rest)
+        twin = hazard.PHReg(y[:, STOP], Z, y[:, EVENT], entry, places, *rest)
+        model.codes, model.places = y[:, STRATUM], {code: k for k, code in enumerate(order)}
+        return model.paired(source, twin, source.to_raw[1:, 1:])
+
+    def start(self, coef: Floats) -> Floats:
+        return coef[0, 1:]
+
+    def fit(self, groups: Any = None, **options: Any) -> Any:  # type: ignore[override]
+        """As in statsmodels."""
+        return super().fit(groups=groups, **options)
+
+    def stratum_codes(self, labels: Any, index: pd.Index, by_label: bool) -> Floats:
+        """From the user's labels, and NaN where one is missing."""
+        if not (levels := _strata_levels(encoder := self.source.recipe.encoder)):
+            raise InputError("strata= needs a model that has strata(). Leave it out.")
+        columns = [labels]
+        if len(levels) > 1:
+            rows = labels if isinstance(labels, pd.Series | pd.DataFrame) else None
+            cells = np.array(labels.tolist() if isinstance(rows, pd.Series) else labels, object)
+            cells = np.array(cells.tolist(), object)
+            if cells.shape[-1:] != (len(levels),):
+                raise InputError(f"strata needs {len(levels)} labels for each row, as a tuple.")
+            columns = [own if rows is None else pd.Series(own, rows.index) for own in cells.T]
+        given = [frames.aligned(own, index, "strata", by_label).labels() for own in columns]
+        keys = [
+            np.array([*map(rounded_level, own.levels), None], object)[own.codes] for own in given
+        ]
+        known = {
+            tuple(map(rounded_level, _stratum(levels, code))): code for code in sorted(self.places)
+        }
+        codes = np.full(len(index), np.nan)
+        for row, key in enumerate(zip(*keys, strict=True)):
+            if key in known:
+                codes[row] = known[key]
+            elif None not in key:
+                seen = listing(_stratum_labels(encoder, sorted(self.places)).tolist())
+                raise InputError(
+                    f"The fit saw no stratum {show(key if len(key) > 1 else key[0])}, and each has "
+                    f"a baseline hazard of its own. Its strata are {seen}."
+                )
+        return codes
+
+    def strata_of(self, exog: Any, n: int) -> Floats:
+        """Those of the training rows, or of a table of new ones."""
+        encoder = self.source.recipe.encoder
+        if exog is None:
+            return self.codes
+        if not isinstance(encoder, Formula) or len(self.places) == 1 and not frames.is_table(exog):
+            return np.full(n, self.codes[0])
+        if not encoder.strata:
+            return np.zeros(n)
+        if isinstance(exog, np.ndarray) and not exog.dtype.names:
+            raise InputError("Each stratum has its own baseline hazard. Pass strata= too.")
+        codes = encoder.new_strata(exog)
+        if (new := ~np.isin(codes, self.codes) & ~np.isnan(codes)).any():
+            raise InputError(
+                f"The fit saw no row with {encoder.stratum_name(int(codes[new][0]))}, and each "
+                "stratum has a baseline hazard of its own. Leave such rows out."
+            )
+        return codes
+
+
+def _strata_levels(encoder: Encoder) -> list[list[Level]]:
+    """Of each variable in strata()."""
+    if not isinstance(encoder, Formula):
+        return []
+    return [encoder.factors[k].levels or [] for k in encoder.strata]
+
+
+def _stratum(levels: list[list[Level]], code: float) -> tuple[Level, ...]:
+    places = np.unravel_index(int(code), [len(own) for own in levels])
+    return tuple(own[k] for own, k in zip(levels, places, strict=True))
+
+
+def _stratum_labels(encoder: Encoder, codes: Any) -> Array:
+    """statsmodels sorts them, so a variable of both numbers and text becomes text."""
+    levels = [np.array(own).tolist() for own in _strata_levels(encoder)]
+    labels = [_stratum(levels, code) for code in codes]
+    return np.array(labels)[:, 0] if len(levels) == 1 else np.fromiter(labels, object)
+
+
+# Several responses
+
+
+class MultivariateLSResults(Results, getattr(multivariate, "MultivariateLSResults", object)):  # type: ignore[misc]
     """Of `MultivariateLS`."""
 
+    predict_order = ()
 
-_FITTERS = {
-    "MNLogit": _multinomial,
-    "OrderedModel": _ordinal,
-    "PHReg": _cox,
-    "MultivariateLS": _responses,
-}
-_RESULTS = dict(
-    zip(
-        _FITTERS,
-        (MultinomialResults, OrderedResults, PHRegResults, MultivariateLSResults),
-        strict=True,
-    )
-)
+
+class MultivariateLS(Model, getattr(multivariate, "MultivariateLS", object)):  # type: ignore[misc]
+    """Least squares for each response."""
+
+    own_results = MultivariateLSResults
+
+    @classmethod
+    def of(cls, source: Source, table: Table, exog: pd.DataFrame, Z: Floats) -> Any:
+        endog = pd.DataFrame(table.y, table.index, source.family.outputs)
+        to_raw = np.kron(np.eye(endog.shape[1]), source.to_raw)
+        return cls(endog, exog).paired(source, multivariate.MultivariateLS(endog, Z), to_raw)
+
+    def express(self, twin: Any) -> Any:
+        results, T = super().express(twin), self.source.to_raw
+        _, df, inverse, squares = twin._fittedmod  # what mv_test reads
+        results._fittedmod = results.params, df, T @ inverse @ T.T, squares
+        return results
