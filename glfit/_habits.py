@@ -108,6 +108,22 @@ ATTRIBUTES = _table(
         "exog endog": "model.exog and model.endog",
     }
 )
+FUNCTIONS = _table(
+    {
+        "cluster": "the formula without it, and res.inference(cov_type='cluster', groups=...)",
+        "frailty frailtygaussian frailtygamma error random": "re(g), a random effect",
+        "pspline lo loess pb smoothspline": "s(x)",
+        "rcs nsk": "ns(x, df=4)",
+        "ti": "s(x) * s(z), whose term s(x):s(z) is the interaction alone",
+        "t2": "te(x, z)",
+        "ridge": "the variables themselves as terms, and the option ridge=",
+        "tt": "rows for each stretch of time, with Surv(start, stop, event)",
+        "asdate asposixct asposixlt strptime ymd": "pandas.to_datetime before the fit",
+        "year month day hour wday": "the column's own fields, as in C(x.dt.month)",
+        "fe i": "C(g), or free(C(g)) for effects without a penalty",
+        "paste paste0": "interaction(a, b)",
+    }
+)
 
 # By the option's name in `choose`.
 VALUES = {

@@ -280,8 +280,10 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         make = partial(self._model, self._read(X, reset=True), labels, sample_weight=sample_weight)
         if given is not None:
             model = make(self.family)
-        elif len(labels.levels) == 2 or len(_classes(model := make("multinomial"))) == 2:
-            model = make("binomial")  # rows that are dropped may take all but two classes along
+        else:
+            model = make("binomial" if len(labels.levels) == 2 else "multinomial")
+            if len(_classes(model)) == 2 < len(labels.levels):  # the other classes lost their rows
+                model = make("binomial")
         self._fit(model)
         # The model names classes by plain values. `classes_` has them as y does.
         codes, first = np.unique(labels.codes, return_index=True)

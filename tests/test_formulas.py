@@ -279,11 +279,16 @@ tall = pd.DataFrame({"y": np.arange(n) % 7, "a": np.arange(n) % 3001, "b": np.ar
 tall["id"] = np.arange(n).astype(str).astype(object) + "x"
 wide = pd.DataFrame(np.eye(50, 2001)).add_prefix("v")
 for formula, data in [("v0 ~ .^3", wide), ("v0 ~ .*.", wide), ("y ~ C(id)", tall), ("y ~ id", tall),
-                      ("y ~ C(a) * C(b)", tall), ("y ~ bs(a, df=10**6)", tall)]:
+                      ("y ~ C(a) * C(b)", tall), ("y ~ bs(a, df=10**6)", tall),
+                      ("y ~ te(a, b, k=6000)", tall), ("y ~ bs(a, df=5000):ns(b, df=5000)", tall)]:
     try:
         glfit.glfit(formula, data)
     except glfit.GlfitError as error:
         print(error)
+try:
+    glfit.GroupLasso(np.ones((50, 30_000)), np.eye(50, 3))
+except glfit.GlfitError as error:
+    print(error)
 """
 
 
@@ -297,8 +302,11 @@ def test_sizes_past_the_limits_are_refused_before_allocation():
         "300,000 levels",
         "597,198 columns",
         "1,000,000",
+        "8,994,001 columns",
+        "25,000,000 columns",
+        "30,000 columns",
     ]
-    assert [size in line for size, line in zip(sizes, lines, strict=True)] == [True] * 6
+    assert [size in line for size, line in zip(sizes, lines, strict=True)] == [True] * len(sizes)
 
 
 @pytest.mark.parametrize(

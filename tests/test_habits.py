@@ -1,13 +1,15 @@
 """What users of statsmodels and R write either works as there, or gets our spelling."""
 
 import pickle
+import re
 import traceback
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import glfit as package
-from glfit import GroupLasso, InputError, datasets, glfit
+from glfit import GlfitWarning, GroupLasso, InputError, datasets, glfit
 
 
 @pytest.fixture(scope="module")
@@ -128,3 +130,43 @@ def test_a_slip_is_corrected_and_a_look_alike_is_not(typed, column, offered):
 def test_a_formula_still_sees_its_callers_variables(anes):
     decade = 10  # noqa: F841
     assert GroupLasso.from_formula("vote ~ I(age / decade)", anes).fit().nobs == len(anes)
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        ("cluster(g)", "cov_type='cluster'"),
+        ("survival::frailty(g)", r"re\(g\)"),
+        ("pspline(x)", r"Use s\(x\)"),
+        ("ti(x, z)", r"s\(x\) \* s\(z\)"),
+        ("as.Date(g)", "to_datetime"),
+        ("is.finite(x)", "'is.finite', which is neither"),
+    ],
+)
+def test_r_functions_that_we_lack_name_our_way(d, call, advice):
+    with pytest.raises(InputError, match=advice):
+        glfit(f"y ~ k + {call}", d)
+
+
+@pytest.mark.parametrize(
+    ("texts", "numbers"),
+    [
+        (["19,839", "1,200,000.5", "12"], [19839, 1200000.5, 12]),
+        (["$1,200", "($30)", "7"], [1200, -30, 7]),
+        (["3,14", "1.000,5", "2"], [3.14, 1000.5, 2]),
+        (["5%", "12.5 %", "n/a"], [5, 12.5, np.nan]),
+        (["1", "2.5", "3"], [1, 2.5, 3]),
+    ],
+)
+def test_the_advice_for_numbers_in_text_works(d, texts, numbers):
+    d["t"] = texts * 40
+    with pytest.raises(InputError, match="mostly numbers") as error:
+        glfit("y ~ t", d)
+    code = re.search(r"Convert it with (pandas.*\)), (or write|which)", str(error.value))[1]
+    found = eval(code, {"pandas": pd, "data": d})
+    np.testing.assert_array_equal(found[:3].astype(float), numbers)
+
+
+def test_a_blank_level_gives_a_warning(d):
+    with pytest.warns(GlfitWarning, match=f"g is blank in {(d.g == 'a').sum()} rows"):
+        glfit("y ~ g", d.assign(g=d.g.replace("a", " ")))

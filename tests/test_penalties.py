@@ -283,3 +283,16 @@ def test_senseless_combinations_say_what_to_write(options, message, d):
 def test_the_lasso_says_that_it_has_no_use_for_group_weights(d):
     with pytest.warns(GlfitWarning, match="only 0 and inf"):
         glfit("y ~ g + z", d, group_weights={"g": 2}, lambdas=0.1, **LASSO)
+
+
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
+@pytest.mark.parametrize("family", ["binomial", "multinomial", "ordinal", "cox"])
+def test_a_concave_path_on_wide_data_ends_with_a_remedy(family, penalty):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30, 40))
+    latent = 2 * X[:, 0] + rng.logistic(size=30)
+    y = np.digitize(latent, [0] if family == "binomial" else [-1, 1])
+    y = np.column_stack([np.exp(-latent), np.ones(30)]) if family == "cox" else y
+    with pytest.warns(ConvergenceWarning, match="separation.*ridge") as caught:
+        res = GroupLasso(y, X, family=family, penalty=penalty).fit()
+    assert len(caught) == 1 and res.converged and len(res.active) <= 3

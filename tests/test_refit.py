@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import close, frame, problem
+from helpers import close, frame, problem, r_responses
 
 from glfit import GlfitWarning, GroupLasso, glfit
 
@@ -119,3 +119,34 @@ def test_empty_cells_give_statsmodels_fit(family, d):
     assert not refit.model.exog.any(axis=0).all()
     close(refit.fittedvalues, theirs.fittedvalues, 1e-5)
     close(refit.params, theirs.params[refit.params.index], 1e-5)
+
+
+def test_a_refit_without_an_offset_has_marginal_effects(d):
+    d["up"] = 1 * (d.y > d.y.median())
+    refit = glfit("up ~ x + z", d, family="binomial", lambdas=0).refit()
+    expected = smf.glm("up ~ x + z", d, family=F.Binomial()).fit().get_margeff()
+    close(refit.get_margeff().margeff, expected.margeff, 1e-5)
+    close(refit.get_margeff().margeff_se, expected.margeff_se, 1e-5)
+
+
+@pytest.mark.parametrize("family", ["multinomial", "ordinal"])
+def test_a_refit_of_classes_reads_columns_by_name_and_keeps_large_ones(family):
+    d = r_responses()[0].assign(big=lambda d: 1e12 + 1e6 * d.z)
+    tame, large = (
+        glfit(f"grade ~ x + {name}", d, family=family, lambdas=0) for name in ("z", "big")
+    )
+    refit, new = large.refit(), d[:4][d.columns[::-1]]
+    close(refit.llf, tame.refit().llf, 1e-6)
+    close(refit.tvalues.loc["big"], tame.refit().tvalues.loc["z"], 1e-3)
+    close(refit.predict(new), tame.predict(new), 1e-4)
+    close(refit.get_prediction(new).predicted, tame.predict(new), 1e-4)
+
+
+def test_a_cox_refit_takes_the_users_strata():
+    d = r_responses()[0].assign(arm=lambda d: 1 + np.arange(len(d)) % 3)
+    res = glfit("Surv(stop, event) ~ x + strata(arm)", d, lambdas=0)
+    expected = sm.PHReg(d.stop, d[["x"]], d.event, strata=d.arm, ties="efron").fit()
+    new, times = d[:3].assign(arm=1), np.full(3, d.stop.median())
+    found = res.refit().predict(new, endog=times, strata=[1] * 3, pred_type="cumhaz")
+    first = expected.predict(new[["x"]].to_numpy(), times, np.zeros(3), pred_type="cumhaz")
+    close(found.predicted_values, first.predicted_values, 1e-5)

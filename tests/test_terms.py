@@ -265,3 +265,70 @@ def test_effects_that_lme4_would_correlate_are_refused(slope, d):
 
 def test_one_slope_may_stand_before_one_bar(d):
     assert_same_fit(fit("y ~ (0 + x:z | g)", d), fit("y ~ x:z:re(g)", d))
+
+
+@pytest.mark.parametrize("k", ["c(5, 6)", "[5, 6]", "(5,6)"])
+def test_a_surface_takes_a_size_for_each_variable(d, k):
+    terms = fit(f"y ~ te(x, z, k={k})", d, n_lambdas=2).terms
+    assert terms.index[:2].tolist() == ["s(x, k=5)", "s(z, k=6)"]
+
+
+@pytest.mark.parametrize("x", ["x", "."])
+def test_by_takes_the_cells_of_two_factors(d, x):
+    d = d[["y", "x", "g", "h"]]
+    cells = d.assign(g=d.g + d.h).drop(columns="h")
+    assert_same_fit(
+        fit(f"y ~ s({x}, by=g:h, k=4)", d, n_lambdas=4),
+        fit("y ~ s(x, by=g, k=4)", cells, n_lambdas=4),
+        1e-5,
+    )
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Asia/Kolkata", "America/New_York"])
+@pytest.mark.parametrize("days", [20, 400])
+def test_bands_of_dates_are_named_in_their_zone(zone, days, tmp_path):
+    dates = pd.Series(pd.date_range("2021-03-01", periods=days).repeat(3))
+    y = 3 * (dates >= dates.median()) + np.random.default_rng(0).normal(size=len(dates))
+    naive, zoned = (
+        fit("y ~ steps(day)", pd.DataFrame({"day": own, "y": y}), n_lambdas=5)
+        for own in (dates, dates.dt.tz_localize(zone))
+    )
+    zoned.save(tmp_path / "m")
+    for res in (zoned, glfit.load(tmp_path / "m")):
+        pd.testing.assert_series_equal(res.params, naive.params)
+        pd.testing.assert_frame_equal(res.effects(), naive.effects())
+
+
+@pytest.mark.parametrize(
+    "right", ["g * h", "g * x", "C(g, Treatment('b')) * h * z", "s(x, by=g, k=5)", "s(x, z, k=4)"]
+)
+def test_effects_from_the_reference_add_up_to_the_predictions(right):
+    res = fit(f"y ~ {right}", frame(400), n_lambdas=8).at(0.002)
+    table = res.effects(relative_to="reference").set_index("term")
+    first, second = (name for name in table.index.unique()[:2])
+    pair = table.loc[
+        [f"{first}:{second}", f"{second}:{first}"][f"{first}:{second}" not in table.index]
+    ]
+    names = re.findall(r"\b[ghxz]\b", pair.index[0])
+    new = pd.DataFrame(pair.value.tolist(), columns=names)
+    if right.endswith("* z"):
+        new["z"] = frame(400).z.median()
+    total = pair.effect.to_numpy().copy()
+    for term in (first, second):
+        own, values = table.loc[term], new[re.search(r"\b[ghxz]\b", term)[0]]
+        numeric = values.dtype.kind == "f"
+        by_value = dict(zip(own.value, own.effect, strict=True))
+        total += (
+            np.interp(values, [*by_value], [*by_value.values()])
+            if numeric
+            else values.map(by_value)
+        )
+    assert np.ptp(res.predict(new) - total) < 0.01 < 0.1 * np.ptp(pair.effect)
+
+
+def test_reference_effects_of_factors_are_the_coefficients_with_their_intervals(d):
+    res = fit("y ~ g * h", d)
+    table = res.effects(relative_to="reference").set_index(["term", "value"])
+    close(table.loc[("g", "c"), "effect"], res.params["g[T.c]"])
+    close(table.loc[("h", "v"), ["lower", "upper"]], res.inference().conf_int().loc["h[T.v]"])
+    assert any("(g, h) is of its effect over all rows" in note for note in res.inference().notes)

@@ -76,9 +76,29 @@ class Batch:
 
     def spectrum(self) -> tuple[Floats, Floats]:
         """Eigenvalues, on the scale of `NULL`, and the combinations of own columns behind them."""
-        size = self.size(self.combine)
-        values, vectors = np.linalg.eigh(self.gram / size[:, :, None] / size[:, None, :])
-        return values[:, ::-1], vectors[:, :, ::-1] / size[:, :, None]
+        size, variance = self.size(self.combine), np.einsum("kii->ki", self.gram)
+        return _spectrum(self.gram, size, _scales(variance, size))
+
+
+def _scales(variance: Floats, size: Floats) -> Floats:
+    """Each column's standard deviation. A constant gets its size, so that it is never used."""
+    return np.sqrt(np.where(variance > NULL * size**2, variance, size**2))
+
+
+def _spectrum(gram: Floats, size: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues of the blocks over their columns' `size`, largest first, and their vectors.
+
+    Dependent columns can give one function in many ways. The vectors take the way with the least
+    coefficients times `scales`, since the sizes depend on the shifts and so on the order of rows.
+    """
+    values, vectors = np.linalg.eigh(gram / size[:, :, None] / size[:, None, :])
+    values, vectors = values[:, ::-1], vectors[:, :, ::-1] / size[:, :, None]
+    null = values <= null_level(values.shape[1])
+    if (some := null[:, -1] & ~null[:, 0]).any():
+        own, null, scales = vectors[some], null[some, None, :], scales[some, :, None]
+        zero = (own * null)[:, :, null.any(axis=(0, 1))]
+        vectors[some] = own - zero @ (np.linalg.pinv(zero * scales) @ (own * ~null * scales))
+    return values, vectors
 
 
 def batches(
@@ -104,17 +124,28 @@ def batches(
         rows.append(margins + row)
     for (n_margins, shape), (members, rows) in shapes.items():
         index = np.array(rows)
-        yield _batch(np.array(members), index, gather(index), floor, n_margins, shape)
+        yield _batch(np.array(members), index, gather(index), floor, n_margins, shape, intercept)
 
 
 def _batch(
-    members: Index, index: Index, gram: Floats, floor: Floats, n_margins: int, shape: tuple
+    members: Index,
+    index: Index,
+    gram: Floats,
+    floor: Floats,
+    n_margins: int,
+    shape: tuple,
+    intercept: bool,
 ) -> Batch:
     """`shape` has each part's width, and the places of its margins (None for all)."""
     column_sizes = np.maximum(np.sqrt(np.einsum("kii->ki", gram)), floor[index])
     if not np.isfinite(column_sizes).all():
         raise FloatingPointError("a sum of squares is not finite")
     column_sizes[column_sizes == 0] = 1
+    variance = np.einsum("kii->ki", gram)
+    if intercept:
+        variance = variance - gram[:, 0] ** 2 / gram[:, :1, 0]
+    scales = _scales(variance, column_sizes)
+    scales[:, 0] *= not intercept  # a shift moves the intercept's coefficient
     n_own = index.shape[1] - n_margins
     combine = np.zeros((len(index), index.shape[1], n_own))
     combine[:, n_margins:] = np.eye(n_own)
@@ -124,9 +155,8 @@ def _batch(
         own, start = slice(start, start + width), start + width
         if not len(on):
             continue
-        size = column_sizes[:, on, None]
-        values, vectors = np.linalg.eigh(gram[:, on[:, None], on] / size / size.transpose(0, 2, 1))
-        root = vectors / size / np.sqrt(np.where(values > NULL, values, np.inf))[:, None, :]
+        values, vectors = _spectrum(gram[:, on[:, None], on], column_sizes[:, on], scales[:, on])
+        root = vectors / np.sqrt(np.where(values > NULL, values, np.inf))[:, None, :]
         cross = gram[:, on, n_margins:][:, :, own]
         combine[:, on, own] = -root @ (root.transpose(0, 2, 1) @ cross)
     return Batch(members, index, combine, combine.transpose(0, 2, 1) @ gram @ combine, column_sizes)

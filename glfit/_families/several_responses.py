@@ -23,6 +23,7 @@ from glfit._families.joint import Loadings, RowFamily
 from glfit._families.joint_losses import HeldJointLoss, PassJointLoss
 from glfit._families.links import Identity
 from glfit._families.losses import LossData
+from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
 DEPENDENT = 1e-10  # an eigenvalue of R below this says that some responses add up to another
@@ -41,6 +42,8 @@ class SeveralResponses(RowFamily):
     criteria = ("sure", "cp", *RowFamily.criteria)
 
     def with_response(self, rows: Table, labels: list[Level] | None) -> Self:
+        advice = "Fit them a few at a time, or check that y and X are not swapped."
+        limits.check(rows.y.shape[1], limits.RESPONSES, "The response has {} columns", advice)
         identity = np.eye(rows.y.shape[1])
         return replace(self, labels=tuple(labels or ()), root=identity, correlation=identity)
 

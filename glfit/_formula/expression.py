@@ -249,6 +249,7 @@ class _Run:
         column = to_column(pending.x, what)
         x = check_finite(column.numbers(what), what, self.frame.index)
         transform.of_dates = isinstance(column, Times) and not column.durations
+        transform.zone = column.zone if isinstance(column, Times) else None
         if number not in owner.states:
             if self.survey is not None:
                 if self.survey.guessed.isdisjoint(owner.program.calls[number].inside):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glfit._data.frames import Frame
 from glfit._data.kinds import (
     Column,
     Labels,
@@ -23,8 +24,9 @@ from glfit._data.types import Array, Floats, Selection, Sparse
 from glfit._errors import InputError, listing, show, suggest, warn
 from glfit._formula.cells import MISSING, Cells
 from glfit._formula.census import Census
-from glfit._formula.expression import Expanded, Expression, Value, Variable
+from glfit._formula.expression import Expanded, Expression, Survey, Value, Variable
 from glfit._formula.shorthands import split_commas
+from glfit._formula.vocabulary import STATEFUL
 from glfit._runtime import limits
 from glfit._terms import KINDS, kind_of, term_functions
 from glfit._transforms import bases
@@ -36,6 +38,7 @@ MOST_DATE_LEVELS = 30  # text with more different dates than this was hardly mea
 ID_SHARE = 0.9  # levels per row from which text with over ten levels is taken for an id
 MOST_CURVES = 12  # different numbers that may each get a curve, without C()
 DATE_LIKE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d")
+_THOUSANDS = re.compile(r"\D*[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?\D*")
 _NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 
 
@@ -113,6 +116,17 @@ class Factor:
             )
         return labels
 
+    def basis_width(self, frame: Frame) -> int:
+        """The least number of columns that it gives a product. It need not have learnt yet."""
+        if isinstance(self.code, Variable) or self.code.source.top_function not in STATEFUL:
+            return 1
+        try:
+            value = self.code.evaluate(frame, "learn", Survey())
+        except InputError:  # either it needs all rows, or learning will raise this again
+            return 1
+        width = value.transform.width if isinstance(value, Expanded) else 1
+        return width if self.transform is None else self.transform.leading(width)
+
     def learn_numbers(self, value: Value) -> None:
         if isinstance(value, Expanded):
             self.suffixes = value.transform.suffixes(value.state)
@@ -139,6 +153,7 @@ class Factor:
         self.levels = levels = census.spelt(levels)
         self.shares = weight / weight.sum()
         _warn_of_twins(self.name, levels)
+        _warn_of_blanks(self.name, census)
         if isinstance(transform := census.contrasts, Transform):
             try:
                 ordered = census.ordered and census.order is not None
@@ -260,8 +275,8 @@ def _check_bare(name: str, census: Census) -> None:
             else f"they are stored as text ({listing(common, 3)})"
         )
         raise InputError(
-            f"Column {name!r} is mostly numbers, but {fault}. Convert it with pandas.to_numeric, "
-            f"or write C({column}) to make it a factor."
+            f"Column {name!r} is mostly numbers, but {fault}. Convert it with "
+            f"{_conversion(name, odd)}, or write C({column}) to make it a factor."
         )
     dated = all(DATE_LIKE.match(str(level)) for level in common)
     if not census.declared and dated and count > MOST_DATE_LEVELS:
@@ -273,6 +288,33 @@ def _check_bare(name: str, census: Census) -> None:
         raise InputError(
             f"Column {name!r} has {count:,} levels in {n:,} rows ({listing(common, 3)}), like an "
             f"id or a name. Leave it out (y ~ . - {column}), or write C({column}) if you mean it."
+        )
+
+
+def _conversion(name: str, unreadable: list[Level]) -> str:
+    """Code that makes numbers of a column of text, given the values that float() cannot read."""
+    marked = [str(level) for level in unreadable if _NUMBER_LIKE.fullmatch(str(level))]
+    swaps = {mark: "" for mark in "$€£%' )" if any(mark in text for text in marked)}
+    swaps |= {mark: "-" for mark in "(−" if any(mark in text for text in marked)}
+    if with_comma := [text for text in marked if "," in text]:
+        thousands = all(_THOUSANDS.fullmatch(text) for text in with_comma)
+        swaps |= {",": ""} if thousands else {".": "", ",": "."}
+    elif any(text.count(".") > 1 for text in marked):
+        swaps["."] = ""
+    table = str.maketrans(swaps)
+    code = f"data[{name!r}]"
+    code += f".astype('string').str.translate(str.maketrans({swaps}))" if swaps else ""
+    if all(reads_as_number(str(level).translate(table)) for level in unreadable):
+        return f"pandas.to_numeric({code})"
+    return f"pandas.to_numeric({code}, errors='coerce'), which makes other text missing"
+
+
+def _warn_of_blanks(name: str, census: Census) -> None:
+    blanks = [level for level in census.rows if isinstance(level, str) and not level.strip()]
+    if blanks:
+        warn(
+            f"{name} is blank in {sum(census.rows[level] for level in blanks):,} rows, and the "
+            "blank counts as a level. Give it a name, or replace it by None if it means missing."
         )
 
 

@@ -1,5 +1,6 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -186,6 +187,7 @@ class Formula:
         (frame, usable), values = rows, {}
         if self.undecided:
             self.settle(Variety.of(frame, self.undecided))
+        self.check_bases(frame)
         for k, factor in enumerate(self.factors):
             value = _learnt(factor.code, frame)
             labels = factor.labels(value, frame.index, self.is_term(k))
@@ -206,6 +208,15 @@ class Formula:
             self.factors, self.terms, values, usable.tally.observations, usable.counts
         )
         return self._table(rows, family, values)
+
+    def check_bases(self, frame: Frame) -> None:
+        """Refuse a product of bases that is too wide, before the bases are computed."""
+        head, widths = frame.take(np.arange(min(frame.n, 2))), dict[int, int]()
+        for term in self.terms:
+            for part in (part for part in term.parts if len(part) > 1):
+                widths |= {f: self.factors[f].basis_width(head) for f in part if f not in widths}
+                what, width = term.name + " has {} columns", math.prod(widths[f] for f in part)
+                limits.check(width, limits.GROUP, what, "Use smaller bases, such as k=20.")
 
     def learn_levels(self, k: int, census: Census, family: Family) -> None:
         if k == 0:
@@ -298,9 +309,9 @@ class Formula:
             out[known] = self._stratum(values)
         return out
 
-    def term_matrix(self, frame: Frame, term: int) -> Matrix:
-        """The columns of one term and of its margins, from a frame of that term's variables."""
-        values = self._encode(frame, self.factors_of([term]), "train")
+    def matrix_of(self, frame: Frame, factors: list[int]) -> Matrix:
+        """The model matrix in which only the products of these factors are filled in."""
+        values = self._encode(frame, factors, "train")
         products = [p for p in self.columns.products if values.keys() >= set(p.factors)]
         return self.columns.matrix(values, frame.n, products, slice(None))
 

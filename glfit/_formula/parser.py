@@ -11,7 +11,7 @@ from glfit._errors import InputError, listing, suggest
 from glfit._formula.dot import Undecided, Variety
 from glfit._formula.expression import Expression, Variable
 from glfit._formula.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
-from glfit._formula.shorthands import random_terms, spelt_out, split_commas
+from glfit._formula.shorthands import as_factor, random_terms, spelt_out, split_commas
 from glfit._formula.syntax import STRING, Source
 from glfit._formula.vocabulary import LEVELS_ONLY, NEWER
 from glfit._runtime import limits
@@ -295,9 +295,7 @@ class _Parser:
             raise InputError(
                 "s(.) takes k= and by=, each once. For a surface name both variables: s(x, z)."
             )
-        levels: Terms = {}
-        if by:
-            levels = self.operand(by[0] if re.fullmatch(r"[\w.]+", by[0]) else f"{{{by[0]}}}")
+        levels = self.operand(as_factor(by[0])) if by else {}
         splitting = {name for (k,) in levels.values() for name in self.factors[k].columns}
         names = [name for name in self.columns if name not in self.reserved | splitting]
         numbers = [self._undecided(name, self.unmask(options)) for name in names]

@@ -106,6 +106,7 @@ def _survey(reader: Reader, keep: int, part: pd.DataFrame, number: int) -> Findi
     if not (frame := rows.frame).n:
         given = formula.census(0, None, rows) if formula.factors[0].suffixes is None else None
         return Findings(rows.usable.tally, censuses={0: given} if given else {})
+    formula.check_bases(frame)
     hashes = lazy.row_hashes(frame)
     picks = np.random.default_rng(number).choice(frame.n, min(keep, frame.n), replace=False)
     sample = part.iloc[rows.usable.kept[np.argsort(hashes)[picks]]]

@@ -10,15 +10,23 @@ from glfit._terms import KINDS
 _CALL, _OPTION = re.compile(r"(\w+)\s*(?=\()"), re.compile(r"([\w.]+)\s*=(?!=)(.*)")
 
 
-def split_commas(text: str) -> list[str]:
+def split_commas(text: str, separator: str = ",") -> list[str]:
+    """The pieces between the separators that are outside all brackets."""
     depth, pieces = 0, [""]
     for char in text:
         depth += (char in "([{") - (char in ")]}")
-        if char == "," and not depth:
+        if char == separator and not depth:
             pieces.append("")
         else:
             pieces[-1] += char
     return pieces
+
+
+def as_factor(by: str) -> str:
+    """The operand that stands for the value of by=. As in R, g:h there is one factor of cells."""
+    if len(crossed := split_commas(by, ":")) > 1:
+        return f"interaction({', '.join(map(str.strip, crossed))})"
+    return by if re.fullmatch(r"[\w.]+", by) else f"{{{by}}}"
 
 
 def spelt_out(word: str, hidden: Collection[str], has_column: Callable[[str], bool]) -> str | None:
@@ -37,7 +45,7 @@ def spelt_out(word: str, hidden: Collection[str], has_column: Callable[[str], bo
         key, value = (named[1], named[2].strip()) if named else ("k", piece)
         if key in options or not (variables or named):
             return None  # the function itself will say what is wrong
-        options[key] = value
+        options[key] = as_factor(value) if key == "by" else value
     return next(filter(None, (kind.spelt_out(call[1], variables, options) for kind in kinds)), None)
 
 

@@ -12,7 +12,8 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from glfit._errors import InputError, suggest
+from glfit import _habits
+from glfit._errors import InputError, advise, suggest
 from glfit._formula import vocabulary
 from glfit._formula.precedence import Piece, bracketed, role_of
 
@@ -137,6 +138,8 @@ class Source:
             name = ".".join(pieces[:cut])
             if name in self._known and not (called and hasattr(_MODULES.get(name), pieces[-1])):
                 return self._place(self.columns, "_c", name, name) + word[len(name) :]
+        if len(pieces) > 1 and pieces[0] in ("as", "is"):  # R's, and no name in Python
+            raise self._unknown(word, self._known)
         self._after_operand = not keyword.iskeyword(word) or word in ("True", "False", "None")
         return word
 
@@ -206,16 +209,21 @@ class Source:
                 full = next(
                     (m[0] for m in re.finditer(rf"(?<![\w.]){name}[\w.]*", self.text)), name
                 )
-                raise InputError(
-                    f"{self.text} uses {full!r}, which is neither a column of data nor a known "
-                    "name." + suggest(full, [*columns, *vocabulary.FUNCTIONS])
-                )
+                raise self._unknown(full, columns)
             value = scope.get(name, default)
             ours = name in vocabulary.FUNCTIONS and name not in vocabulary.NEWER
             if value is not default and not (callable(value) and ours):
                 data = isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)
                 captured[name] = copy.deepcopy(value) if data else value
         return captured
+
+    def _unknown(self, name: str, columns: Collection[str]) -> InputError:
+        called = re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", self.text)
+        known, habits = [*columns, *vocabulary.FUNCTIONS], _habits.FUNCTIONS if called else {}
+        return InputError(
+            f"{self.text} uses {name!r}, which is neither a column of data nor a known name."
+            + advise(name, known, habits)
+        )
 
     def foreign(self, own: Mapping[str, object]) -> str | None:
         """The first piece that is more than the vocabulary, arithmetic and the names in `own`."""

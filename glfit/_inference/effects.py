@@ -34,21 +34,26 @@ def term_effect(
     from_reference: bool,
     output: int = 0,
 ) -> Effect:
-    """The term's contribution, or its difference from the reference level's."""
+    """The term's contribution, or the change in the predictor from the reference level.
+
+    In that change the interactions take part, with their other variables at the reference.
+    """
     own, theta, rows = fit.path.layout.terms[term], fit.point.theta, grid.rows
+    terms, columns = [term], own.columns
     if from_reference and not grid.coefficients:
-        rows = _from_reference(grid, own.columns)
+        rows, terms = _from_reference(grid, columns), fit.path.layout.with_interactions(term)
+        columns = [column for k in terms for column in fit.path.layout.terms[k].columns]
     if grid.coefficients:
         effect = rows @ fit.path.coefficients(theta, output)[0]
     else:
-        effect = as_dense(rows @ fit.path.contributions(theta[0], output)[:, [term]])[:, 0]
+        effect = as_dense(rows @ fit.path.contributions(theta[0], output)[:, terms]).sum(axis=1)
     if full is None or term not in full.covariance.term:
         return Effect(effect, *np.full((3, len(effect)), np.nan))
     parts, covariance, *_ = full.of_output(output, fit.path.family.predictors)
     if not grid.coefficients:
         # A curve's band would pinch to nothing where it crosses its mean (Marra and Wood, 2012).
         with_mean = [-1] * (own.for_tests().own_metric and not from_reference)
-        parts, covariance = parts[:, [term]], covariance.of_terms([term, *with_mean], own.columns)
+        parts, covariance = parts[:, terms], covariance.of_terms([*terms, *with_mean], columns)
     spread = quantile(alpha, full.df_of(term)) * np.sqrt(covariance.variance(rows))
     centre = np.asarray((rows @ parts).sum(axis=1)).ravel() + 0 * spread
     return Effect(effect, centre, centre - spread, centre + spread)
@@ -66,7 +71,7 @@ def _from_reference(grid: TermGrid, columns: list[int]) -> Sparse:
     for k, axis in enumerate(grid.axes):
         # Under treatment contrasts the reference level is the one that has no column.
         uncoded = np.moveaxis(blank, k, 0).reshape(grid.shape[k], -1).all(axis=1)
-        reference = uncoded.argmax() if axis.levels is not None else axis.middle
+        reference = uncoded.argmax() if axis.levels is not None and uncoded.any() else axis.middle
         rows = rows - rows[np.broadcast_to(cells.take([reference], k), cells.shape).ravel()]
     return rows
 

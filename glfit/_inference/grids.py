@@ -35,7 +35,7 @@ class Axis(NamedTuple):
     name: str
     levels: list[Level] | None
     points: Array
-    middle: int  # the point nearest the median, or the first level
+    middle: int  # the point nearest the median, or the reference level
     ordered: bool = False  # the levels are declared to have an order, or are times
     inner: tuple[int, int] | None = None  # the first and last point without the far outliers
 
@@ -149,7 +149,7 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
             name = formula.factors[formula.factors_of([term])[0]].name
             codes, first = np.unique(cells.codes, return_index=True)
             axis = Axis(name, [cells.levels[code] for code in codes], np.arange(len(codes)), 0)
-            matrix = formula.term_matrix(data.frame.take(first), term)
+            matrix = formula.matrix_of(data.frame.take(first), formula.factors_of([term]))
             return TermGrid([axis], sparse.csr_array(matrix.joined()))
     columns = layout.terms[term].columns
     names = dict(zip(layout.shown.tolist(), layout.names, strict=True))
@@ -178,28 +178,49 @@ def _cells(fit: Fit, term: int) -> Cells | None:
 
 
 def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | None:
-    factors = [formula.factors[f] for f in formula.factors_of([term])]
-    names = formula.columns_of(formula.factors_of([term]))
-    if len(names) > 2 or not all(factor.rowwise for factor in factors):
+    """The rows also hold the term's interactions, whose other variables are at their reference."""
+    names = formula.columns_of(own := formula.factors_of([term]))
+    if len(names) > 2 or not all(formula.factors[f].rowwise for f in own):
         return None
-    found = []
-    for name in names:
-        levels = max(2, *(len(f.levels or ()) for f in factors if name in f.code.columns))
-        axis, column = _axis(name, frame.columns[name], frame.counts, levels, POINTS[len(names)])
-        found.append(_in_formulas_order(axis, column, factors))
+    found = [_variable(formula, frame, own, name, POINTS[len(names)]) for name in names]
     shape = [len(axis.points) for axis, _ in found]
     if len(shape) == 2 and np.prod(shape) > MOST_CELLS and found[0][0].levels is None:
         return None
     places = np.indices(shape).reshape(len(shape), -1)
     columns = {axis.name: own.take(at) for (axis, own), at in zip(found, places, strict=True)}
-    matrix = formula.term_matrix(Frame(pd.RangeIndex(places.shape[1]), columns), term)
+    index = pd.RangeIndex(places.shape[1])
+    wider = formula.factors_of(formula.layout.with_interactions(term))
+    wider = [f for f in wider if formula.factors[f].rowwise]
+    for name in formula.columns_of(wider):
+        if name not in columns:
+            axis, column = _variable(formula, frame, wider, name, POINTS[2])
+            columns[name] = column.take(np.full(len(index), axis.middle))
+    matrix = formula.matrix_of(Frame(index, columns), wider)
     return TermGrid([axis for axis, _ in found], sparse.csr_array(matrix.joined()))
+
+
+def _variable(
+    formula: Formula, frame: Frame, among: list[int], name: str, count: int
+) -> tuple[Axis, Column]:
+    """The axis of one variable of some factors, and its values as a column."""
+    factors = [formula.factors[f] for f in among if name in formula.factors[f].code.columns]
+    levels = max(2, *(len(factor.levels or ()) for factor in factors))
+    axis, column = _axis(name, frame.columns[name], frame.counts, levels, count)
+    alone = [factor for factor in factors if factor.code.columns == [name]]
+    axis, column = _in_formulas_order(axis, column, alone)
+    if axis.levels is None or not alone:
+        return axis, column
+    index = pd.RangeIndex(len(column))
+    value = alone[0].encode(alone[0].code.evaluate(Frame(index, {name: column}), "train"), index)
+    # Under treatment contrasts the reference level is the one that has no column.
+    coded = abs(alone[0].sparse(value, slice(None), True)).sum(axis=1)
+    return axis._replace(middle=int((coded == 0).argmax())), column
 
 
 def _in_formulas_order(axis: Axis, column: Column, factors: list[Factor]) -> tuple[Axis, Column]:
     """The levels may get their order from the formula, as in `ordered(g, levels=...)`."""
     for factor in factors:
-        if axis.levels and factor.levels and factor.code.columns == [axis.name]:
+        if axis.levels and factor.levels:
             frame = Frame(pd.RangeIndex(len(column)), {axis.name: column})
             value = factor.code.evaluate(frame, "train")
             if isinstance(value, Labels) and value.ordered:

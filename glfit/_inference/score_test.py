@@ -38,7 +38,7 @@ TOO_FEW = "too few clusters or rows vary in it to estimate its variance"
 DOMINANT, MOST_OF_IT = 0.5, 0.9  # a unit's share of one direction, and a few units' share of all
 MODEL_ROWS = 8  # times the kurtosis: the rows that the model's own variance is worth in the floor
 SLACK, SLACK_UNITS = 0.03, 1.5  # the Beta law tolerates a share taken of SLACK + SLACK_UNITS / G
-MOST_TAKEN = 0.95
+MOST_TAKEN, TIED = 0.95, 1e-6
 MANY_UNITS = 100  # for each column; the other terms then take too little to be worth a pass
 
 
@@ -105,7 +105,9 @@ class ScoreTest:
         null = model.without(hypothesis.own)
         if not len(null.variances):
             return Outcome(df, np.nan, SEPARATED)
-        k = min(len(null.variances), max(count // 2, 1)) if is_curve else len(null.variances)
+        k = _leading(null.variances, count // 2) if is_curve else len(null.variances)
+        if k >= count:
+            return Outcome(df, np.nan, TOO_FEW)
         weight = model.setting.design.moments.weight
         unit = np.sqrt(weight * null.variances[:k])
         directions, score = null.directions[:, :k] / unit, weight * null.score[:k] / unit
@@ -143,6 +145,12 @@ class ScoreTest:
         )
         share = min(taken / max(whole, TINY), MOST_TAKEN)
         return float(max((1 - SLACK - SLACK_UNITS / units.count) / (1 - share), 1))
+
+
+def _leading(variances: Floats, about: int) -> int:
+    """How many directions to use. Equal ones have no order, so they are taken together."""
+    ends = 1 + np.flatnonzero(np.append(variances[1:], 0) < (1 - TIED) * variances)
+    return int(ends[ends <= about].max(initial=ends[0]))
 
 
 def _pulls(family: Family, coef: Floats, basis: Sparse, toward: Floats, chunk: Chunk) -> Floats:

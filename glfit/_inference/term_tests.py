@@ -86,7 +86,7 @@ def refuse_beside_random(fit: Fit, what: str, reason: str = "") -> None:
     if names := some(random_effects(fit), 3):
         advice = "Use inference() as it is, which allows for that, or leave re() out."
         if reason:
-            advice = f"The mixed model cannot be fitted, since {reason}. Use fewer terms."
+            advice = f"The mixed model cannot be fitted, since {reason}."
         raise InputError(
             f"{what} does not go with {names}, which makes the rows of a level depend on each "
             f"other. {advice}"

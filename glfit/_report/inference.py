@@ -46,7 +46,7 @@ class Inference:
     @property
     def notes(self) -> list[str]:
         """What the p-values mean, and what to beware of."""
-        return tables.test_notes(self._tests)
+        return tables.test_notes(self._tests, self._path)
 
     def _full(self, what: str) -> Estimates:
         if self._tests.estimates is None:

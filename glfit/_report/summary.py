@@ -108,7 +108,8 @@ def summarise(fit: Fit, asked: Contents, found: Tests | None, concordance: float
     elif single and fit.path.family.outputs:
         parts.append(coefficients.of_single_terms(single, ratio))
 
-    notes = [*(tables.test_notes(found) if found else ()), *fit.path.notes, *term_notes(fit, found)]
+    on_tests = tables.test_notes(found, fit.path) if found else []
+    notes = [*on_tests, *fit.path.notes, *term_notes(fit, found)]
     notes += [
         *fit_notes.on_choice(fit),
         *fit_notes.on_dropped_rows(fit),

@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from glfit._errors import InputError, show
+from glfit._errors import InputError, show, some
 from glfit._fit.fit import Fit
 from glfit._fit.fitted_path import FittedPath
 from glfit._inference.term_tests import Tests
@@ -98,12 +98,21 @@ def tests(found: Tests, most: int) -> pd.DataFrame:
     return titled(table, "Tests", cut)
 
 
-def test_notes(found: Tests) -> list[str]:
+def test_notes(found: Tests, path: FittedPath) -> list[str]:
     meaning = (
         "A p-value tests whether the term adds to all the others, and holds whatever was selected. "
         "To pick terms out of the table, read pvalue_adj."
     )
-    return [meaning, *found.notes]
+    terms = path.layout.terms
+    margins = [t.name for k, t in enumerate(terms) if len(path.layout.with_interactions(k)) > 1]
+    if not margins:
+        return [meaning, *found.notes]
+    averaged = (
+        f"The test of a term that is also in an interaction ({some(margins, 4)}) is of its effect "
+        "over all rows. Its coefficients and their intervals hold at the baseline alone, so they "
+        "may disagree with it."
+    )
+    return [meaning, averaged, *found.notes]
 
 
 def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataFrame:

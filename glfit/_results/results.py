@@ -325,7 +325,9 @@ class GroupLassoResults(Plots):
             Give ratios: of odds under the logit link, and of means, rates or hazards under the log.
         relative_to : {"mean", "reference"}
             Compare with the term's mean over the training rows; or with a factor's reference
-            level, and with the value nearest a number's median.
+            level, and with the value nearest a number's median. The variables that a term
+            interacts with are then at their reference too, so the effects add up to a prediction's
+            difference from that of the reference row.
         alpha : float
             The chance that each interval misses.
         inference : Inference, optional

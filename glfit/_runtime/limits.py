@@ -6,6 +6,7 @@ LEVELS = 100_000  # of one factor
 TERMS = 200_000  # that a formula expands to
 COLUMNS = 1_000_000  # of the model matrix
 GROUP = 6_000  # columns of a term that is factored as a dense block
+RESPONSES = GROUP  # their correlation matrix is such a block
 CELLS = 400_000_000  # numbers in any one dense matrix: 3.2 GB
 HELD = CELLS // 5  # numbers of a matrix that is kept for many passes
 REPEATED = 20_000_000  # observations, where freq_weights must be written out as rows

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 from glfit._data.kinds import Level
@@ -193,3 +194,17 @@ class Layout:
     intercept: bool
     n_dense: int  # with the column of ones
     width: int
+
+    def with_interactions(self, term: int) -> list[int]:
+        """The term, and those that have it as a margin. Random effects have no margins."""
+        return [term, *self._interactions.get(term, ())]
+
+    @cached_property
+    def _interactions(self) -> dict[int, list[int]]:
+        owner = {column: k for k, term in enumerate(self.terms) for column in term.columns}
+        found: dict[int, list[int]] = {}
+        for k, term in enumerate(self.terms):
+            margins = () if term.random else (c for part in term.parts for c in part.margins)
+            for margin in {owner[column] for column in margins} - {k}:
+                found.setdefault(margin, []).append(k)
+        return found

@@ -7,6 +7,7 @@ are made orthogonal to the margins' lines and levels only. Doing so for the curv
 the chance pattern of the rows into wiggles, which can double the error of a surface.
 """
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
@@ -16,6 +17,8 @@ import numpy as np
 from glfit._errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
 from glfit._terms.smooth import CURVE, LINE, Smooth
+
+_PAIR = re.compile(r"(?:c ?\(|\(|\[)([^,]+),([^,]+)[)\]]")  # c(5, 6), (5, 6) or [5, 6]
 
 
 class _Interaction(Term):
@@ -74,8 +77,7 @@ class Difference(_Interaction):
                 "by= goes with a smooth of one variable. Write s(x, by=g) + s(z, by=g) + s(x, z)."
             )
         smooth = _call(variables[0], {k: v for k, v in options.items() if k != "by"})
-        by = options["by"] if options["by"].replace(".", "_").isidentifier() else None
-        by = by or f"{{{options['by']}}}"
+        by = options["by"]
         return f"{by} + {smooth} + {smooth}:{by}"
 
     @classmethod
@@ -120,8 +122,8 @@ class Surface(_Interaction):
                 f"A surface takes two variables and no by=, as in {name}(x, z). For one variable "
                 "write s(x), and for three add up the pairs."
             )
-        pair = options.get("k", "").removeprefix("c(").removesuffix(")").split(",")
-        each = [{"k": k.strip()} for k in pair] if len(pair) == 2 else [{}, {}]
+        pair = _PAIR.fullmatch(options.get("k", ""))
+        each = [{"k": k.strip()} for k in pair.groups()] if pair else [{}, {}]
         return " * ".join(_call(x, {**options, **k}) for x, k in zip(variables, each, strict=True))
 
     @classmethod

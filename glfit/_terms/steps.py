@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glfit._data.kinds import Level, rounded_level
+from glfit._data.kinds import Level, Times, rounded_level
 from glfit._data.types import Floats
 from glfit._errors import InputError, listing
 from glfit._terms.base import Band, Block, Metric, Operand, Part, RefitColumns, Term
@@ -51,26 +51,37 @@ class StepBasis(Transform):
     def learn(self, sketch: Sketch) -> State:
         """Each bin's lower edge and share of the rows, and how its values are to be written."""
         points, starts = sketch.points, np.arange(len(sketch.points))
-        edges = points
+        edges, shown = points, self._on_clock(points)
         if len(points) > (self.bins or EVERY_VALUE):
             shares = np.linspace(0, 1, (self.bins or BINS) + 1)[1:-1]
             starts = np.union1d(0, points.searchsorted(sketch.quantiles(shares)).clip(1))
-            edges = np.array([points[0], *(_short(*points[k - 1 : k + 1]) for k in starts[1:])])
-        return {
+            # An edge is round on the clock of the value above it.
+            leads = (shown - points)[starts[1:]]
+            above, below = shown[starts[1:]], points[starts[1:] - 1] + leads
+            edges = np.append(points[0], np.array([*map(_short, below, above)]) - leads)
+        state = {
             "edges": edges.tolist(),
             "shares": (np.add.reduceat(sketch.counts, starts) / sketch.counts.sum()).tolist(),
-            "whole": [float(not (points % 1).any())],
+            "whole": [float(not (shown % 1).any())],
             "dates": [float(self.of_dates)],
         }
+        return state if self.zone is None else state | {"clock": self._on_clock(edges).tolist()}
+
+    def _on_clock(self, days: Floats) -> Floats:
+        """Instants as the clocks of their zone show them, in days."""
+        if self.zone is None:
+            return days
+        instants = pd.DatetimeIndex(np.rint(days * 864e5).astype("datetime64[ms]"), tz="UTC")
+        return Times(instants.tz_convert(self.zone).tz_localize(None).to_numpy()).numbers()
 
     @staticmethod
     def accepts(state: State) -> bool:
         edges, flags = state["edges"], [*state["whole"], *state["dates"]]
-        shaped = 0 < len(edges) == len(state["shares"]) and len(flags) == 2
+        shaped = 0 < len(edges) == len(state["shares"]) == len(_shown(state)) and len(flags) == 2
         return shaped and edges == sorted(set(edges)) and min(state["shares"]) > 0
 
     def suffixes(self, state: State) -> list[str]:
-        return [f"[>={_spelt(edge, state)}]" for edge in state["edges"][1:]] or ["[constant]"]
+        return [f"[>={_spelt(edge, state)}]" for edge in _shown(state)[1:]] or ["[constant]"]
 
     def apply(self, x: Floats, state: State) -> Floats:
         edges = np.array(state["edges"][1:] or [np.inf])
@@ -86,6 +97,11 @@ def _short(below: float, value: float) -> float:
         if below < edge <= value:
             return edge
     return value
+
+
+def _shown(state: State) -> list[float]:
+    """The edges as users read them."""
+    return state["clock" if "clock" in state else "edges"]
 
 
 def _spelt(value: float, state: State) -> str:
@@ -145,7 +161,7 @@ class Steps(Term):
         if levels is not None:
             first, last = levels[start], levels[end - 1]
             return str(first) if first == last else f"{first} to {last}"
-        edges = state["edges"]
+        edges = _shown(state)
         first = _spelt(edges[start], state)
         if end == count:
             return f"{first} and over" if start else "all values"

@@ -5,6 +5,7 @@ into a state of plain numbers, and `apply` gives one row of values per column of
 """
 
 from collections.abc import Iterable
+from datetime import tzinfo
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -44,6 +45,7 @@ class Transform:
     takes_levels = False  # given a factor, it is that factor's `coding`
     takes_numbers = True  # if not, numbers are levels too, and several variables are crossed
     of_dates = False  # set before `learn`: the variable counts days from 1970
+    zone: tzinfo | None = None  # set with it, if the dates have one
 
     def coding(self, levels: list[Level], ordered: bool) -> Coding:
         raise NotImplementedError
