@@ -293,6 +293,6 @@ def test_a_concave_path_on_wide_data_ends_with_a_remedy(family, penalty):
     latent = 2 * X[:, 0] + rng.logistic(size=30)
     y = np.digitize(latent, [0] if family == "binomial" else [-1, 1])
     y = np.column_stack([np.exp(-latent), np.ones(30)]) if family == "cox" else y
-    with pytest.warns(ConvergenceWarning, match="separation.*ridge") as caught:
-        res = GroupLasso(y, X, family=family, penalty=penalty).fit()
-    assert len(caught) == 1 and res.converged and len(res.active) <= 3
+    res = GroupLasso(y, X, family=family, penalty=penalty).fit()
+    assert res.converged and len(res.active) <= 3 and len(res.path) < 100
+    assert "no finite fit. Use ridge=0.1" in " ".join(str(res.summary()).split())

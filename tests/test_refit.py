@@ -139,7 +139,10 @@ def test_a_refit_of_classes_reads_columns_by_name_and_keeps_large_ones(family):
     close(refit.llf, tame.refit().llf, 1e-6)
     close(refit.tvalues.loc["big"], tame.refit().tvalues.loc["z"], 1e-3)
     close(refit.predict(new), tame.predict(new), 1e-4)
-    close(refit.get_prediction(new).predicted, tame.predict(new), 1e-4)
+    found, expected = refit.get_prediction(new), tame.get_prediction(new).summary_frame()
+    close(found.predicted, tame.predict(new), 1e-4)
+    close(found.se, expected["mean_se"], 1e-4)
+    close(refit.get_prediction(new, average=True).predicted, tame.predict(new).mean(), 1e-4)
 
 
 def test_a_cox_refit_takes_the_users_strata():
@@ -147,6 +150,8 @@ def test_a_cox_refit_takes_the_users_strata():
     res = glfit("Surv(stop, event) ~ x + strata(arm)", d, lambdas=0)
     expected = sm.PHReg(d.stop, d[["x"]], d.event, strata=d.arm, ties="efron").fit()
     new, times = d[:3].assign(arm=1), np.full(3, d.stop.median())
-    found = res.refit().predict(new, endog=times, strata=[1] * 3, pred_type="cumhaz")
-    first = expected.predict(new[["x"]].to_numpy(), times, np.zeros(3), pred_type="cumhaz")
-    close(found.predicted_values, first.predicted_values, 1e-5)
+    found = res.refit().predict(times, new, strata=[1] * 3, pred_type="cumhaz")
+    first = expected.baseline_cumulative_hazard_function[1](times) * np.exp(
+        new.x * expected.params[0]
+    )
+    close(found.predicted_values, first, 1e-5)

@@ -293,6 +293,7 @@ def test_bands_of_dates_are_named_in_their_zone(zone, days, tmp_path):
         fit("y ~ steps(day)", pd.DataFrame({"day": own, "y": y}), n_lambdas=5)
         for own in (dates, dates.dt.tz_localize(zone))
     )
+    zoned.effects()
     zoned.save(tmp_path / "m")
     for res in (zoned, glfit.load(tmp_path / "m")):
         pd.testing.assert_series_equal(res.params, naive.params)

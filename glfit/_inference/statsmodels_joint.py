@@ -13,6 +13,7 @@ from statsmodels.discrete import discrete_model as discrete
 from statsmodels.duration import hazard_regression as hazard
 from statsmodels.miscmodels import ordinal_model as ordinal
 from statsmodels.multivariate import multivariate_ols as multivariate
+from statsmodels.stats._delta_method import NonlinearDeltaCov
 
 from glfit._data import frames
 from glfit._data.kinds import Level, rounded_level
@@ -141,9 +142,18 @@ class _ClassResults(_LikelihoodResults):
         X, index = self._read(exog, transform, options)
         which = self.chances if which == "mean" else which
         results, X = self._predicting(X, {"which": which})
+        shape, weights = (
+            np.shape(results.params),
+            np.asarray(1 if agg_weights is None else agg_weights),
+        )
+
+        def predict(params: Floats) -> Floats:
+            own = results.model.predict(params.reshape(shape, order="F"), X, which=which, **options)
+            return np.ravel((own.T * weights).mean(axis=-1) if average else own)
+
         with np.errstate(invalid="ignore"):  # from complex steps at the infinite thresholds
-            found = predictions.get_prediction_delta(
-                results, X, which, average, agg_weights, pred_kwds=options
+            found = predictions.PredictionResultsDelta(
+                NonlinearDeltaCov(predict, np.ravel(results.params, "F"), results.cov_params())
             )
         if average:
             return found
