@@ -260,7 +260,7 @@ CURVES = {
 }
 
 
-def bands(draws=100):
+def bands(draws=1000, with_mgcv=100):
     rows = []
     for n in (200, 1000):
         found, frames = [], []
@@ -277,15 +277,16 @@ def bands(draws=100):
                 covered = ((band.lower <= truth) & (truth <= band.upper)).mean()
                 rejected = tests.loc[f"s({name})", ["pvalue", "pvalue_nonlinear"]] < 0.05
                 found[-1].append([covered, (band.upper - band.lower).mean(), *rejected])
-            frames.append(d.assign(draw=seed))
+            frames += [d.assign(draw=seed)] * (seed < with_mgcv)
         with tempfile.TemporaryDirectory() as folder:
             pd.concat(frames).to_csv(file := Path(folder, "rows.csv"), index=False)
             text = subprocess.check_output(
                 ["Rscript", Path(__file__).with_suffix(".R"), file], text=True
             )
         theirs = np.loadtxt(text.splitlines()).mean(axis=0)
-        for name, (covered, width, *rejected), other in zip(
-            CURVES, np.mean(found, axis=0), theirs, strict=True
+        widths = np.mean(found[:with_mgcv], axis=0)[:, 1]
+        for name, (covered, _, *rejected), width, other in zip(
+            CURVES, np.mean(found, axis=0), widths, theirs, strict=True
         ):
             rows.append(
                 [
@@ -293,7 +294,7 @@ def bands(draws=100):
                     name,
                     f"{100 * covered:.1f}",
                     f"{width / other:.2f}",
-                    *(f"{100 * r:.0f}" for r in rejected),
+                    *(f"{100 * r:.1f}" for r in rejected),
                 ]
             )
     header = ["rows", "true function", "coverage, %", "width relative to mgcv's"]
