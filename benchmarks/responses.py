@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from glfit import glfit
 
-# Source, family, the response's columns, terms, and the number of splits.
+# RowSource, family, the response's columns, terms, and the number of splits.
 CASES = {
     "BEPS": ("carData/BEPS", "multinomial", "vote", ".", 5),
     "fgl": ("MASS/fgl", "multinomial", "type", "Na + Mg + Al + Si + K + Ca + Ba + Fe", 6),

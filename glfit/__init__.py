@@ -1,13 +1,13 @@
 """The group lasso with formulas, certified paths and exact degrees of freedom."""
 
 from glfit import datasets
-from glfit._dof import degrees_of_freedom
-from glfit._errors import ConvergenceWarning, GlfitError, GlfitWarning, InputError
+from glfit._api.degrees_of_freedom import degrees_of_freedom
+from glfit._api.model import GroupLasso, glfit, load
+from glfit._api.results import GroupLassoResults
 from glfit._inference.prediction import Prediction
-from glfit._model import GroupLasso, glfit, load
 from glfit._report.inference import Inference
 from glfit._report.summary import Summary
-from glfit._results import GroupLassoResults
+from glfit._runtime.errors import ConvergenceWarning, GlfitError, GlfitWarning, InputError
 
 __version__ = "0.2.0"
 __all__ = [

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from glfit._errors import choose
+from glfit._runtime.errors import choose
 
 __all__ = ["describe", "load", "names"]
 

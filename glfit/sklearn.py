@@ -16,14 +16,14 @@ except ImportError as error:
         "glfit.sklearn needs scikit-learn 1.6 or later: the extra [sklearn]."
     ) from error
 
+from glfit._api.model import GroupLasso
 from glfit._data import frames
+from glfit._data.arrays import Given, read_matrix
 from glfit._data.conversion import to_column
 from glfit._data.kinds import Labels, Level
 from glfit._data.types import TINY, Array, Floats
-from glfit._errors import InputError, choose
-from glfit._families import Family, as_family
-from glfit._formula.arrays import Given, read_matrix
-from glfit._model import GroupLasso
+from glfit._families import Family, GlmFamily, as_family
+from glfit._runtime.errors import InputError, choose
 
 __all__ = ["GroupLassoClassifier", "GroupLassoRegressor"]
 
@@ -52,7 +52,7 @@ def _weights(sample_weight: Any, role: Any, y: Array | Labels, family: Family) -
         return {"weights": given}
     if not (given % 1).any():
         return {"freq_weights": given}
-    # These, as from boosting, can only say which rows matter more.
+    # Other weights, as from boosting, only say which rows matter more, so their scale is set.
     return {"weights": given / given[given > 0].mean()}
 
 
@@ -66,9 +66,9 @@ def _are_rates(y: Array, weights: Floats) -> bool:
 def _as_labels(given: Any, y: Array, keep_order: bool) -> Labels:
     """The classes, sorted. `y` is `given` as an array, which has lost any declared order."""
     if keep_order:
-        own = frames.aligned(given, pd.RangeIndex(len(y)), "y", by_label=False)
-        if isinstance(own, Labels) and own.ordered:
-            return own
+        as_column = frames.aligned(given, pd.RangeIndex(len(y)), "y", by_label=False)
+        if isinstance(as_column, Labels) and as_column.ordered:
+            return as_column
     return to_column(y, "y").labels().sorted()
 
 
@@ -223,9 +223,9 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
         self
         """
         family = "gaussian" if self.family is None else self.family
-        if not (own := as_family(family)).scalar:
+        if not isinstance(chosen := as_family(family), GlmFamily):
             raise InputError(
-                f"A regressor predicts one mean for each row, which the {own.name} family does "
+                f"A regressor predicts one mean for each row, which the {chosen.name} family does "
                 "not have. Use GroupLassoClassifier for classes, and glfit() for survival times."
             )
         target = self._target(y)
@@ -301,7 +301,7 @@ class GroupLassoClassifier(ClassifierMixin, _Estimator):
         """
         check_is_fitted(self)
         family = self.results_.model._specification.family
-        if family.scalar:
+        if isinstance(family, GlmFamily):
             return self._predict(X, "linear") - family.link.predictor(0.5)
         if family.outputs is None:
             scores = np.log(np.maximum(self.predict_proba(X), TINY))

@@ -6,6 +6,7 @@ import runpy
 import subprocess
 import sys
 from dataclasses import fields
+from graphlib import TopologicalSorter
 from inspect import getdoc, isabstract
 from pathlib import Path
 
@@ -20,8 +21,8 @@ from glfit._terms import Term
 ROOT = Path(__file__).resolve().parent.parent
 RENDER = runpy.run_path(str(ROOT / "vignettes" / "render.py"))
 PACKAGE = Path(glfit.__file__).parent
-LAYERS = """_errors _runtime _data _penalties _engine _families _transforms _terms _formula _design
-_path _selection _fit _inference _storage _report""".split()  # noqa: SIM905
+LAYERS = """_runtime _data _linalg _penalties _families _terms _formula _design _losses _solvers
+_fitting _inference _storage _report _api""".split()  # noqa: SIM905
 
 
 def nodes(files):
@@ -34,20 +35,32 @@ def test_import_is_light():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_imports_flow_one_way(layer):
-    allowed = {f"glfit.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
-    if layer in ("_design", "_path", "_selection"):
-        allowed.remove("glfit._formula")
-    for file in (Path(glfit.__file__).parent / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                module = getattr(node, "module", None) or node.names[0].name
-                top = module.split(".")[0]
-                assert top != "glfit" or ".".join(module.split(".")[:2]) in allowed, file
-                assert {"formulaic": "_transforms", "matplotlib": "_report"}.get(
-                    top, layer
-                ) == layer, file
+def imports():
+    """By module: ours that it imports, also inside functions and for type checking."""
+    files = {
+        ".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): f
+        for f in PACKAGE.rglob("*.py")
+    }
+    files = {name.removesuffix(".__init__"): file for name, file in files.items()}
+    graph = {name: set() for name in files}
+    for name, file in files.items():
+        for _, node in nodes([file]):
+            if isinstance(node, ast.ImportFrom):
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {each if each in files else node.module for each in inner} & {*files}
+    return graph
+
+
+def test_imports_flow_one_way():
+    graph = imports()
+    TopologicalSorter(graph).prepare()  # which raises on a cycle
+    top = {name.split(".")[1] for name in graph if "." in name}
+    assert top == {*LAYERS, "datasets", "sklearn"}
+    rank = {f"glfit.{name}": k for k, name in enumerate(LAYERS)}
+    folders = {name: rank.get(".".join(name.split(".")[:2]), len(LAYERS)) for name in graph}
+    assert [(a, b) for a in graph for b in graph[a] if folders[b] > folders[a]] == []
+    numeric = [a for a in graph if a.split(".")[:2][-1] in ("_design", "_losses", "_solvers")]
+    assert [(a, b) for a in numeric for b in graph[a] if "._formula" in b] == []
 
 
 @pytest.mark.parametrize("folder", ["_families", "_penalties", "_terms"])
@@ -133,4 +146,7 @@ def test_formulaic_and_dask_each_have_one_user():
         pattern = rf"^\s*(from|import) ({name})\b"
         return [f.name for f in files if re.search(pattern, f.read_text("utf-8"), re.MULTILINE)]
 
-    assert users("formulaic") == ["bases.py"] and users("dask|distributed") == ["lazy.py"]
+    assert users("formulaic") == ["from_formulaic.py"] and users("dask|distributed") == ["lazy.py"]
+    assert set(users("matplotlib")) <= {f.name for f in (PACKAGE / "_report").glob("*.py")} | {
+        "plots.py"
+    }

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from glfit._data.kinds import NUMBER_TYPES, Column, Labels, Numbers, Times
 from glfit._data.types import Array
-from glfit._errors import InputError, show
+from glfit._runtime.errors import InputError, show
 
 
 def library(value: Any) -> str:

@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
 def deal_counts(
     y: Floats, counts: Floats, folds: int, rng: np.random.Generator, by_class: bool
 ) -> Pieces:
-    """The same for rows that each stand for `counts` observations.
+    """`deal` for rows that each stand for `counts` observations.
 
     They must be dealt by chance. An even split would make every fold a copy of the training rows.
     """

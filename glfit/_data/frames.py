@@ -14,7 +14,7 @@ from scipy import sparse
 from glfit._data.conversion import from_dictionary, library, native, to_column, widened
 from glfit._data.kinds import Column, Numbers
 from glfit._data.types import Array
-from glfit._errors import InputError, listing, suggest
+from glfit._runtime.errors import InputError, listing, suggest
 
 
 @dataclass
@@ -64,15 +64,17 @@ class Container(NamedTuple):
     def read(self, wanted: list[str]) -> Frame:
         index, columns = self.fetch(self.places(wanted))
         pairs = zip(wanted, columns, strict=True)
-        return Frame(index, {name: to_column(own, f"Column {name!r}") for name, own in pairs})
+        return Frame(index, {name: to_column(entry, f"Column {name!r}") for name, entry in pairs})
 
     def beside(self, name: str, values: Array) -> "Container":
         """The table with one more column, which is matched by position."""
 
         def fetch(places: list[int]) -> Fetched:
             index, columns = self.fetch([k for k in places if k < len(self.names)])
-            own, added = iter(columns), aligned(values, index, name)
-            return Fetched(index, [next(own) if k < len(self.names) else added for k in places])
+            remaining, added = iter(columns), aligned(values, index, name)
+            return Fetched(
+                index, [next(remaining) if k < len(self.names) else added for k in places]
+            )
 
         return Container([*self.names, name], fetch, self.row_labels)
 
@@ -158,10 +160,10 @@ def _open_arrow(data: Any) -> Container:
     row_labels = tuple(name for name in stored if name in names)
 
     def column(k: int) -> Any:
-        own = data.column(k)
-        if names[k] in factors and hasattr(own.type, "index_type"):
-            return from_dictionary(own, f"Column {names[k]!r}", keep_order=True)
-        return own
+        array = data.column(k)
+        if names[k] in factors and hasattr(array.type, "index_type"):
+            return from_dictionary(array, f"Column {names[k]!r}", keep_order=True)
+        return array
 
     def fetch(places: list[int]) -> Fetched:
         index = pd.RangeIndex(data.num_rows)
@@ -176,26 +178,32 @@ def _open_arrow(data: Any) -> Container:
 
 def _open_mapping(data: Mapping[Any, Any]) -> Container:
     """As in pandas, Series are matched by label, and a single value fills its column."""
-    columns = [pd.Series(own) if isinstance(own, Mapping) else native(own) for own in data.values()]
-    columns = [list(own) if types.is_iterator(own) else own for own in columns]
-    lengths = {key: len(own) for key, own in zip(data, columns, strict=True) if is_vector(own)}
+    columns = [
+        pd.Series(entry) if isinstance(entry, Mapping) else native(entry) for entry in data.values()
+    ]
+    columns = [list(entry) if types.is_iterator(entry) else entry for entry in columns]
+    lengths = {
+        key: len(entry) for key, entry in zip(data, columns, strict=True) if is_vector(entry)
+    }
     if len(set(lengths.values())) > 1:
         sizes = listing({size: (name, size) for name, size in lengths.items()}.values())
         raise InputError(f"The columns of data differ in length: {sizes}. Make them equal.")
     n = next(iter(lengths.values()), 1)
-    indexes = [own.index for own in columns if isinstance(own, pd.Series)] or [pd.RangeIndex(n)]
+    indexes = [entry.index for entry in columns if isinstance(entry, pd.Series)] or [
+        pd.RangeIndex(n)
+    ]
     index = indexes[0]
     for other in indexes:
         index = index if other.equals(index) else index.union(other)
 
-    def column(own: Any) -> Any:
-        if isinstance(own, pd.Series):
-            if not own.index.equals(index) and not own.index.is_unique:
+    def column(entry: Any) -> Any:
+        if isinstance(entry, pd.Series):
+            if not entry.index.equals(index) and not entry.index.is_unique:
                 raise InputError("The Series in data have different indexes, with repeated labels.")
-            return own if own.index.equals(index) else own.reindex(index)
-        if is_vector(own) and len(own) != len(index):
+            return entry if entry.index.equals(index) else entry.reindex(index)
+        if is_vector(entry) and len(entry) != len(index):
             raise InputError("The Series in data have different indexes. Give them the same one.")
-        return own if is_vector(own) else [_single(own)] * len(index)
+        return entry if is_vector(entry) else [_single(entry)] * len(index)
 
     return Container(
         list(map(str, data)), lambda places: Fetched(index, [column(columns[k]) for k in places])

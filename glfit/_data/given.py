@@ -7,7 +7,7 @@ import pandas as pd
 from glfit._data import frames
 from glfit._data.kinds import Column, Labels
 from glfit._data.types import Index
-from glfit._errors import InputError, show, warn
+from glfit._runtime.errors import InputError, show, warn
 
 
 class GivenData(NamedTuple):

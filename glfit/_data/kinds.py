@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.types import Array
-from glfit._errors import InputError, listing, show
+from glfit._runtime.errors import InputError, listing, show
 
 Level: TypeAlias = str | int | float | bool
 NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)

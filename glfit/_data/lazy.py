@@ -19,8 +19,8 @@ from glfit._data.conversion import native, to_column
 from glfit._data.frames import Frame, open_table, pandas_factors
 from glfit._data.kinds import Labels
 from glfit._data.types import Array
-from glfit._errors import GlfitError, InputError
 from glfit._runtime import threads
+from glfit._runtime.errors import GlfitError, InputError
 from glfit._runtime.progress import Bar
 
 FAN_IN = 8  # sums that one task adds, and so holds at once
@@ -50,8 +50,8 @@ def origins(data: Any) -> Origins:
         if type(step).__name__ == "Assign":
             assigned.update(map(str, step.keys))
         elif type(step).__name__ == "FromPandas":
-            for name, own in pd.DataFrame(step.operand("frame")._data).items():
-                if own.dtype == object and (parser := _parser(own)):
+            for name, series in pd.DataFrame(step.operand("frame")._data).items():
+                if series.dtype == object and (parser := _parser(series)):
                     found.parsers[str(name)] = parser
                 else:
                     found.text.add(str(name))
@@ -100,8 +100,8 @@ def _mended(parsers: dict[Any, Parser], unsorted: list[Any], part: pd.DataFrame)
         values = np.array([*map(parser, texts), None], object)[codes]
         part[name] = pd.Series(values, part.index, object)
     for name in unsorted:  # such categories are listed as they came
-        own = part[name].astype("category")
-        part[name] = own.cat.reorder_categories(own.cat.categories.sort_values())
+        coded = part[name].astype("category")
+        part[name] = coded.cat.reorder_categories(coded.cat.categories.sort_values())
     return part
 
 

@@ -39,12 +39,12 @@ class Packing:
 
     @cached_property
     def columns(self) -> Index:
-        return np.concatenate([np.array(own) for own in self.factors])
+        return np.concatenate([np.array(factor) for factor in self.factors])
 
     @cached_property
     def starts(self) -> Index:
         """Each factor's first level, and then the number of levels."""
-        return np.cumsum([0, *(len(own) + 1 for own in self.factors)])
+        return np.cumsum([0, *(len(factor) + 1 for factor in self.factors)])
 
     @cached_property
     def levels(self) -> Index:
@@ -64,14 +64,14 @@ class Packing:
     def pack(self, dense: Floats, thin: Sparse | None) -> "Packed":
         """From a `Matrix`'s two parts."""
         codes, d = np.empty((len(dense), len(self.factors)), np.int32), dense.shape[1]
-        for k, own in enumerate(self.factors):
-            numbers = np.arange(1.0, len(own) + 1)
-            if own.start < d:
-                codes[:, k] = dense[:, own.start : own.stop] @ numbers + self.starts[k]
+        for k, factor in enumerate(self.factors):
+            numbers = np.arange(1.0, len(factor) + 1)
+            if factor.start < d:
+                codes[:, k] = dense[:, factor.start : factor.stop] @ numbers + self.starts[k]
             else:
                 assert thin is not None
                 padded = np.zeros(thin.shape[1])
-                padded[own.start - d : own.stop - d] = numbers
+                padded[factor.start - d : factor.stop - d] = numbers
                 codes[:, k] = thin @ padded + self.starts[k]
         return Packed(self, np.ascontiguousarray(dense[:, self.dense]), codes)
 
@@ -159,20 +159,22 @@ class Packed:
         for start in range(0, n, size):
             block = self.numbers[start : start + size].T.copy()
             for square, weights in zip(out, weightings, strict=True):
-                own = weights[start : start + size]
+                piece = weights[start : start + size]
                 if d < SYMMETRY_PAYS_FROM:
-                    square += (block * own) @ block.T
+                    square += (block * piece) @ block.T
                 else:
-                    square += (scaled := block * np.sqrt(own)) @ scaled.T
+                    square += (scaled := block * np.sqrt(piece)) @ scaled.T
         return out
 
     def products(self, weightings: Sequence[Floats]) -> list[Strip]:
         """X'WX under each of several weights."""
         packing, strips = self.packing, []
         dense, place = packing.dense, packing.kept.searchsorted
-        at = [slice(own.start, own.stop) for own in packing.factors]
-        to = [slice(start := place(own.start), start + len(own)) for own in packing.factors]
-        is_kept = [own != packing.largest for own in packing.factors]
+        at = [slice(factor.start, factor.stop) for factor in packing.factors]
+        to = [
+            slice(start := place(factor.start), start + len(factor)) for factor in packing.factors
+        ]
+        is_kept = [factor != packing.largest for factor in packing.factors]
         marked = packing.columns[np.isin(packing.columns, packing.kept)]
         for weights, square in zip(weightings, self._squares(weightings), strict=True):
             out = np.zeros((packing.width, len(packing.kept)))

@@ -34,12 +34,24 @@ class Matrix(NamedTuple):
     dense: Floats  # column-major
     sparse: Sparse | None = None
 
+    @classmethod
+    def of(cls, X: Floats | Sparse) -> "Matrix":
+        is_dense = isinstance(X, np.ndarray)
+        return cls(X) if is_dense else cls(np.zeros((X.shape[0], 0)), sparse.csr_array(X))
+
     def times(self, coef: Floats | Sparse) -> Floats:
         """X coef."""
         d = self.dense.shape[1]
         if self.sparse is None:
             return np.asarray(self.dense @ coef)
         return np.asarray(self.dense @ coef[:d]) + as_dense(self.sparse @ coef[d:])
+
+    def sparse_times(self, coef: Sparse) -> Sparse:
+        """X coef as a sparse matrix, for a `coef` in rows that draws on few dense columns."""
+        d = self.dense.shape[1]
+        used = np.flatnonzero(np.diff(coef.indptr[: d + 1]))
+        out = sparse.csr_array(self.dense[:, used]) @ coef[used]
+        return out if self.sparse is None else out + self.sparse @ coef[d:]
 
     def scores(self, values: Floats) -> Floats:
         """X' values."""
@@ -109,7 +121,10 @@ class Chunk(NamedTuple):
     @classmethod
     def stacked(cls, parts: Sequence["Chunk"]) -> "Chunk":
         X, *others = zip(*parts, strict=True)
-        joined: list[Any] = [None if own[0] is None else np.concatenate(own) for own in others]
+        joined: list[Any] = [
+            None if parts_of_field[0] is None else np.concatenate(parts_of_field)
+            for parts_of_field in others
+        ]
         return cls(X[0].stacked(X), *joined)
 
 
@@ -124,7 +139,7 @@ class Sums(tuple[Any, ...]):
         return Sums(map(operator.add, self, other))
 
 
-class Source(Protocol):
+class RowSource(Protocol):
     """Rows that can be summed over."""
 
     @property
@@ -138,7 +153,7 @@ class Source(Protocol):
         """The sum of `function` over all chunks, added in a fixed order."""
 
 
-class Rows(Source, Protocol):
+class Rows(RowSource, Protocol):
     """A source of chunks, which can also be changed and dealt into folds."""
 
     @property
@@ -152,7 +167,7 @@ class Rows(Source, Protocol):
         """One number for each row, on the rows' index: a pandas Series, or a lazy one."""
 
     def frame(self, function: Callable[[Chunk], Floats], columns: pd.Index) -> pd.DataFrame:
-        """The same with several numbers for each row."""
+        """`series` with several numbers for each row."""
 
     def local(self) -> "Table":
         """The rows, or a sample of them if they are lazy."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glfit._data.conversion import to_column, undeclared
 from glfit._data.kinds import Column, Labels, Level, Numbers, Times, rounded_level
-from glfit._errors import InputError, listing
+from glfit._runtime.errors import InputError, listing
 
 HOLDINGS = ("numbers", "durations", "dates", "zoned dates", "text")
 

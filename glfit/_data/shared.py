@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from glfit._data.rows import Chunk, Source, Sums
+from glfit._data.rows import Chunk, RowSource, Sums
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ class _Abandoned(BaseException):
 class _Job(Generic[T]):
     """A thread that runs only while the caller of `advance` waits for it."""
 
-    def __init__(self, work: Callable[[Source], T], rows: Source) -> None:
+    def __init__(self, work: Callable[[RowSource], T], rows: RowSource) -> None:
         self.request: Callable[[Chunk], Any] | None = None
         self.result: T
         self._answer: Any = None
@@ -33,7 +33,7 @@ class _Job(Generic[T]):
         source = _Asking(rows.n, rows.lazy, self._ask)
         threading.Thread(target=self._run, args=(work, source), daemon=True).start()
 
-    def _run(self, work: Callable[[Source], T], source: Source) -> None:
+    def _run(self, work: Callable[[RowSource], T], source: RowSource) -> None:
         try:
             self._wait()
             self.result = work(source)
@@ -78,7 +78,7 @@ class _Asking:
         return self.ask(function)
 
 
-def share_passes(rows: Source, works: Sequence[Callable[[Source], T]]) -> list[T]:
+def share_passes(rows: RowSource, works: Sequence[Callable[[RowSource], T]]) -> list[T]:
     """The result of each work on the rows, in as many passes as the longest needs."""
     jobs = [_Job(work, rows) for work in works]
     try:
@@ -102,7 +102,7 @@ def _each(functions: Sequence[Any], chunk: Chunk) -> Sums:
 class Changed:
     """A source whose chunks first go through `change`, which must not write into them."""
 
-    source: Source
+    source: RowSource
     change: Callable[[Chunk], Chunk]
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.packed import Packed, Strip
-from glfit._data.rows import Chunk, Matrix, Sums, as_dense
+from glfit._data.rows import Chunk, Matrix, Rows, RowSource, Sums, as_dense
 from glfit._data.types import TINY, Floats, Sparse
 
 CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
@@ -42,7 +42,7 @@ def each_cross_product(X: Matrix | Packed, weightings: Sequence[Floats]) -> Sums
 
 
 def single_cross_products(dense: Floats, weightings: Sequence[Floats], unit: Floats) -> Sums:
-    """The same twice as fast, to seven digits. `unit` brings the columns into the range of that."""
+    """`each_cross_product` in single precision. `unit` scales the columns into its range."""
     narrow, out = np.multiply(dense, unit, out=np.empty_like(dense, np.float32)), []
     scaled, back = np.empty_like(narrow), 1 / (unit * unit[:, None])
     for weights in weightings:
@@ -102,7 +102,7 @@ class Moments(NamedTuple):
 
     @property
     def mean(self) -> float:
-        """Of y, which is its product with the column of ones."""
+        """The mean of y, which is its product with the column of ones."""
         return float(self.xy[0])
 
     @classmethod
@@ -112,3 +112,12 @@ class Moments(NamedTuple):
             raise FloatingPointError("a sum of squares is not finite")
         means = (value / weight for value in (yy, offset, xy, assemble(pieces)))
         return cls(int(n), weight, log_weight, *means)
+
+
+class Sample(NamedTuple):
+    """The rows of a model with their moments, in the forms that are fastest to sum over."""
+
+    moments: Moments
+    rows: Rows
+    passes: RowSource  # the same rows, perhaps with their factors as codes
+    merged: RowSource  # those with repeated rows as one, for sums that are linear in the weights

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from glfit._data.types import Floats, Index, Mask, Sparse
 from glfit._design.blocks import NULL, Batch, Gather, batches, null_level, scatter
-from glfit._design.large_factor import ReducedFactor
-from glfit._design.levels import LevelBasis
+from glfit._design.haar import LevelBasis
 from glfit._design.random_effects import RandomBasis
-from glfit._families.losses import Eliminated, LargeFactor
+from glfit._design.reduced_factor import ReducedFactor
+from glfit._families.loadings import Loadings
 from glfit._runtime.collector import uncollected
 from glfit._terms import Block, Layout, Metric, Part
 
@@ -32,7 +32,7 @@ class Basis:
     column_sizes: Floats  # by coordinate: the size that its rounding is relative to
     ranks: Index  # by term
     reduced: ReducedFactor | None  # in least squares
-    large: LargeFactor | Eliminated | None = None  # in other families, or of random effects
+    haar: LevelBasis | None = None  # of a large factor, in other families
 
     def weights_with(self, by_term: Floats) -> Floats:
         """ω by group: the term's own where that is not NaN, and otherwise the default."""
@@ -84,22 +84,21 @@ def make_basis(
 def _with_random(basis: Basis, random: list[RandomBasis]) -> Basis:
     """The basis with the coordinates of random effects, which `_assemble` has only numbered."""
     matrix, gram_blocks, term = basis.matrix, basis.gram_blocks, basis.term.repeat(basis.sizes)
-    for own in random:
-        place = sparse.eye_array(len(term), format="csr")[np.flatnonzero(term == own.term)]
-        columns = sparse.eye_array(matrix.shape[0], format="csc")[:, own.columns]
-        matrix = sparse.csc_array(matrix + own.scale * columns @ place)
-        gram_blocks = sparse.csc_array(gram_blocks + place.T @ own.gram @ place)
+    for effect in random:
+        place = sparse.eye_array(len(term), format="csr")[np.flatnonzero(term == effect.term)]
+        columns = sparse.eye_array(matrix.shape[0], format="csc")[:, effect.columns]
+        matrix = sparse.csc_array(matrix + effect.scale * columns @ place)
+        gram_blocks = sparse.csc_array(gram_blocks + place.T @ effect.gram @ place)
     return replace(basis, matrix=matrix, gram_blocks=gram_blocks)
 
 
 def _filled(basis: Basis, factor: LevelBasis) -> Basis:
     """The basis with a large factor's coordinates, which `_assemble` has only numbered."""
-    own = np.flatnonzero(basis.term.repeat(basis.sizes) == factor.term)
-    place = sparse.eye_array(basis.matrix.shape[1], format="csr")[own]
+    coordinates = np.flatnonzero(basis.term.repeat(basis.sizes) == factor.term)
+    place = sparse.eye_array(basis.matrix.shape[1], format="csr")[coordinates]
     matrix = sparse.csc_array(basis.matrix + factor.matrix @ place)
     gram_blocks = sparse.csc_array(basis.gram_blocks + place.T @ place)
-    large = factor.placed(matrix, int(own[0]))
-    return replace(basis, matrix=matrix, gram_blocks=gram_blocks, large=large)
+    return replace(basis, matrix=matrix, gram_blocks=gram_blocks, haar=factor)
 
 
 def _list_blocks(layout: Layout, free: Mask, metric: Metric) -> list[_Owned]:
@@ -129,9 +128,11 @@ def _known_pieces(
         )
 
     pieces = [piece(0, np.zeros(1, int), np.ones((1, 1)), 1)] if intercept else []
-    for own in random:
-        member = next(k for k, owned in enumerate(blocks) if owned.term == own.term)
-        pieces.append(piece(member, np.zeros(0, int), np.zeros((0, len(own.columns))), own.rank))
+    for effect in random:
+        member = next(k for k, owned in enumerate(blocks) if owned.term == effect.term)
+        pieces.append(
+            piece(member, np.zeros(0, int), np.zeros((0, len(effect.columns))), effect.rank)
+        )
     if reduced is None:
         return pieces
     member = next(k for k, owned in enumerate(blocks) if owned.term == reduced.term)
@@ -216,4 +217,29 @@ def _assemble(
         column_sizes=column_sizes,
         ranks=np.bincount(term + 1, ranks, len(layout.terms) + 1)[1:].astype(int),
         reduced=reduced,
+    )
+
+
+def expanded(basis: Basis, loadings: Loadings, intercept: bool) -> Basis:
+    """For all predictors. A penalised group takes in its coordinates; free ones stay single."""
+    if loadings.is_identity:
+        return basis
+    first, m = int(intercept), loadings.others.shape[1]
+    constants = loadings.intercept.shape[1] * first
+    free = basis.weights == 0
+    copies, sizes = np.where(free, m, 1), np.where(free, 1, basis.sizes * m)
+    copies[:first] = constants
+    blocks = [
+        sparse.eye_array(constants),
+        sparse.kron(sparse.csc_array(basis.gram_blocks)[first:, first:], sparse.eye_array(m)),
+    ]
+    return replace(
+        basis,
+        matrix=loadings.expanded(basis.matrix, intercept),
+        sizes=sizes.repeat(copies),
+        term=basis.term.repeat(copies),
+        role=basis.role.repeat(copies),
+        weights=basis.weights.repeat(copies),
+        gram_blocks=sparse.csc_array(sparse.block_diag(blocks)),
+        column_sizes=np.append(np.ones(constants), basis.column_sizes[first:].repeat(m)),
     )

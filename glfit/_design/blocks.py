@@ -71,7 +71,7 @@ class Batch:
     column_sizes: Floats  # k x a: the size of each column, which its rounding is relative to
 
     def size(self, block: Floats) -> Floats:
-        """The same size for the combinations in a k x a x c array."""
+        """The size for rounding of each combination in a k x a x c array."""
         return np.sqrt(((block * self.column_sizes[:, :, None]) ** 2).sum(axis=1))
 
     def spectrum(self) -> tuple[Floats, Floats]:
@@ -95,9 +95,11 @@ def _spectrum(gram: Floats, size: Floats, scales: Floats) -> tuple[Floats, Float
     values, vectors = values[:, ::-1], vectors[:, :, ::-1] / size[:, :, None]
     null = values <= null_level(values.shape[1])
     if (some := null[:, -1] & ~null[:, 0]).any():
-        own, null, scales = vectors[some], null[some, None, :], scales[some, :, None]
-        zero = (own * null)[:, :, null.any(axis=(0, 1))]
-        vectors[some] = own - zero @ (np.linalg.pinv(zero * scales) @ (own * ~null * scales))
+        dependent, null, scales = vectors[some], null[some, None, :], scales[some, :, None]
+        zero = (dependent * null)[:, :, null.any(axis=(0, 1))]
+        vectors[some] = dependent - zero @ (
+            np.linalg.pinv(zero * scales) @ (dependent * ~null * scales)
+        )
     return values, vectors
 
 
@@ -152,13 +154,13 @@ def _batch(
     start = 0
     for width, chosen in shape:
         on = np.arange(n_margins) if chosen is None else np.array(chosen, int)
-        own, start = slice(start, start + width), start + width
+        of_part, start = slice(start, start + width), start + width
         if not len(on):
             continue
         values, vectors = _spectrum(gram[:, on[:, None], on], column_sizes[:, on], scales[:, on])
         root = vectors / np.sqrt(np.where(values > NULL, values, np.inf))[:, None, :]
-        cross = gram[:, on, n_margins:][:, :, own]
-        combine[:, on, own] = -root @ (root.transpose(0, 2, 1) @ cross)
+        cross = gram[:, on, n_margins:][:, :, of_part]
+        combine[:, on, of_part] = -root @ (root.transpose(0, 2, 1) @ cross)
     return Batch(members, index, combine, combine.transpose(0, 2, 1) @ gram @ combine, column_sizes)
 
 

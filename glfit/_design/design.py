@@ -8,22 +8,20 @@ from scipy import sparse
 
 from glfit._data.packed import Packing
 from glfit._data.repeats import merged
-from glfit._data.rows import Chunk, Rows, Source, Sums, Table, as_dense
-from glfit._data.sums import Moments, moment_sums
+from glfit._data.rows import Chunk, Rows, RowSource, Sums, Table, as_dense
+from glfit._data.sums import Moments, Sample, moment_sums
 from glfit._data.types import TINY, Floats, Mask, Sparse
-from glfit._design.basis import Basis, make_basis
+from glfit._design.basis import Basis, expanded, make_basis
 from glfit._design.blocks import NULL, Gather, gather_from_gram, gather_from_rows
 from glfit._design.conditioning import Conditioning
-from glfit._design.large_factor import ReducedFactor, reducible
-from glfit._design.levels import LevelBasis, eliminable
-from glfit._design.outputs import expanded
-from glfit._design.random_effects import EliminatedEffects, Links, RandomBasis, find_links
-from glfit._errors import InputError
+from glfit._design.haar import LevelBasis
+from glfit._design.large_terms import Elimination, Links, eliminable, find_links
+from glfit._design.random_effects import RandomBasis
+from glfit._design.reduced_factor import ReducedFactor, reducible
 from glfit._families import Family
-from glfit._families.joint import JointFamily
-from glfit._families.losses import LossData, Passes
 from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
+from glfit._runtime.errors import InputError
 from glfit._terms import Layout, Metric
 
 MOST_SPARSE = 8_000  # sparse columns beyond which their Gram matrix is not formed whole
@@ -46,9 +44,9 @@ class Design:
     free: Mask  # by term
     conditioning: Conditioning
     wide: bool  # the matrix is held, and its Gram matrix is not
-    reduced: int | None  # the large factor: reduced in least squares, and otherwise eliminated
+    large_factor: int | None  # a term: reduced in least squares, and otherwise eliminated
     sums: Sums | None = None  # of the rows, if they are known already
-    shared: Source | None = None  # stands in for `passes`, where folds share theirs
+    shared: RowSource | None = None  # stands in for `passes`, where folds share theirs
     links: Links | None = None  # of the random effects that are eliminated, in place of a factor
 
     @cached_property
@@ -57,15 +55,15 @@ class Design:
         return rows if self._packing is not None or self.shared is not None else self._kept(rows)
 
     @cached_property
-    def passes(self) -> Source:
+    def passes(self) -> RowSource:
         """The same rows in the form that is fastest to sum over."""
         if self.shared is not None:
             return self.shared
         return self.rows if self._packing is None else self.for_passes(self.raw)
 
     @cached_property
-    def _merged(self) -> Source:
-        """Those with repeated rows as one, where a fit makes many passes over all of them."""
+    def _merged(self) -> RowSource:
+        """The `passes` with repeated rows as one, if a fit makes many over all of them."""
         rows = self.passes
         if not _makes_many_passes(self.family, self.wide) or not isinstance(rows, Table):
             return rows
@@ -75,7 +73,7 @@ class Design:
         """A design with other fields, which keeps what this one has worked out of its rows."""
         new, kept = replace(self, **changes), ["rows", "held", "moments"]
         # Packed rows leave out the block of the factor that is eliminated.
-        kept += ["passes", "_merged", "_packing"] * (new.reduced == self.reduced)
+        kept += ["passes", "_merged", "_packing"] * (new.large_factor == self.large_factor)
         vars(new).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return new
 
@@ -96,8 +94,12 @@ class Design:
         factors = _packed_factors(self.layout, self.raw, self.family, self.wide)
         if not factors or self.conditioning.moves(np.concatenate(factors)):
             return None
-        large = range(0) if self.reduced is None else self.layout.terms[self.reduced].columns
-        largest = next((own for own in factors if len(large) and own.start == large[0]), range(0))
+        large = (
+            range(0) if self.large_factor is None else self.layout.terms[self.large_factor].columns
+        )
+        largest = next(
+            (factor for factor in factors if len(large) and factor.start == large[0]), range(0)
+        )
         packing = Packing(self.layout.width, tuple(factors), largest)
         return packing if len(packing.kept) * packing.width <= LARGEST_STRIP else None
 
@@ -122,25 +124,25 @@ class Design:
 
     @cached_property
     def basis(self) -> Basis:
-        """That of θ. With several predictors it gives the coefficients of one after another."""
-        if not isinstance(self.family, JointFamily):
-            return self.column_basis
-        return expanded(self.column_basis, self.family, self.layout.intercept)
+        """The basis of θ. It gives the coefficients of one predictor after another."""
+        return expanded(self.column_basis, self.family.loadings, self.layout.intercept)
 
     @cached_property
     def column_basis(self) -> Basis:
-        """That of one predictor with an intercept, if the layout has one."""
+        """The basis of one predictor, with an intercept if the layout has one."""
         kind = ReducedFactor if self.family.least_squares else LevelBasis
-        reduced = None if self.reduced is None else kind.of(self.reduced, self.layout, self.moments)
+        reduced = (
+            None
+            if self.large_factor is None
+            else kind.of(self.large_factor, self.layout, self.moments)
+        )
         floor = self.conditioning.floor(self.layout.width)
         random = [self._random(k) for k, term in enumerate(self.layout.terms) if term.random]
-        basis = make_basis(self.layout, self.free, self.metric, self.gather, floor, reduced, random)
-        if self.links is None:
-            return basis
-        term = basis.term.repeat(basis.sizes)
-        return replace(
-            basis, large=EliminatedEffects.of(self.links, self.layout, basis.matrix, term)
-        )
+        return make_basis(self.layout, self.free, self.metric, self.gather, floor, reduced, random)
+
+    @cached_property
+    def elimination(self) -> Elimination | None:
+        return Elimination.of(self.layout, self.column_basis, self.links, self.family.loadings)
 
     def _random(self, term: int) -> RandomBasis:
         columns = np.array([0, *self.layout.terms[term].columns])
@@ -153,11 +155,8 @@ class Design:
         return RandomBasis.of(term, self.layout, as_dense(gram[[0]])[0, 1:], gram[1:, 1:])
 
     @property
-    def loss_data(self) -> LossData:
-        held = self.held if self.wide else None
-        passes = Passes(self.rows, self.passes, self._merged)
-        basis, intercept = self.column_basis, self.layout.intercept
-        return LossData(self.rows, basis.matrix, self.moments, held, basis.large, passes, intercept)
+    def sample(self) -> Sample:
+        return Sample(self.moments, self.rows, self.passes, self._merged)
 
     @property
     def spans_constant(self) -> bool:
@@ -177,38 +176,54 @@ class Design:
         blend = np.linalg.lstsq(gram / size / size[:, None], means, rcond=NULL)[0]
         return bool(means @ blend > SPANNED)
 
+    @property
+    def unconditioning(self) -> Sparse:
+        """From coefficients of the conditioned columns to those of the raw ones, by predictor."""
+        change, count = self.conditioning.to_raw(self.layout.width), self.family.predictors
+        return change if count == 1 else sparse.csc_array(sparse.block_diag([change] * count))
+
     @cached_property
     def to_raw(self) -> Sparse:
         """Coefficients of the raw columns from θ, but for the shift of the response."""
-        change, count = self.conditioning.to_raw(self.layout.width), self.family.predictors
-        if count > 1:
-            change = sparse.csc_array(sparse.block_diag([change] * count))
-        return change @ self.basis.matrix
+        return self.unconditioning @ self.basis.matrix
 
 
 def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free: Mask) -> Design:
     """Choose how the rows are held, and condition their columns. `free` is by term."""
-    reduced = None
-    if metric is Metric.ORTHONORMAL and family.scalar:
-        reduced = reducible(layout) if family.least_squares else eliminable(layout, rows.n)
     _check_repeats(layout, rows.nobs, family)
-    large = [] if reduced is None else [reduced]
-    links = find_links(layout, rows) if family.scalar else None
-    if links is not None and links.width(layout) > sum(layout.terms[k].width for k in large):
-        reduced, large = None, links.terms
-    links = links if reduced is None else None
+    factor, links = _large_terms(layout, rows, family, metric)
+    large = links.terms if links else [] if factor is None else [factor]
     held = layout.width - sum(layout.terms[k].width for k in large)
     many_sparse = held - layout.n_dense > MOST_SPARSE
     few_rows = (rows.nobs if layout.width <= SMALL_GRAM else rows.n) < layout.width
     wide = not rows.lazy and not large and (few_rows or many_sparse)
     _check_size(layout, rows.n, held, wide, large)
-    packed = [c for own in _packed_factors(layout, rows, family, wide) for c in own]
+    packed = [c for factor in _packed_factors(layout, rows, family, wide) for c in factor]
     marks = np.array(packed + [c for t in layout.terms if t.random for c in t.columns], int)
     conditioning = Conditioning.shifted(rows.local(), layout, family.constant_hessian, marks)
-    design = Design(layout, rows, family, metric, free, conditioning, wide, reduced, links=links)
+    design = Design(layout, rows, family, metric, free, conditioning, wide, factor, links=links)
     whitened = np.flatnonzero(free | (metric is Metric.ORTHONORMAL)).tolist()
     better = conditioning.conditioned(layout, whitened, design.gather)
     return design if better is conditioning else replace(design, conditioning=better)
+
+
+def _large_terms(
+    layout: Layout, rows: Rows, family: Family, metric: Metric
+) -> tuple[int | None, Links | None]:
+    """The factor or else the random effects that get no dense block, whichever has more levels."""
+    if family.survival:
+        return None, None
+    factor = None
+    if metric is Metric.ORTHONORMAL:
+        factor = reducible(layout) if family.least_squares else eliminable(layout, rows.n)
+    links, levels = find_links(layout, rows), 0 if factor is None else layout.terms[factor].width
+    if links is not None and links.width(layout) > levels:
+        factor, levels = None, links.width(layout)
+    # Several responses can share one dense factor, which is faster unless the levels are many.
+    shared = family.noise_correlation is not None
+    if shared and levels <= min((layout.width - levels) * family.dimension**1.5, limits.GROUP):
+        return None, None
+    return factor, links if factor is None else None
 
 
 def _makes_many_passes(family: Family, wide: bool) -> bool:
@@ -253,5 +268,5 @@ def _check_size(layout: Layout, n: int, held: int, wide: bool, large: list[int])
         width = sum(len(part.columns) + len(part.margins) for part in term.parts)
         if width > limits.GROUP and k not in large:
             what = f"The term {term.name} has, with its margins, {{}} columns"
-            larger = " With one mean for each row, one plain factor or one re() may be larger."
+            larger = " Outside a Cox model, one plain factor or one re() may be larger."
             limits.check(width, limits.GROUP, what, advice + larger)

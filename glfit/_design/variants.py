@@ -8,7 +8,7 @@ import numpy as np
 from glfit._data.rows import Chunk, Rows
 from glfit._design.basis import Basis
 from glfit._design.design import Design
-from glfit._design.random_effects import find_links
+from glfit._design.large_terms import find_links
 from glfit._families import Family
 from glfit._terms import Layout
 
@@ -19,11 +19,11 @@ def with_layout(design: Design, layout: Layout) -> Design:
 
 
 def with_links(design: Design) -> Design:
-    """The same, with random effects eliminated where a plain factor was."""
+    """The same design, with random effects eliminated where a plain factor was."""
     links = design.links or find_links(design.layout, design.raw)
     return (
         design
-        if design.wide or links is design.links or not design.family.scalar
+        if design.wide or links is design.links or design.family.survival
         else design.with_same_rows(links=links)
     )
 

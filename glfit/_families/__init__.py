@@ -5,10 +5,11 @@ visits. These work from the linear predictor η, and stay exact there. A family 
 that make its deviance convex.
 """
 
-from glfit._families.base import Family
+from glfit._families.base import Family, RowFamily, SurvivalFamily
+from glfit._families.glm import GlmFamily
 from glfit._families.lookup import as_family, make_family
 from glfit._runtime.plugins import import_folder
 
-__all__ = ["Family", "as_family", "make_family"]
+__all__ = ["Family", "GlmFamily", "RowFamily", "SurvivalFamily", "as_family", "make_family"]
 
 import_folder(__name__)

@@ -1,38 +1,41 @@
-"""What a family must answer. Arrays have one entry for each row, and φ is the dispersion."""
+"""What a family must answer. It is a likelihood, and knows nothing of the model matrix.
+
+Each row has K ≥ 1 linear predictors η. Arrays of η have the shape (rows, *family.shape), so with
+one predictor they are vectors. φ is the dispersion.
+
+There are two kinds. The likelihood of a `RowFamily` is a sum over the rows, and that of a
+`SurvivalFamily` is a sum over risk sets. `glm` and `classes` narrow the first further.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glfit._data.kinds import Level
 from glfit._data.rows import Chunk, Table
-from glfit._data.types import TINY, Floats, Mask
-from glfit._engine.loss import Loss, Traits
-from glfit._errors import InputError, listing, show
-from glfit._families import distributions, losses
-from glfit._families.distributions import WHOLE, Tails, are_whole
-from glfit._families.links import Link, Log
+from glfit._data.sums import Sample
+from glfit._data.types import Floats, Mask
+from glfit._families.links import Link
+from glfit._families.loadings import ONE_PREDICTOR, Loadings
 from glfit._families.risk_sets import RiskSets
+from glfit._linalg.row_hessian import RowWeights
+from glfit._runtime.errors import InputError, listing
 
-if TYPE_CHECKING:
-    from statsmodels.genmod import families as statsmodels
-
-LOSS_ROUNDING = 1e-14  # of μ²/V(μ), which is the size of the terms that cancel in a deviance
+LOSS_ROUNDING = 1e-14  # of the terms that cancel in a deviance
 NEAR_BOUND = 1e-3
 
 KINDS: dict[str, type["Family"]] = {}
 
 
-class Slopes(NamedTuple):
-    """Derivatives of half the deviance in η: minus the first, and the second."""
+class LossScale(NamedTuple):
+    """The sizes that tolerances are relative to."""
 
-    score: Floats
-    curvature: Floats
+    curvature: float  # of the loss along a column of unit variance
+    rounding: float  # the error in a value of the loss
 
 
 class Classes(NamedTuple):
@@ -66,26 +69,23 @@ class Family(ABC):
 
     name: ClassVar[str]
     links: ClassVar[tuple[type[Link], ...]]  # the default first
-    canonical_link: ClassVar[type[Link] | None] = None
     statsmodels_name: ClassVar[str]
     parameter_name: ClassVar[str] = ""  # in statsmodels; empty if the family has none
 
     estimable: ClassVar[Estimable | None] = None
     by_name: ClassVar[bool] = True  # users may ask for it by its name
-    scalar: ClassVar[bool] = True  # each row has one mean; `joint` has the other families
-    survival: ClassVar[bool] = False  # rows meet in risk sets, so the loss is no sum over them
+    survival: ClassVar[bool] = False  # it is a `SurvivalFamily`
     has_intercept: ClassVar[bool] = True  # if not, the columns are centred all the same
     categorical: ClassVar[bool] = False  # even numbers in the response are labels
+    takes_classes: ClassVar[bool] = False  # the response may be labels
     constant_hessian: ClassVar[bool] = False
     least_squares: ClassVar[bool] = False  # that, with one response
     dispersed: ClassVar[bool] = False  # φ is always estimated, and is part of the likelihood
     quasi: ClassVar[bool] = False  # that likelihood is one of counts, divided by φ
-    separable: ClassVar[bool] = True  # a response may equal a bound of the mean
-    takes_classes: ClassVar[bool] = False  # the response may be labels
-    bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)  # of the mean
-    expects: ClassVar[str] = "values of 0 or more"
-    criteria: ClassVar[tuple[str, ...]] = ("aic", "aicc", "bic", "gcv", "qaic", "ebic", "loo", "cv")
     overdispersion_advice: ClassVar[str] = "select='qaic'"
+    separable: ClassVar[bool] = True  # the likelihood may rise for ever
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean
+    criteria: ClassVar[tuple[str, ...]] = ("aic", "aicc", "bic", "gcv", "ebic", "loo", "cv")
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -105,14 +105,6 @@ class Family(ABC):
             f"ties is an option of the cox family, not of the {self.name}. Leave it out."
         )
 
-    def with_noise(self, root: Floats, correlation: Floats) -> "Family":
-        """For a family that has a `noise_correlation`."""
-        raise NotImplementedError
-
-    def risk_sets(self, rows: Chunk | Table) -> RiskSets:
-        """For a `survival` family."""
-        raise NotImplementedError
-
     @property
     def state(self) -> dict[str, Any]:
         """The fields that a stored model needs beside the link and the parameter."""
@@ -123,25 +115,28 @@ class Family(ABC):
 
     def check_exposure(self) -> None:
         """Refuse an exposure, unless adding its log to η multiplies the mean by it."""
-        if not (self.scalar and isinstance(self.link, Log)):
-            what = f" with the {self.link.name} link" * self.scalar
-            raise InputError(
-                "exposure multiplies the mean of a count or an amount, so it needs a log link, as "
-                f"in family='poisson', not the {self.name} family{what}. Use weights= for trials, "
-                "or offset= to add to the linear predictor."
-            )
+        raise no_exposure(f"{self.name} family")
 
     # Its shape
 
     @property
+    def loadings(self) -> Loadings:
+        return ONE_PREDICTOR
+
+    @property
     def predictors(self) -> int:
-        """The number of linear predictors of a row."""
-        return 1
+        """K, the number of linear predictors of a row."""
+        return len(self.loadings.others)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row's η."""
+        return (count,) if (count := self.predictors) > 1 else ()
 
     @property
     def dimension(self) -> int:
-        """The number of coordinates for each column of a term."""
-        return 1
+        """m, the number of coordinates for each column of a term."""
+        return self.loadings.others.shape[1]
 
     @property
     def outputs(self) -> list[Level] | None:
@@ -171,10 +166,39 @@ class Family(ABC):
         """Fits x predictors x raw columns, as users see them."""
         return coefs
 
+    @property
+    def canonical(self) -> bool:
+        """Whether the Hessian is also the change of the scores with the responses' means."""
+        return True
+
     # The model of one row
 
+    def by_predictor(self, coef: Floats) -> Floats:
+        """From the coefficients of one predictor after another to (columns, *shape)."""
+        return coef.reshape(self.predictors, -1).T.reshape(-1, *self.shape)
+
     def linear(self, chunk: Chunk, coef: Floats) -> Floats:
-        return chunk.linear(coef)
+        """η, from the coefficients of one predictor after another."""
+        return self.with_offset(chunk.X.times(self.by_predictor(coef)), chunk.offset)
+
+    def with_offset(self, eta: Floats, offset: Floats) -> Floats:
+        return (eta.T + offset).T
+
+    def mean(self, eta: Floats) -> Floats:
+        return self.link.mean(eta)
+
+    @abstractmethod
+    def mean_slopes(self, eta: Floats) -> Floats:
+        """Rows x means x predictors: the derivatives of `mean`."""
+
+    def mean_bounds(self, eta: Floats, of_eta: Floats, of_mean: Floats) -> Floats:
+        """The two ends of an interval for the mean, from its half width on either scale.
+
+        It is symmetric in η, so that it stays within the range of the mean.
+        """
+        ends = self.mean(np.array([eta - of_eta, eta + of_eta]))
+        # Past the end of the link's domain the mean is unbounded.
+        return np.sort(np.where(np.isnan(ends) & ~np.isnan(self.mean(eta)), np.inf, ends), axis=0)
 
     def observed(self, y: Floats) -> Floats:
         """The response in the shape of `mean`."""
@@ -184,135 +208,42 @@ class Family(ABC):
         """The response as the array interface takes it."""
         return y
 
+    @abstractmethod
     def outcomes(self, y: Floats) -> Mask:
         """Rows x the kinds of outcome, each of which a finite fit needs."""
-        return np.column_stack([y > self.bounds[0], y < self.bounds[1]])
 
     @property
     def outcome_names(self) -> list[str]:
         return ["event", "non-event"]
 
-    @abstractmethod
-    def deviance(self, y: Floats, eta: Floats) -> Floats: ...
-
-    @abstractmethod
-    def slopes(self, y: Floats, eta: Floats) -> Slopes: ...
-
-    @abstractmethod
-    def variance(self, eta: Floats) -> Floats:
-        """V(μ)."""
-
-    @abstractmethod
-    def gain(self, eta: Floats) -> Floats:
-        """μ'(η) / V(μ): how fast a row's score grows with its response."""
-
-    @abstractmethod
-    def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
-        """Each row's log-likelihood in a fit with no deviance."""
-
-    def saturated_sum(self, dispersion: float, chunk: Chunk) -> float:
-        return float(chunk.frequencies @ self.saturated(chunk.y, chunk.precisions, dispersion))
-
-    def mean(self, eta: Floats) -> Floats:
-        return self.link.mean(eta)
-
-    def pearson_squares(self, y: Floats, eta: Floats) -> Floats:
-        """(y - μ)² / V(μ), which is 0 where a separated row's variance has underflowed."""
-        return (y - self.mean(eta)) ** 2 / np.maximum(self.variance(eta), TINY)
-
-    def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
-        """V'(μ) and V''. A family that is not `dispersed` needs them to test for overdispersion."""
-        raise NotImplementedError
-
-    def misclassified(self, y: Floats, eta: Floats) -> int:
-        """The number of rows that are not plainly on the side of their own class."""
-        return len(y)
-
     # The model of all rows
 
-    def tails(self, y: Floats, eta: Floats, weights: Floats, dispersion: float) -> Tails:
-        """The chances of a smaller and of a larger response, for quantile residuals.
+    def check_outcomes(self, sample: Sample) -> None:  # noqa: B027
+        """Refuse a response that no intercept can fit."""
 
-        By default they are those of the usual distribution on the family's range that has its mean
-        and its variance, φ V(μ) / weight. Whether the responses are counts is judged on all rows.
-        """
-        mean, variance = self.mean(eta), np.maximum(dispersion * self.variance(eta) / weights, TINY)
-        if self.bounds[0] == -np.inf:
-            return distributions.normal(y, mean, variance)
-        whole, shares = self.separable and are_whole(y * weights), self.bounds[1] == 1
-        if whole and shares and are_whole(weights):
-            return distributions.successes((y * weights).round(), weights.round(), mean, dispersion)
-        if whole and not shares:
-            return distributions.counts(
-                (y * weights).round(), mean * weights, variance * weights**2
-            )
-        return (distributions.beta if shares else distributions.gamma)(y, mean, variance)
-
-    def weights_count_rows(self, y: Floats) -> bool:
-        """Whether weights can only say how much each row counts: whole responses are no rates."""
-        return self.separable and are_whole(y)
-
-    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> losses.ManyTerms:
-        """The scores and totals of some rows at many η (rows x points), which it may overwrite.
-
-        Most of a tall fit's time outside BLAS goes here, so a family may fuse the steps.
-        """
-        column = y[:, None]
-        deviance = np.maximum(weights @ self.deviance(column, etas), 0)
-        pearson = weights @ self.pearson_squares(column, etas)
-        wrong = [self.misclassified(y, eta) for eta in etas.T]
-        return losses.ManyTerms(
-            self.slopes(column, etas).score, np.array([deviance, pearson, wrong])
-        )
-
-    def loss(self, data: losses.LossData) -> Loss:
-        """A family whose likelihood is not a sum over rows gives a loss of its own here."""
-        return losses.by_rows(self, data)
-
-    def intercepts(self, data: losses.LossData) -> Floats:
+    @abstractmethod
+    def intercepts(self, sample: Sample) -> Floats:
         """A first guess at the coordinates of the intercept."""
-        return np.array([self.link.predictor(data.moments.mean) - data.moments.offset])
 
-    def information(self, data: losses.LossData, dispersion: float) -> float:
+    @abstractmethod
+    def loss_scale(self, sample: Sample) -> LossScale: ...
+
+    @abstractmethod
+    def effective_rows(self, sample: Sample, dispersion: float) -> float:
         """About how many Gaussian values the response is worth: for rare outcomes, their number."""
-        if self.least_squares:
-            return np.inf
-        moments = data.moments
-        room = min(moments.mean - self.bounds[0], self.bounds[1] - moments.mean)
-        variance = self.variance(np.array([self.link.predictor(moments.mean)]))[0]
-        return float(moments.weight * room**2 / max(variance * dispersion, TINY))
-
-    def traits(self, mean: float, hessian_is_cheap: bool) -> Traits:
-        """Of the loss, for responses about `mean`."""
-        eta = np.array([self.link.predictor(mean)])
-        return Traits(
-            constant_hessian=False,
-            canonical=self.canonical,
-            separable=self.separable,
-            hessian_is_cheap=hessian_is_cheap,
-            curvature=float(self.slopes(np.array([mean]), eta).curvature[0]),
-            rounding=LOSS_ROUNDING * mean**2 / float(self.variance(eta)[0]),
-        )
 
     def likelihood(
-        self, data: losses.LossData, dispersion: float, profile: bool
+        self, sample: Sample, dispersion: float, profile: bool
     ) -> Callable[[Floats], Floats]:
         """The log-likelihood as a function of the deviance. With `profile`, φ may be maximised."""
-        if not dispersion > 0:
-            return lambda deviance: np.full(len(deviance), np.inf)
-        top = data.each_row.total(partial(self.saturated_sum, dispersion))
-        return lambda deviance: top - deviance / dispersion / 2
+        return lambda deviance: -deviance / 2
 
     def may_be_overdispersed(self, mean: float, mean_square: float) -> bool:
         """Whether φ can differ from 1, for responses with these moments."""
-        return True
+        return False
 
     def default_criterion(self, mean: float, mean_square: float) -> str:
-        """Counts are judged by QAIC, which is AIC unless they are overdispersed."""
-        has_likelihood = self.dispersed and not self.quasi
-        return (
-            "aic" if has_likelihood or not self.may_be_overdispersed(mean, mean_square) else "qaic"
-        )
+        return "aic"
 
     # The response
 
@@ -324,60 +255,81 @@ class Family(ABC):
             "classes, and 'multinomial' or 'ordinal' for more."
         )
 
+    @abstractmethod
     def response(
         self, y: Floats, weights: Floats, name: str, index: pd.Index
     ) -> tuple[Floats, Floats]:
         """The response and the weights to fit, from finite values by row or rows x columns."""
-        if y.ndim == 2:
-            raise InputError(
-                f"The response {name} has {y.shape[1]} columns. Several responses need the "
-                "Gaussian family, and successes and failures the binomial."
-            )
-        low, high = self.bounds
-        bad = (y < low) | (y > high) if self.separable else (y <= low) | (y >= high)
-        if bad.any():
-            raise InputError(
-                f"The response {name} is {y[bad.argmax()]:g} in row {show(index[bad.argmax()])}, "
-                f"but the {self.name} family needs {self.expects}. Correct the value or change "
-                "family=."
-            )
-        return y, weights
 
-    # Reports and statsmodels
+    # Reports
 
-    @property
-    def canonical(self) -> bool:
-        return type(self.link) is self.canonical_link
-
+    @abstractmethod
     def describe(self, response: str, classes: Sequence[object] | None) -> str:
         """What the summary says after the family's name."""
-        label = self.parameter_name.removeprefix("var_")
-        value = f"{self.parameter:.4g} (estimated)" if self.estimated else f"{self.parameter:g}"
-        return f"{self.link.name} link" + (f", {label} {value}" if label else "")
 
     def notes(self, rows: Table) -> Iterator[str]:
         """What the summary should say about this response."""
         return iter(())
 
-    def statsmodels(self) -> "statsmodels.Family":
-        from statsmodels.genmod import families
 
-        options = {self.parameter_name: self.parameter} if self.parameter_name else {}
-        link = getattr(families.links, self.link.statsmodels)()
-        return getattr(families, self.statsmodels_name)(link=link, **options)
+class RowFamily(Family):
+    """A family whose likelihood is a sum over the rows. Derivatives are of half the deviance."""
 
-    def statsmodels_response(
-        self, y: pd.Series, weights: Floats
-    ) -> tuple[pd.Series | pd.DataFrame, Floats | None]:
-        """The `endog` and `var_weights` for which statsmodels has this family's likelihood."""
-        return y, weights
+    @abstractmethod
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        """By row."""
+
+    @abstractmethod
+    def scores(self, y: Floats, eta: Floats) -> Floats:
+        """Minus the first derivatives in η."""
+
+    @abstractmethod
+    def curvatures(self, y: Floats, eta: Floats) -> Floats:
+        """Rows x predictors x predictors: the second derivatives."""
+
+    @abstractmethod
+    def derivatives(self, y: Floats, eta: Floats, weights: Floats) -> tuple[Floats, RowWeights]:
+        """Both, times the weights. The second are in the m coordinates of a column."""
+
+    @abstractmethod
+    def variance(self, eta: Floats) -> Floats:
+        """In the shape of `mean`: what the square of a Pearson residual is divided by."""
+
+    @abstractmethod
+    def pearson_squares(self, y: Floats, eta: Floats) -> Floats:
+        """Each row's part of Pearson's χ²."""
+
+    def gain(self, eta: Floats) -> Floats:
+        """By row: how fast its score grows with its response."""
+        return np.ones(len(eta))
+
+    def informations(self, y: Floats, eta: Floats) -> Floats:
+        """Fisher's information, in the shape of `curvatures`."""
+        return self.curvatures(y, eta)
+
+    def expected_derivatives(self, truth: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """The mean scores and curvatures at η, of responses that are drawn at `truth`."""
+        mean = self.mean(truth)  # both are linear in the response
+        return self.scores(mean, eta), self.curvatures(mean, eta)
+
+    def misclassified(self, y: Floats, eta: Floats) -> int:
+        """The number of rows that are not plainly on the side of their own class."""
+        return len(y)
 
 
-def note_on_fractions(y: Floats, weights: Floats) -> Iterator[str]:
-    """For a likelihood of counts, if the response is neither counts nor counts over weights."""
-    counts = y * weights
-    if (y % 1 != 0).any() and (np.abs(counts - counts.round()) > WHOLE).any():
-        yield (
-            "The response is not made of whole counts, so the likelihood may misjudge the "
-            "evidence. For proportions or rates, give the trials or the exposure as weights."
-        )
+class SurvivalFamily(Family):
+    """A family whose rows meet in risk sets."""
+
+    survival, has_intercept = True, False
+    criteria = ("aic", "aicc", "bic", "ebic", "cv")
+
+    @abstractmethod
+    def risk_sets(self, rows: Chunk | Table) -> RiskSets: ...
+
+
+def no_exposure(model: str) -> InputError:
+    return InputError(
+        "exposure multiplies the mean of a count or an amount, so it needs a log link, as in "
+        f"family='poisson', not the {model}. Use weights= for trials, or offset= to add to the "
+        "linear predictor."
+    )

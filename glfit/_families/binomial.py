@@ -8,16 +8,16 @@ from scipy import special
 
 from glfit._data.rows import Table
 from glfit._data.types import Floats
-from glfit._errors import InputError, listing, show
-from glfit._families.base import Classes, Family, Slopes, note_on_fractions
+from glfit._families.base import Classes
+from glfit._families.glm import GlmFamily, ManyTerms, Slopes, note_on_fractions
 from glfit._families.links import LARGEST_EXPONENT, CLogLog, Logit, LogLog, ProbabilityLink, Probit
-from glfit._families.losses import ManyTerms
+from glfit._runtime.errors import InputError, listing, show
 
 SUM_ROUNDING = 1e-12  # by which the mean of y² may miss the mean of y, when all y are 0 or 1
 MANY_PEOPLE = 2  # a mean weight above this looks like a count of people
 
 
-class Binomial(Family):
+class Binomial(GlmFamily):
     """Variance μ (1 - μ) for one trial."""
 
     link: ProbabilityLink

@@ -57,14 +57,14 @@ def counts(k: Floats, mean: Floats, variance: Floats) -> Tails:
     over, under = excess > AS_POISSON, excess < -AS_POISSON
     below, above = special.gammaincc(k, mean), special.gammainc(k + 1, mean)
 
-    own, size, ratio = k[over], mean[over] / excess[over], 1 + excess[over]
-    below[over] = special.betainc(size, own, 1 / ratio)
-    above[over] = special.betainc(own + 1, size, excess[over] / ratio)
+    observed, size, ratio = k[over], mean[over] / excess[over], 1 + excess[over]
+    below[over] = special.betainc(size, observed, 1 / ratio)
+    above[over] = special.betainc(observed + 1, size, excess[over] / ratio)
 
-    own, chance = k[under], -excess[under]
-    left = mean[under] / chance - own  # trials, which need not be whole
-    below[under] = np.where(left > -1, special.betainc(left + 1, own, 1 - chance), 1)
-    above[under] = np.where(left > 0, special.betainc(own + 1, left, chance), 0)
+    observed, chance = k[under], -excess[under]
+    left = mean[under] / chance - observed  # trials, which need not be whole
+    below[under] = np.where(left > -1, special.betainc(left + 1, observed, 1 - chance), 1)
+    above[under] = np.where(left > 0, special.betainc(observed + 1, left, chance), 0)
     name = "negative binomial" if over.any() else "binomial" if under.any() else "Poisson"
     return Tails(np.where(k > 0, below, 0), above, name)
 

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats
-from glfit._families.base import Family, Slopes
+from glfit._families.glm import GlmFamily, Slopes
 from glfit._families.links import Inverse, Log
 
 STIRLING_FROM = 1e4  # a shape whose exact terms cancel, and whose series is exact to rounding
 
 
-class Gamma(Family):
+class Gamma(GlmFamily):
     """A row's shape is its weight over φ."""
 
     name, statsmodels_name = "gamma", "Gamma"
@@ -36,7 +36,7 @@ class Gamma(Family):
 
 
 def log_density_at_mean(shape: Floats) -> Floats:
-    """Of a gamma variable with mean 1."""
+    """The log density at 1 of a gamma variable with mean 1."""
     stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape)
     exact = shape * np.log(shape) - shape - special.gammaln(shape)
     return np.where(shape > STIRLING_FROM, stirling, exact)

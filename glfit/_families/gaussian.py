@@ -1,4 +1,4 @@
-"""The Gaussian family, whose loss needs only a Gram matrix."""
+"""The Gaussian family: least squares."""
 
 from collections.abc import Callable
 
@@ -7,25 +7,22 @@ import pandas as pd
 
 from glfit._data.kinds import Level
 from glfit._data.rows import Table
-from glfit._data.sums import CANCELLED, sandwich
-from glfit._data.types import Floats, Index
-from glfit._engine.arrow import ArrowHessian
-from glfit._engine.hessian import GramHessian, Hessian
-from glfit._engine.loss import Iterate, Loss, Traits
-from glfit._families.base import Family, Slopes
+from glfit._data.sums import Sample
+from glfit._data.types import Floats
+from glfit._families.base import Family, LossScale
+from glfit._families.glm import GlmFamily, Slopes
 from glfit._families.links import Identity
-from glfit._families.losses import LossData, PassLoss
 from glfit._families.several_responses import SeveralResponses
 
 
-class Gaussian(Family):
+class Gaussian(GlmFamily):
     """Least squares. The dispersion is σ²."""
 
     name, statsmodels_name = "gaussian", "Gaussian"
     links, canonical_link = (Identity,), Identity
     least_squares = constant_hessian = dispersed = True
     separable, bounds = False, (-np.inf, np.inf)
-    criteria = ("sure", "cp", *Family.criteria, "projection", "estimation")
+    criteria = ("sure", "cp", *GlmFamily.criteria, "projection", "estimation")
 
     def response(
         self, y: Floats, weights: Floats, name: str, index: pd.Index
@@ -49,17 +46,17 @@ class Gaussian(Family):
     def saturated(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
         return np.log(weights / (2 * np.pi * dispersion)) / 2
 
-    def loss(self, data: LossData) -> Loss:
-        return _GramLoss(PassLoss(self, data), data) if data.held is None else super().loss(data)
+    def loss_scale(self, sample: Sample) -> LossScale:
+        return LossScale(1.0, 0.0)
 
-    def traits(self, mean: float, hessian_is_cheap: bool) -> Traits:
-        return Traits(True, True, False, hessian_is_cheap=False, curvature=1.0, rounding=0.0)
+    def effective_rows(self, sample: Sample, dispersion: float) -> float:
+        return np.inf
 
     def likelihood(
-        self, data: LossData, dispersion: float, profile: bool
+        self, sample: Sample, dispersion: float, profile: bool
     ) -> Callable[[Floats], Floats]:
-        """The same from the moments alone, which saves a pass."""
-        n, log_weight = data.moments.n, data.moments.log_weight
+        """From the moments alone, which saves a pass."""
+        n, log_weight = sample.moments.n, sample.moments.log_weight
 
         def llf(deviance: Floats) -> Floats:
             variance = deviance / n if profile else np.full(len(deviance), dispersion)
@@ -71,35 +68,3 @@ class Gaussian(Family):
 
     def default_criterion(self, mean: float, mean_square: float) -> str:
         return "sure"
-
-
-class _GramLoss:
-    """Least squares from sums alone. Rows in memory are asked where those lose the residual."""
-
-    def __init__(self, by_rows: Loss, data: LossData) -> None:
-        self.traits, self._by_rows = by_rows.traits, None if data.rows.lazy else by_rows
-        self._hessian: Hessian
-        if data.large is not None and data.large.basis is data.basis:
-            self._hessian = arrow = data.hessian(data.entries(data.moments.gram))
-            assert isinstance(arrow, ArrowHessian)
-            self._diagonal = arrow.sizes()
-        else:
-            gram = sandwich(data.moments.gram, data.basis)
-            self._hessian, self._diagonal = GramHessian(gram), gram.diagonal().copy()
-        self._xy, self._yy = data.basis.T @ data.moments.xy, data.moments.yy
-
-    def at(self, theta: Floats) -> Iterate:
-        scores = self._xy - self._hessian.times(theta)
-        squares = self._yy - theta @ (self._xy + scores)
-        magnitude = self._yy + theta**2 @ self._diagonal
-        if squares < CANCELLED * magnitude:
-            if self._by_rows is not None:
-                return self._by_rows.at(theta)._replace(hessian=self._hessian)
-            squares = max(squares, CANCELLED**2 * magnitude)
-        return Iterate(theta, scores, squares / 2, self._hessian, squares)
-
-    def restricted(self, index: Index) -> None:
-        return None
-
-    def information(self, theta: Floats, source: Floats) -> Hessian:
-        return self._hessian

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from glfit._errors import InputError, choose
 from glfit._families.base import KINDS, Family
+from glfit._families.glm import GlmFamily
+from glfit._runtime.errors import InputError, choose
 
 AGREEMENT = 1e-6  # between a user's family and ours, at a few ordinary means
 _POWERS = {1: "identity", -1: "inversepower"}
@@ -16,9 +17,11 @@ _SPELLINGS = _NAMES | dict.fromkeys(
 
 
 def make_family(name: str, link: str, parameter: float) -> Family:
-    offered = {k.name: {own().name: own for own in k.links} for k in KINDS.values()}
+    offered = {
+        k.name: {link_kind().name: link_kind for link_kind in k.links} for k in KINDS.values()
+    }
     if link not in offered.get(name, ()):
-        kinds = (kind for kind in KINDS.values() if kind.scalar and not kind.quasi)
+        kinds = (kind for kind in KINDS.values() if issubclass(kind, GlmFamily) and not kind.quasi)
         text = "; ".join(f"{kind.name}: {', '.join(offered[kind.name])}" for kind in kinds)
         raise InputError(
             f"The {name} family with the {link} link makes the problem non-convex, or lets the "
@@ -37,9 +40,9 @@ def as_family(given: Any) -> Family:
     name = given.lower() if isinstance(given, str) else given
     name = _SPELLINGS.get(name, name) if isinstance(name, str) else name
     offered = {
-        _NAMES.get(k, k): own
-        for k, own in KINDS.items()
-        if own.by_name and (own.estimable or not own.parameter_name)
+        _NAMES.get(k, k): family_kind
+        for k, family_kind in KINDS.items()
+        if family_kind.by_name and (family_kind.estimable or not family_kind.parameter_name)
     }
     kind = offered[choose("family", name, sorted(offered))]
     if kind.estimable:
@@ -53,11 +56,14 @@ def _from_statsmodels(given: Any) -> Family:
     link = _POWERS.get(given.link.power, link) if link == "power" else link
     parameter = getattr(given, KINDS[name].parameter_name, 0.0) if name in KINDS else 0.0
     family = make_family(name, link, float(parameter))
+    assert isinstance(family, GlmFamily)
     eta = np.array([family.link.predictor(mean) for mean in (0.2, 0.4, 0.7)])
     mean = family.mean(eta)
     # statsmodels' constructors hide a subclass's own variance behind the parent's.
-    own = [vars(k) for k in type(given).__mro__ if not k.__module__.startswith("statsmodels.")]
-    declared = next((k["variance"] for k in own if "variance" in k), given.variance)
+    subclasses = [
+        vars(k) for k in type(given).__mro__ if not k.__module__.startswith("statsmodels.")
+    ]
+    declared = next((k["variance"] for k in subclasses if "variance" in k), given.variance)
     if hasattr(declared, "__get__") and declared is not given.variance:
         declared = declared.__get__(given)
     for what, theirs, ours in [

@@ -4,12 +4,13 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats
-from glfit._errors import InputError
-from glfit._families.base import Estimable, Family, Slopes
+from glfit._families.base import Estimable, Family
+from glfit._families.glm import GlmFamily, Slopes
 from glfit._families.links import Link, Log
+from glfit._runtime.errors import InputError
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(GlmFamily):
     """A Poisson count whose mean has gamma noise."""
 
     name, statsmodels_name, parameter_name = "negativebinomial", "NegativeBinomial", "alpha"

@@ -7,12 +7,11 @@ from scipy import special
 
 from glfit._data.rows import Table
 from glfit._data.types import TINY, Floats
-from glfit._families.base import Family, Slopes, note_on_fractions
+from glfit._families.glm import GlmFamily, ManyTerms, Slopes, note_on_fractions
 from glfit._families.links import Log
-from glfit._families.losses import ManyTerms
 
 
-class Poisson(Family):
+class Poisson(GlmFamily):
     """A row's weight is its exposure, if the response is a rate."""
 
     name, statsmodels_name = "poisson", "Poisson"

@@ -133,7 +133,7 @@ class Risks:
         return sparse.csr_array((self._own, places), (sets.count, len(sets.y)))[sets.tied]
 
     def _sums(self, X: Floats) -> tuple[Floats, Floats]:
-        """Of r x, as times x columns: over each risk set, and over each tied time's events."""
+        """Sums of r x, as times x columns: over each risk set, and over each tied time's events."""
         return self._risk.by_time(X), self._dying @ X if len(self.sets.tied) else X[:0]
 
     def means(self, X: Floats) -> Floats:

@@ -66,19 +66,19 @@ class Spans:
         """With these logarithms of the rows' sizes."""
         periods = self._periods.sized(logs) if self._periods else None
         logs = np.append(logs, periods.tops) if periods else logs
-        own, slots = logs[self._row], len(self._run)
-        top = own.max(initial=-np.inf)
-        if top - own.min(initial=np.inf) < ONE_SCALE:
-            tops, joining, shares = np.full(self._count, top), np.exp(own - top), np.ones(slots)
+        by_slot, slots = logs[self._row], len(self._run)
+        top = by_slot.max(initial=-np.inf)
+        if top - by_slot.min(initial=np.inf) < ONE_SCALE:
+            tops, joining, shares = np.full(self._count, top), np.exp(by_slot - top), np.ones(slots)
             band = self._plain_band
         else:
             scale, tops = np.full(slots, -np.inf), np.full(self._count, -np.inf)
-            np.maximum.at(scale, self._slot, own)
+            np.maximum.at(scale, self._slot, by_slot)
             # Complex numbers are ordered by their real parts first, so each run starts afresh.
             pairs = np.column_stack([self._run, scale]).view(complex).ravel()
             scale = np.maximum.accumulate(pairs).imag
             np.maximum.at(tops, self._time, scale)
-            joining, shares = np.exp(own - scale[self._slot]), np.exp(scale - tops[self._time])
+            joining, shares = np.exp(by_slot - scale[self._slot]), np.exp(scale - tops[self._time])
             band = _band(np.exp(np.where(self._goes_on, -np.diff(scale), -np.inf)))
         into = _Links(self._slot, self._row, joining, (slots, len(logs)))
         if self._slots_are_times:
@@ -130,7 +130,7 @@ class Presence:
         return self.out.times(x) if self.out else x
 
     def by_row(self, x: Floats) -> Floats:
-        """The same with its transpose."""
+        """The transpose of `by_time`."""
         x = self.out.transposed().times(x) if self.out else x
         x = self.into.transposed().times(self._running(x, -1))
         if not self.periods:

@@ -4,12 +4,13 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats
-from glfit._errors import InputError
-from glfit._families.base import Estimable, Family, Slopes
+from glfit._families.base import Estimable, Family
 from glfit._families.distributions import Tails
 from glfit._families.gamma import Gamma, log_density_at_mean
+from glfit._families.glm import GlmFamily, Slopes
 from glfit._families.links import Link, Log
 from glfit._families.poisson import QuasiPoisson
+from glfit._runtime.errors import InputError
 
 TERMS_EACH_SIDE = 20  # of the series' peak: over 8 standard deviations
 STEPS_PER_DEVIATION = 1.2  # a bell curve summed at such steps is off by under 1e-12
@@ -17,7 +18,7 @@ SADDLEPOINT_FROM = 1e4  # standard deviations of the count, at which that formul
 TAIL_DEVIATIONS = 7  # of the Poisson count, on each side of the peak of a tail's series
 
 
-class Tweedie(Family):
+class Tweedie(GlmFamily):
     """A sum of a Poisson number of gamma amounts."""
 
     name, statsmodels_name, parameter_name = "tweedie", "Tweedie", "var_power"
@@ -86,15 +87,15 @@ def _far_tail(y: Floats, rate: Floats, shape: float) -> Floats:
     for tail, side in ((special.gammaincc, y > 1), (special.gammainc, y <= 1)):
         rows = np.flatnonzero(side)
         while len(rows := rows[count[rows] <= peak[rows] + reach[rows]]):
-            k, own = count[rows], rate[rows]
-            mass = np.exp(log_density_at_mean(k) - special.kl_div(k, own)) / k
+            k, of_rows = count[rows], rate[rows]
+            mass = np.exp(log_density_at_mean(k) - special.kl_div(k, of_rows)) / k
             total[rows] += stride[rows] * mass * tail(k * shape, scaled[rows])
             count[rows] += stride[rows]
     return np.minimum(total, 1)
 
 
 def _log_density_at_mean(rate: Floats, shape: float) -> Floats:
-    """Of a sum of Poisson(`rate`) gamma variables, whose mean is 1.
+    """The log density at 1 of a sum of Poisson(`rate`) gamma variables, whose mean is 1.
 
     The series over the number of summands (Dunn and Smyth, 2005) is bell-shaped about `rate`. It
     is added in logs, and where the bell is wide only every so many terms are needed.

@@ -16,8 +16,9 @@ from glfit._data.sums import sandwich
 from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._design.design import Design
 from glfit._design.variants import with_basis
-from glfit._engine.hessian import GramHessian, Product, RowHessian
-from glfit._inference.setting import Setting, Spectrum
+from glfit._inference.standard_form import Spectrum, StandardForm
+from glfit._linalg.hessian import GramHessian, Hessian
+from glfit._linalg.row_hessian import HeldRows, RowHessian, RowWeights
 
 MOST, COLUMNS_EACH = 5, 4  # components, and columns of a selection's budget for each of them
 SPARE, ROUNDS = 3, 8  # of the subspace iteration
@@ -29,23 +30,23 @@ MOST_RIVALS, LEAST_SHARE = 4, 0.05  # each must explain this share of what is le
 class Controls:
     """For selections of up to `budget` coordinates. Here coordinates are those of one predictor."""
 
-    def __init__(self, whole: Setting, budget: float) -> None:
+    def __init__(self, whole: StandardForm, budget: float) -> None:
         design, basis = whole.design, whole.design.column_basis
         self._n, self._budget = design.moments.n, budget / design.family.dimension
         self._term = basis.term.repeat(basis.sizes)
         self._live = np.append(whole.included, False)[self._term]
         self._spread = np.sqrt(np.maximum(basis.gram_blocks.diagonal(), TINY))
-        self._gram, self._unit = whole.problem.start.hessian, whole.problem.loss.traits.curvature
-        if design.wide and not design.family.scalar:
-            self._gram = RowHessian(Product(design.held[1], basis.matrix), design.held[0].weights)
-            self._unit = design.moments.weight
-        elif not design.family.scalar:
-            self._gram, self._unit = GramHessian(sandwich(design.moments.gram, basis.matrix)), 1.0
+        self._gram: Hessian
+        if design.wide:
+            weights = RowWeights(design.held[0].weights / design.moments.weight)
+            self._gram = RowHessian(HeldRows(design.held[1], basis.matrix), weights)
+        else:
+            self._gram = GramHessian(sandwich(design.moments.gram, basis.matrix))
         self._components = self._leading_components()
         self._projections: dict[int, Floats] = {}
 
     def _times(self, blends: Floats) -> Floats:
-        return np.column_stack([self._gram.times(blend) for blend in blends.T]) / self._unit
+        return self._gram.times(blends)
 
     def _leading_components(self) -> Floats:
         """Coordinates x components: those that stand clear of chance."""
@@ -65,30 +66,33 @@ class Controls:
 
     def _projection(self, term: int) -> Floats:
         """Coordinates x directions: the part of the term that its rivals explain."""
-        own, widths = np.flatnonzero(self._term == term), np.bincount(self._term + 1)
-        columns = np.zeros((len(self._term), len(own)))
-        columns[own, np.arange(len(own))] = 1 / self._spread[own]
+        of_term, widths = np.flatnonzero(self._term == term), np.bincount(self._term + 1)
+        columns = np.zeros((len(self._term), len(of_term)))
+        columns[of_term, np.arange(len(of_term))] = 1 / self._spread[of_term]
         # The largest share that chance lets any one term explain.
-        chance = (np.sqrt(widths) + len(own) ** 0.5 + (2 * np.log(len(widths))) ** 0.5) ** 2
+        chance = (np.sqrt(widths) + len(of_term) ** 0.5 + (2 * np.log(len(widths))) ** 0.5) ** 2
         least = np.maximum(chance / self._n, LEAST_SHARE)
-        rivals: Index = own[:0]
-        fitted, left = 0 * columns, (products := self._times(columns))
+        rivals: Index = of_term[:0]
+        fitted, products = 0 * columns, self._times(columns)
+        # What the components explain is controlled for already, so the first rival must add to it.
+        shared = self._components * (self._term != term)[:, None]
+        pushed = self._times(shared) if shared.size else shared
+        blend = np.linalg.pinv(shared.T @ pushed, hermitian=True) @ (shared.T @ products)
+        left, explained = products - pushed @ blend, shared @ blend
         for _ in range(MOST_RIVALS):
             free = self._live & (self._term != term) & ~np.isin(self._term, self._term[rivals])
             white = left / self._spread[:, None] * free[:, None]
             best = int((np.bincount(self._term + 1, (white**2).sum(axis=1)) / least).argmax())
-            theirs, rest = np.flatnonzero(self._term == best - 1), (columns - fitted).T @ left
-            root = Spectrum.of(rest, np.ones(len(own))).root
+            theirs, rest = np.flatnonzero(self._term == best - 1), (columns - explained).T @ left
+            root = Spectrum.of(rest, np.ones(len(of_term))).root
             if not root.size * len(theirs):
                 break
             if np.linalg.norm(white[theirs] @ root, 2) ** 2 < least[best]:
                 break
             rivals = np.append(rivals, theirs)
-            root = Spectrum.of(
-                self._gram.block(rivals, rivals) / self._unit, self._spread[rivals]
-            ).root
+            root = Spectrum.of(self._gram.block(rivals, rivals), self._spread[rivals]).root
             fitted[rivals] = root @ (root.T @ products[rivals])
-            left = products - self._times(fitted)
+            left, explained = products - self._times(fitted), fitted
         shares, directions = np.linalg.eigh(fitted.T @ products)
         return fitted @ directions[:, shares > max(LEAST_SHARE, len(rivals) / self._n)]
 
@@ -98,7 +102,7 @@ class Controls:
         for term in np.unique(self._term[self._live & ~unchosen[:, 0]]).tolist():
             if term not in self._projections:
                 self._projections[term] = self._projection(term)
-        found = [own for term, own in self._projections.items() if chosen[term]]
+        found = [projection for term, projection in self._projections.items() if chosen[term]]
         rivals = np.hstack([self._components[:, :0], *found]) * unchosen
         strongest = np.argsort(-np.linalg.norm(rivals, axis=0), kind="stable")
         room = max(int(self._budget / 2), 1)

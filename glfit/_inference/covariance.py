@@ -1,14 +1,16 @@
 """Covariances of coefficients, in a form that stays small beside a large factor."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from glfit._data.rows import as_dense
+from glfit._data.rows import Matrix, as_dense
 from glfit._data.types import Floats, Index, Sparse
 from glfit._design.design import Design
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
+from glfit._linalg.factored import Factored, by_predictor, pieces
 from glfit._runtime import limits
 
 IDENTIFIED = 1e-5  # share of a combination that may lie, by rounding, in unidentified directions
@@ -26,7 +28,7 @@ class Covariance:
     unidentified: Floats  # m x d, orthonormal: directions that the data do not determine
 
     def variance(self, X: Floats | Sparse) -> Floats:
-        """Of each row of X times the coefficients; NaN where that is not identified."""
+        """The variance of each row of X times the coefficients; NaN if not identified."""
         Z = as_dense(X @ self.basis)
         variance = ((Z @ self.core) * Z).sum(axis=1)
         if self.diagonal.any():
@@ -38,19 +40,29 @@ class Covariance:
         lost |= variance < -IDENTIFIED * (Z**2 @ np.abs(self.core.diagonal()))
         return np.where(lost, np.nan, np.maximum(variance, 0))
 
+    def of_rows(self, X: Matrix, predictors: int) -> Floats:
+        """Rows x predictors x predictors: the covariance of each row's η."""
+        bases, out = by_predictor(self.basis, predictors), []
+        for rows in pieces(X, predictors * len(self.core)):
+            Z = np.stack([rows.times(basis) for basis in bases])
+            out.append(np.einsum("kim,lim->ikl", Z @ self.core, Z))
+            if self.diagonal.any():
+                out[-1][:, 0, 0] += rows.squared().times(self.diagonal)
+        return np.concatenate(out)
+
     def of_terms(self, terms: list[int], columns: list[int]) -> "Covariance":
-        """That of the contribution of some terms, whose own raw columns are `columns`."""
+        """The covariance of the contribution of some terms, whose own raw columns are `columns`."""
         kept, diagonal = np.flatnonzero(np.isin(self.term, terms)), np.zeros(len(self.diagonal))
         diagonal[columns] = self.diagonal[columns]
         core, lost = self.core[np.ix_(kept, kept)], self.unidentified[kept]
         return Covariance(self.basis[:, kept], self.term[kept], core, diagonal, lost)
 
     def of_output(self, k: int, count: int) -> "Covariance":
-        """That of one among `count` predictors."""
+        """The covariance of one among `count` predictors."""
         if count == 1:
             return self
-        own = slice(k * (width := len(self.diagonal) // count), (k + 1) * width)
-        return replace(self, basis=sparse.csr_array(self.basis)[own], diagonal=self.diagonal[own])
+        rows = slice(k * (width := len(self.diagonal) // count), (k + 1) * width)
+        return replace(self, basis=sparse.csr_array(self.basis)[rows], diagonal=self.diagonal[rows])
 
     def coefficient_variances(self, columns: Index) -> Floats:
         """NaN for a column that is not identified, or has no part in the model."""
@@ -64,6 +76,65 @@ class Covariance:
         limits.check_matrix(len(columns), len(columns), "cov_params", "Use bse.")
         B, known = self.basis[columns], 0 * self.coefficient_variances(columns)
         return B @ (B @ self.core).T + np.diag(self.diagonal[columns]) + known + known[:, None]
+
+
+@dataclass(frozen=True)
+class FactoredCovariance(Covariance):
+    """The m coordinates have the covariance `blocks` + Y `core` Y', as in `Factored`."""
+
+    blocks: Sparse
+    dense: Floats
+    thin: Sparse
+
+    @classmethod
+    def of(
+        cls, basis: Sparse, term: Index, inner: Factored, unidentified: Floats
+    ) -> "FactoredCovariance":
+        levels, blocks, dense, thin, core = inner
+        blocks, zeros = sparse.csr_array(levels @ blocks @ levels.T), np.zeros(basis.shape[0])
+        return cls(basis, term, core, zeros, unidentified, blocks, dense, thin)
+
+    @classmethod
+    def as_is(cls, raw: Factored) -> "FactoredCovariance":
+        """From one on the raw columns. Its levels and the columns of Y become the coordinates."""
+        basis = sparse.hstack([raw.levels, sparse.csr_array(raw.dense), raw.thin], format="csc")
+        (count, d), m = (raw.levels.shape[1], raw.dense.shape[1]), basis.shape[1]
+        identity = sparse.eye_array(m, format="csc")
+        parts = identity[:, count : count + d].toarray(), sparse.csr_array(identity[:, count + d :])
+        inner = Factored(identity[:, :count], raw.blocks, *parts, raw.core)
+        return cls.of(sparse.csc_array(basis), np.full(m, -1), inner, np.zeros((m, 0)))
+
+    @cached_property
+    def _raw(self) -> Factored:
+        used = np.flatnonzero(self.blocks.diagonal())
+        levels = sparse.eye_array(len(self.term), format="csc")[:, used]
+        inner = Factored(levels, self.blocks[used][:, used], self.dense, self.thin, self.core)
+        return inner.through(self.basis)
+
+    def of_rows(self, X: Matrix, predictors: int) -> Floats:
+        return self._raw.of_rows(predictors, X)
+
+    def variance(self, X: Floats | Sparse) -> Floats:
+        variance = np.maximum(self.of_rows(Matrix.of(X), 1)[:, 0, 0], 0)
+        if not self.unidentified.size:
+            return variance
+        Z = sparse.csr_array(X) @ self.basis
+        lost = ((Z @ self.unidentified) ** 2).sum(axis=1) > IDENTIFIED**2 * Z.power(2).sum(axis=1)
+        return np.where(lost, np.nan, variance)
+
+    def of_terms(self, terms: list[int], columns: list[int]) -> Covariance:
+        kept = sparse.diags_array(1.0 * np.isin(self.term, terms))
+        return replace(self, basis=sparse.csc_array(self.basis @ kept))
+
+    def coefficient_variances(self, columns: Index) -> Floats:
+        rows = sparse.eye_array(len(self.diagonal), format="csr")[columns]
+        return np.where(abs(rows @ self.basis).sum(axis=1) > 0, self.variance(rows), np.nan)
+
+    def matrix(self, columns: Index) -> Floats:
+        limits.check_matrix(len(columns), len(columns), "cov_params", "Use bse.")
+        rows = sparse.eye_array(len(self.diagonal), format="csr")[columns]
+        known = 0 * self.coefficient_variances(columns)
+        return self._raw.through(rows).whole() + known + known[:, None]
 
 
 def make_covariance(
@@ -104,10 +175,13 @@ def mean_covariance(fit: Fit) -> Covariance:
         index = sensitivity.index[: sensitivity.count]
         core: Floats = np.zeros((0, 0))
         unit = fit.path.dispersion.value / design.moments.weight
-        if sensitivity.inverse is not None:
+        if (inverse := sensitivity.inverse) is not None:
+            shrinkage = inverse.solve(data.problem.penalty.gradient(fit.lam, theta)[index])
+            if design.elimination is not None:
+                basis = design.basis.matrix[:, index]
+                whole = inverse.on_columns(basis).scaled(unit)
+                whole = whole.plus((basis @ shrinkage)[:, None], np.ones((1, 1)))
+                return FactoredCovariance.as_is(whole.through(design.unconditioning))
             limits.check_matrix(len(index), len(index), "The interval", "Use a larger lambda.")
-            gradient = data.problem.penalty.gradient(fit.lam, theta)
-            shrinkage = sensitivity.inverse.solve(gradient[index])
-            core = unit * sensitivity.inverse.solve(np.eye(len(index)))
-            core += np.outer(shrinkage, shrinkage)
+            core = unit * inverse.solve(np.eye(len(index))) + np.outer(shrinkage, shrinkage)
     return make_covariance(design, index, core, None, unit * sensitivity.unfitted_dof)

@@ -10,7 +10,7 @@ from scipy import special
 
 from glfit._data.rows import as_dense
 from glfit._data.types import Floats, Sparse
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
 from glfit._inference.full_model import Estimates
 from glfit._inference.grids import TermGrid, band_grid
 from glfit._inference.term_lookup import term_numbers
@@ -38,8 +38,8 @@ def term_effect(
 
     In that change the interactions take part, with their other variables at the reference.
     """
-    own, theta, rows = fit.path.layout.terms[term], fit.point.theta, grid.rows
-    terms, columns = [term], own.columns
+    shown, theta, rows = fit.path.layout.terms[term], fit.point.theta, grid.rows
+    terms, columns = [term], shown.columns
     if from_reference and not grid.coefficients:
         rows, terms = _from_reference(grid, columns), fit.path.layout.with_interactions(term)
         columns = [column for k in terms for column in fit.path.layout.terms[k].columns]
@@ -52,7 +52,7 @@ def term_effect(
     parts, covariance, *_ = full.of_output(output, fit.path.family.predictors)
     if not grid.coefficients:
         # A curve's band would pinch to nothing where it crosses its mean (Marra and Wood, 2012).
-        with_mean = [-1] * (own.for_tests().own_metric and not from_reference)
+        with_mean = [-1] * (shown.for_tests().own_metric and not from_reference)
         parts, covariance = parts[:, terms], covariance.of_terms([*terms, *with_mean], columns)
     spread = quantile(alpha, full.df_of(term)) * np.sqrt(covariance.variance(rows))
     centre = np.asarray((rows @ parts).sum(axis=1)).ravel() + 0 * spread

@@ -18,11 +18,10 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats
-from glfit._engine.loss import Iterate
-from glfit._inference.full_model import maximise
-from glfit._inference.setting import Hypothesis, Setting, partial_root
+from glfit._fitting.dof import group_dof
 from glfit._inference.sphere import sphere_tail
-from glfit._path.sensitivity import group_dof
+from glfit._inference.standard_form import Hypothesis, StandardForm, partial_root
+from glfit._losses.base import Iterate
 
 FIRST_LAMBDA, STEP, MOST_STEPS = 3.0, 0.65, 25  # the grid, in units of the score of noise
 PATIENCE = 3  # steps past the least SURE
@@ -32,7 +31,7 @@ NO_NOISE = 1e-24  # a residual sum of squares below this share of the total is r
 
 
 class Outcome(NamedTuple):
-    """Of one test. Without a p-value, `why` says what stood in the way."""
+    """The result of one test. Without a p-value, `why` says what stood in the way."""
 
     df: int
     pvalue: float
@@ -46,31 +45,30 @@ NOISELESS = "the terms fit the response exactly, so there is no noise"
 class ExactTest:
     """With `plain`, or where the paths would cost too much, it is the F test."""
 
-    def __init__(self, setting: Setting, plain: bool = False) -> None:
-        self._setting, zeros = setting, np.zeros(len(setting.index))
-        self._least_squares = maximise(setting, setting.spectrum.root, zeros, zeros).point
-        self.plain = plain or setting.included.sum() * len(zeros) ** 3 > BUDGET
+    def __init__(self, form: StandardForm, plain: bool = False) -> None:
+        self._form = form
+        self.plain = plain or form.included.sum() * len(form.index) ** 3 > BUDGET
         kind = "F" if self.plain else "exact"
-        self.description = f"{kind} tests, with {setting.residual_dof:,} residual dof"
+        self.description = f"{kind} tests, with {form.residual_dof:,} residual dof"
 
     def __call__(self, hypothesis: Hypothesis) -> Outcome:
-        setting, own, fit = self._setting, hypothesis.own, self._least_squares
-        root = partial_root(setting.spectrum.root[own], setting.spectrum.contrasts(own))
-        reduced = setting.design.basis.reduced
-        unfitted = setting.unfitted * (reduced is not None and reduced.term == hypothesis.term)
+        form, tested, fit = self._form, hypothesis.tested, self._form.least_squares
+        root = partial_root(form.spectrum.root[tested], form.spectrum.contrasts(tested))
+        reduced = form.design.basis.reduced
+        unfitted = form.unfitted * (reduced is not None and reduced.term == hypothesis.term)
         if not (k := root.shape[1] + unfitted):
             return NESTED
-        if fit.loss <= NO_NOISE * setting.problem.start.loss or not fit.loss > 0:
+        if fit.loss <= NO_NOISE * form.problem.start.loss or not fit.loss > 0:
             return Outcome(k, np.nan, NOISELESS)
-        explained = root.T @ fit.theta[setting.index[own]]
-        squares, m = 2 * fit.loss + float(explained @ explained), setting.residual_dof + k
-        if self.plain and not setting.shrunk[own].any():
+        explained = root.T @ fit.theta[form.index[tested]]
+        squares, m = 2 * fit.loss + float(explained @ explained), form.residual_dof + k
+        if self.plain and not form.shrunk[tested].any():
             return Outcome(k, special.betainc((m - k) / 2, k / 2, 2 * fit.loss / squares))
         axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
         plain_score = axes.T @ (root @ explained)
         sparse_fit = None if self.plain else self._sparse_fit(hypothesis, squares, m)
         score = (
-            plain_score if sparse_fit is None else axes.T @ sparse_fit.scores[setting.index[own]]
+            plain_score if sparse_fit is None else axes.T @ sparse_fit.scores[form.index[tested]]
         )
         a, c = lengths * np.sqrt(squares), score - plain_score
         counts = np.ones(len(a), int)
@@ -82,9 +80,9 @@ class ExactTest:
 
     def _sparse_fit(self, hypothesis: Hypothesis, squares: float, m: int) -> Iterate | None:
         """The group lasso of the other terms, by SURE at σ² = squares/m; None for least squares."""
-        problem = self._setting.problem
+        problem = self._form.problem
         weights: Floats = problem.plain.weights.copy()
-        weights[self._setting.group[hypothesis.own]] = np.inf
+        weights[self._form.group[hypothesis.tested]] = np.inf
         problem = replace(
             problem, penalty=problem.plain.on(problem.groups, weights, problem.plain.free)
         )

@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.given import GivenData
-from glfit._errors import InputError
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
 from glfit._inference import term_tests
-from glfit._inference.covariance import Covariance
-from glfit._inference.factored import covariance_of_mean
+from glfit._inference.covariance import Covariance, mean_covariance
 from glfit._inference.full_model import Estimates, FullModel
 from glfit._inference.grids import TermGrid, make_grid
 from glfit._inference.mixed_model import MixedModel
 from glfit._inference.survival import Baseline, make_baseline
 from glfit._inference.term_tests import Robust, Tests
 from glfit._inference.units import ways
+from glfit._runtime.errors import InputError
 from glfit._runtime.progress import one_bar
 
 
@@ -44,7 +43,7 @@ class Findings:
         return self._model
 
     def full_estimates(self, fit: Fit) -> Estimates | None:
-        """Those of the full model, if there is one."""
+        """The estimates of the full model, if there is one."""
         if self.has_bands is None:
             with fit.training("A band").computing(), one_bar():
                 model = self._full_model(fit)
@@ -65,7 +64,7 @@ class Findings:
                     "The interval of the mean needs the training data. A loaded model has it only "
                     "for the fit that was saved, if that has at most 2,000 coefficients."
                 )
-            self.mean = known = fit.lam, covariance_of_mean(fit)
+            self.mean = known = fit.lam, mean_covariance(fit)
         return known[1]
 
     def baseline_of(self, fit: Fit) -> Baseline:
@@ -113,7 +112,7 @@ class Findings:
         if cov_type != "nonrobust":
             term_tests.refuse_beside_random(fit, f"cov_type={cov_type!r}")
         model, robust = self._full_model(fit), cov_type != "nonrobust"
-        if isinstance(model, str) or (robust and model.setting.design.reduced is not None):
+        if isinstance(model, str) or (robust and model.form.design.large_factor is not None):
             if robust not in self._forced:
                 self._forced[robust] = term_tests.full_model(fit, forced=True, dense=robust)
             model = self._forced[robust]

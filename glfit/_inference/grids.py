@@ -12,12 +12,12 @@ from glfit._data.frames import Frame
 from glfit._data.kinds import Column, Labels, Level, Times, rounded_level
 from glfit._data.rows import Chunk, Table, as_dense
 from glfit._data.types import Array, Floats, Index, Sparse
-from glfit._errors import InputError
-from glfit._fit.fit import Fit
-from glfit._formula.cells import MISSING, Cells
-from glfit._formula.factors import Factor
-from glfit._formula.formula import Formula
-from glfit._transforms.sketch import Sketch
+from glfit._fitting.fit import Fit
+from glfit._formula.encode.factors import Factor
+from glfit._formula.encode.formula import Formula
+from glfit._formula.evaluate.crossing import MISSING, Cells
+from glfit._runtime.errors import InputError
+from glfit._terms.bases.sketch import Sketch
 
 POINTS = {1: 200, 2: 60}  # along a numeric axis, by the number of axes
 MOST_CELLS = 20_000  # of a grid of two variables
@@ -69,22 +69,22 @@ def plain(column: Column) -> Array:
 
 def band_grid(fit: Fit, term: int) -> TermGrid | None:
     """One row for each band, if the term merges its values. So it depends on λ."""
-    own, width = fit.path.layout.terms[term], fit.path.layout.width
-    if not own.has_shape or not (bands := own.bands(fit.roles(term), fit.path.free[term])):
+    shown, width = fit.path.layout.terms[term], fit.path.layout.width
+    if not shown.has_shape or not (bands := shown.bands(fit.roles(term), fit.path.free[term])):
         return None
     means = sparse.csr_array(np.array([[1, *band.row] for band in bands]))
     labels: list[Level] = [band.label for band in bands]
-    axis = Axis(own.operands[0].variable, labels, np.arange(len(bands)), 0)
-    return TermGrid([axis], means @ sparse.eye_array(width, format="csr")[[0, *own.columns]])
+    axis = Axis(shown.operands[0].variable, labels, np.arange(len(bands)), 0)
+    return TermGrid([axis], means @ sparse.eye_array(width, format="csr")[[0, *shown.columns]])
 
 
 def make_grid(fit: Fit, term: int) -> TermGrid:
-    own, width = fit.path.layout.terms[term], fit.path.layout.width
-    if (named := own.level_names()) is not None:
-        axis = Axis(*named, np.arange(own.width), 0)
-        in_use = partial(_in_use, own.columns)
+    shown, width = fit.path.layout.terms[term], fit.path.layout.width
+    if (named := shown.level_names()) is not None:
+        axis = Axis(*named, np.arange(shown.width), 0)
+        in_use = partial(_in_use, shown.columns)
         counts = None if fit.data is None else fit.data.rows.local().total(in_use)
-        return TermGrid([axis], sparse.eye_array(width, format="csr")[own.columns], True, counts)
+        return TermGrid([axis], sparse.eye_array(width, format="csr")[shown.columns], True, counts)
     grid = _uncounted_grid(fit, term)
     if grid.coefficients:
         return grid
@@ -102,11 +102,11 @@ def _in_use(columns: list[int], chunk: Chunk) -> Floats:
 def positions(fit: Fit, term: int, axis: Axis, rows: Index | None = None) -> Array:
     """Where the local training rows, or some of them, lie: a value, or a place among the levels."""
     data = fit.training("A term's effect")
-    own, table = fit.path.layout.terms[term], data.rows.local()
+    shown, table = fit.path.layout.terms[term], data.rows.local()
     table = table if rows is None else table.take(rows)
-    if own.level_names() is not None:  # its columns mark the levels
+    if shown.level_names() is not None:  # its columns mark the levels
         numbers = np.zeros(fit.path.layout.width)
-        numbers[own.columns] = np.arange(own.width)
+        numbers[shown.columns] = np.arange(shown.width)
         return table.series(lambda chunk: chunk.X.times(numbers)).to_numpy()
     if data.frame is not None and axis.name in data.frame.columns:
         column = data.frame.columns[axis.name]
@@ -114,7 +114,7 @@ def positions(fit: Fit, term: int, axis: Axis, rows: Index | None = None) -> Arr
     elif (cells := _cells(fit, term)) is not None:
         column = cells if rows is None else cells.take(rows)
     else:  # the term's only column is its axis
-        column = _matrix_column(table, own.columns)
+        column = _matrix_column(table, shown.columns)
     if axis.levels is None:
         return plain(column)
     labels, place = column.labels(), {level: j for j, level in enumerate(axis.levels)}
@@ -137,9 +137,9 @@ def _nearest(axis: Axis, values: Array) -> Index:
 
 
 def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
-    own = fit.path.layout.terms[term]
+    shown = fit.path.layout.terms[term]
     data, formula, layout = fit.training("A term's effect"), fit.path.encoder, fit.path.layout
-    if isinstance(formula, Formula) and data.frame is not None and not own.random:
+    if isinstance(formula, Formula) and data.frame is not None and not shown.random:
         try:
             if grid := _over_variables(formula, data.frame, term):
                 return grid
@@ -179,15 +179,15 @@ def _cells(fit: Fit, term: int) -> Cells | None:
 
 def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | None:
     """The rows also hold the term's interactions, whose other variables are at their reference."""
-    names = formula.columns_of(own := formula.factors_of([term]))
-    if len(names) > 2 or not all(formula.factors[f].rowwise for f in own):
+    names = formula.columns_of(of_term := formula.factors_of([term]))
+    if len(names) > 2 or not all(formula.factors[f].rowwise for f in of_term):
         return None
-    found = [_variable(formula, frame, own, name, POINTS[len(names)]) for name in names]
+    found = [_variable(formula, frame, of_term, name, POINTS[len(names)]) for name in names]
     shape = [len(axis.points) for axis, _ in found]
     if len(shape) == 2 and np.prod(shape) > MOST_CELLS and found[0][0].levels is None:
         return None
     places = np.indices(shape).reshape(len(shape), -1)
-    columns = {axis.name: own.take(at) for (axis, own), at in zip(found, places, strict=True)}
+    columns = {axis.name: values.take(at) for (axis, values), at in zip(found, places, strict=True)}
     index = pd.RangeIndex(places.shape[1])
     wider = formula.factors_of(formula.layout.with_interactions(term))
     wider = [f for f in wider if formula.factors[f].rowwise]
@@ -252,16 +252,16 @@ def _axis(
     sketch = Sketch.of(numbers[known], None if counts is None else counts[known])
     shares, inner = _spacing(sketch, count)
     spaced = (low + (high - low) * pd.Series(shares)).clip(low, high)
-    own = to_column(spaced)
-    middle = int(np.abs(own.numbers(name) - sketch.median).argmin())
-    return Axis(name, None, plain(own), middle, inner=inner), own
+    spaced_column = to_column(spaced)
+    middle = int(np.abs(spaced_column.numbers(name) - sketch.median).argmin())
+    return Axis(name, None, plain(spaced_column), middle, inner=inner), spaced_column
 
 
 def _spacing(sketch: Sketch, count: int) -> tuple[Floats, tuple[int, int] | None]:
     """Points from 0 to 1, and `Axis.inner`. They are even, unless outliers would get most."""
     # A value that most rows share, as 0 often is, must not make outliers of all the others.
     usual = sketch.median
-    others, counts = (own[sketch.points != usual] for own in sketch)
+    others, counts = (part[sketch.points != usual] for part in sketch)
     if (total := counts.sum()) >= ROWS_FOR_TAIL:
         tail, (least, most) = max(int(TAIL * total), 1), sketch.points[[0, -1]]
         low, high = others[counts.cumsum().searchsorted([tail, total - 1 - tail], "right")]

@@ -7,9 +7,10 @@ from scipy import special
 
 from glfit._data.rows import Chunk
 from glfit._data.types import TINY, Floats
+from glfit._families import RowFamily
 from glfit._inference.full_model import FullModel
 from glfit._inference.row_scores import RowScores
-from glfit._inference.setting import Spectrum
+from glfit._inference.standard_form import Spectrum
 
 CHECKED_ROWS = 20_000  # enough to see any change in spread that matters
 CLEAR, MATERIAL = 1e-3, 0.25  # its p-value, and the spread of the variances over their mean
@@ -17,7 +18,7 @@ CLEAR, MATERIAL = 1e-3, 0.25  # its p-value, and the spread of the variances ove
 
 def is_heteroskedastic(model: FullModel) -> bool:
     """For a family with one mean."""
-    table = model.setting.design.rows.local()
+    table = model.form.design.rows.local()
     if table.nobs > min(table.n, CHECKED_ROWS):
         picks = np.linspace(0, table.nobs - 1, min(table.nobs, CHECKED_ROWS))
         table = table.observations(picks.round().astype(int))
@@ -40,7 +41,8 @@ def is_heteroskedastic(model: FullModel) -> bool:
 
 def _spread(model: FullModel, chunk: Chunk) -> Floats:
     """By row: the squared standardised residual, η, the leverage, and the columns."""
-    design, coef = model.setting.design, model.basis @ model.theta
+    design, coef = model.form.design, model.basis @ model.theta
+    assert isinstance(design.family, RowFamily)
     rows, eta = RowScores(design.family, coef, chunk), chunk.linear(coef)
     moves = rows.along(model.basis).moves
     leverage = rows.leverages((moves[:, 0] @ model.root)[:, None]) / design.moments.weight

@@ -3,15 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from glfit._errors import InputError
-from glfit._fit.fit import Fit
+from glfit._families import GlmFamily
+from glfit._fitting.fit import Fit
 from glfit._runtime import limits
+from glfit._runtime.errors import InputError
 
 
 def jacobian(fit: Fit) -> pd.DataFrame:
     """Coefficients x rows."""
     data, layout = fit.training("jacobian"), fit.path.layout
-    if not fit.path.family.scalar:
+    if not isinstance(fit.path.family, GlmFamily):
         raise InputError(
             "jacobian is the derivative in one number for each row, which the "
             f"{fit.path.family.name} family does not have."

@@ -15,8 +15,8 @@ from scipy import special
 from glfit._data.types import Floats
 from glfit._inference.exact_test import NESTED, NOISELESS, Outcome
 from glfit._inference.full_model import FullModel
-from glfit._inference.setting import Hypothesis, information
 from glfit._inference.sphere import sphere_tail
+from glfit._inference.standard_form import Hypothesis, information
 
 VISIBLE_SHIFT = 0.1  # standard deviations of the statistic; a test at 5% then rejects about 6%
 RARE = 1.3  # from simulations of 25 to 600 events in 400 to 4,000 rows
@@ -29,39 +29,39 @@ class LikelihoodTest:
     """`scaled_back` lists the terms whose statistic was."""
 
     def __init__(self, model: FullModel) -> None:
-        self._model, setting = model, model.setting
-        columns = setting.problem.n - model.residual_dof
-        events = information(setting.design, model.dispersion)
+        self._model, form = model, model.form
+        columns = form.problem.n - model.residual_dof
+        events = information(form.design, model.dispersion)
         self._excess = columns / events
-        self._scale = 1 + self._excess * min(RARE * np.sqrt(events / setting.problem.n), 1)
+        self._scale = 1 + self._excess * min(RARE * np.sqrt(events / form.problem.n), 1)
         self.scaled_back: set[int] = set()
         as_f = f", as F tests at dispersion {model.dispersion:.4g}"
         self.description = "likelihood ratios" + as_f * model.estimated
 
     def __call__(self, hypothesis: Hypothesis) -> Outcome:
-        model, own = self._model, hypothesis.own
-        if not (df := model.spectrum.contrasts(own).shape[1]):
+        model, tested = self._model, hypothesis.tested
+        if not (df := model.spectrum.contrasts(tested).shape[1]):
             return NESTED
         if model.fit.diverged and model.fit.point.separates:
             return Outcome(df, np.nan, SEPARATED)
         if not model.dispersion > 0:
             return Outcome(df, np.nan, NOISELESS)
-        unit = model.dispersion / model.setting.design.moments.weight
-        is_curve = model.setting.shrunk[own].any()
+        unit = model.dispersion / model.form.design.moments.weight
+        is_curve = model.form.shrunk[tested].any()
         if self._excess * np.sqrt(1 if is_curve else df / 2) > VISIBLE_SHIFT:
             unit *= self._scale
             self.scaled_back.add(hypothesis.term)
         if is_curve or model.fit.diverged:
-            null = model.without(own)
+            null = model.without(tested)
             k, squares = len(null.variances), float(null.score @ null.score)
             infinite = model.separating.shape[1] - null.separating - (df - k)
-            if not k or (model.is_separated(own) and infinite >= MOST_INFINITE * k):
+            if not k or (model.is_separated(tested) and infinite >= MOST_INFINITE * k):
                 return Outcome(df, np.nan, SEPARATED)
             if is_curve:
                 return Outcome(df, weighted_chi_squared_tail(unit * null.variances, squares))
             fit, df = null.fit, k
         else:
-            fit = model.fit_without(own)[0]
+            fit = model.fit_without(tested)[0]
         statistic = max(2 * (fit.objective - model.fit.objective) / unit, 0)
         if model.estimated:
             return Outcome(df, special.fdtrc(df, model.residual_dof, statistic / df))

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from glfit._data.types import Floats, Index, Mask
+from glfit._fitting.reml import LEAST, MOST, Mode
 from glfit._inference.full_model import FLAT
 from glfit._inference.marginal_likelihood import laplace, quadrature
-from glfit._inference.reml import LEAST, MOST, Mode, factor
 from glfit._runtime.progress import PATH_SHARE, Bar
 
 MAX_STEPS = 200
@@ -42,25 +42,25 @@ class _Search:
 
     def __init__(self, start: Mode, random: Mask, dispersion: float) -> None:
         self._start, self._random, self._dispersion = start, random, dispersion
-        problem, parts = start.setting.problem, start.parts
+        problem, parts = start.problem, start.parts
         self.fixed = np.flatnonzero(~random[parts.groups.of])
         self._index, self._effects = parts.coordinates[self.fixed], parts.without(~random)
         self._penalty = start.ridge[parts.groups.of][self.fixed]
         self._unit, self._curvature = dispersion / start.weight, problem.loss.traits.curvature
         # Directions that separate the outcomes stay where they are.
         now, before = (
-            own.hessian.block(self._index, self._index) + np.diag(self._penalty)
-            for own in (start.point, problem.start)
+            point.hessian.block(self._index, self._index) + np.diag(self._penalty)
+            for point in (start.point, problem.start)
         )
         kept, axes = linalg.eigh(now, before) if len(now) else (self._penalty, now)
         axes, precision = axes[:, kept > FLAT], np.linalg.inv(start.columns(self.fixed)[self.fixed])
         values, vectors = np.linalg.eigh(axes.T @ precision @ axes / self._unit)
         self.root = axes @ vectors / np.sqrt(values)
         self._scale = np.sqrt(self._effects.groups.sizes / 2)
-        terms = start.setting.design.layout.terms
-        term = terms[start.setting.design.basis.term[self._effects.group[0]]]
+        terms = start.problem.design.layout.terms
+        term = terms[start.problem.design.basis.term[self._effects.group[0]]]
         alone = random.sum() == 1 and len(term.operands) == 1
-        self.by_quadrature = alone and start.setting.design.family.dimension == 1
+        self.by_quadrature = alone and start.problem.design.family.dimension == 1
         self._near = start.point.theta
 
     def place(self, ridge: Floats | float, rest: float) -> Floats:
@@ -74,7 +74,7 @@ class _Search:
     def _effects_at(self, x: Floats) -> Mode:
         theta, move = self._near.copy(), self.root @ x[: self.root.shape[1]]
         theta[self._index] = self._start.theta[self.fixed] + move
-        mode = Mode.found(self._start.setting, self._effects, self._ridge(x), theta, holding=True)
+        mode = Mode.found(self._start.problem, self._effects, self._ridge(x), theta, holding=True)
         self._near = mode.point.theta
         return mode
 
@@ -91,18 +91,18 @@ class _Search:
         """With all coordinates."""
         start, ridge, point = self._start, self._start.ridge.copy(), self._effects_at(x).point
         ridge[self._random] = self._ridge(x)
-        inverse = factor(point.hessian, start.parts, ridge)
-        return Mode(start.setting, start.parts, ridge, point, inverse)
+        inverse = start.parts.penalty(ridge).invert(point.hessian)
+        return Mode(start.problem, start.parts, ridge, point, inverse)
 
 
 def fit_marginal(start: Mode, random: Mask, dispersion: float) -> MarginalFit:
     """`random` marks the groups that are integrated out. Curves keep the penalties of `start`."""
     search, curvature = (
         _Search(start, random, dispersion),
-        start.setting.problem.loss.traits.curvature,
+        start.problem.loss.traits.curvature,
     )
     low, high = search.place(MOST * curvature, -np.inf), search.place(LEAST * curvature, np.inf)
-    count, design = search.root.shape[1], start.setting.design
+    count, design = search.root.shape[1], start.problem.design
     rough = design.rows.n * float(count) ** 3 > BUDGET
     with Bar("marginal likelihood", USUAL_STEPS + len(low), PATH_SHARE) as bar:
         found = optimize.minimize(

@@ -14,7 +14,6 @@ Gauss-Hermite quadrature about its mode. The slopes are then posterior means of 
 """
 
 from functools import partial
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,9 @@ from scipy import sparse, special
 
 from glfit._data.rows import Chunk
 from glfit._data.types import Floats, Sparse
-from glfit._engine.block_arrow import Factored
-from glfit._families import Family, by_row
-from glfit._inference.reml import Mode
+from glfit._families import RowFamily
+from glfit._fitting.reml import Mode
+from glfit._linalg.factored import Factored, by_predictor
 
 NODES = 25
 NUDGE = 1e-4  # of η, over which the change in a row's weight is differenced
@@ -40,26 +39,26 @@ class Value(NamedTuple):
 
 def laplace(mode: Mode, dispersion: float) -> Value:
     """`mode` is that of the random effects alone."""
-    design, parts, inverse = mode.setting.design, mode.parts, mode.fisher
-    blocks, dense, thin, core = inverse.factored()
-    wide = sparse.csr_array(sparse.hstack([sparse.csr_array(dense), thin]))
-    covariance = Factored(blocks, dense[:, :0], wide, core)
-    bends = design.rows.total(partial(_bends, _Rows.at(mode), covariance))
+    design, parts, inverse = mode.problem.design, mode.parts, mode.fisher
+    rows = _Rows.at(mode)
+    bends = design.rows.total(
+        partial(_bends, rows, inverse.factored().all_thin().through(rows.basis))
+    )
     pull, back = design.basis.matrix.T @ bends / mode.weight, np.zeros(len(mode.point.theta))
     back[parts.coordinates] = mode.inverse.solve(pull[parts.coordinates])
     in_theta = pull - mode.point.hessian.times(back)
     in_theta -= 2 * mode.weight / dispersion * mode.point.scores
     moved = mode.ridge * parts.groups.sums(back[parts.coordinates] * mode.theta)
     return Value(
-        mode.criterion(dispersion) - mode.inverse.logdet + inverse.logdet,
+        mode.criterion(dispersion) - mode.inverse.log_determinant + inverse.log_determinant,
         in_theta,
         mode.penalties / dispersion - inverse.measure().dof - moved,
     )
 
 
 def quadrature(mode: Mode, dispersion: float) -> Value:
-    """The same for one random intercept, without Laplace's error."""
-    design, rows, c = mode.setting.design, _Rows.at(mode), mode.weight / dispersion
+    """F for one random intercept, without Laplace's error."""
+    design, rows, c = mode.problem.design, _Rows.at(mode), mode.weight / dispersion
     nodes, weights = special.roots_hermitenorm(NODES)
     spread = np.sqrt(mode.inverse.solve(np.ones(len(mode.theta))) / c)
     effects = mode.theta[:, None] + np.outer(spread, nodes)
@@ -79,56 +78,49 @@ def quadrature(mode: Mode, dispersion: float) -> Value:
 class _Rows(NamedTuple):
     """What a pass needs of a mode."""
 
-    family: Family
+    family: RowFamily
     coef: Floats
     basis: Sparse  # conditioned columns x the random effects' coordinates
 
     @classmethod
     def at(cls, mode: Mode) -> "_Rows":
-        design = mode.setting.design
+        design = mode.problem.design
+        assert isinstance(design.family, RowFamily)
         basis = sparse.csr_array(design.basis.matrix[:, mode.parts.coordinates])
         return cls(design.family, design.basis.matrix @ mode.point.theta, basis)
-
-    def of(self, chunk: Chunk) -> tuple[Floats, list[Sparse]]:
-        """η, and for each predictor the columns of the random effects."""
-        X, width = sparse.csr_array(chunk.X.joined()), len(self.coef) // self.family.predictors
-        columns = [X @ self.basis[k : k + width] for k in range(0, len(self.coef), width)]
-        return by_row.predictors(self.family, chunk, self.coef), columns
 
 
 def _summed(chunk: Chunk, values: Floats) -> Floats:
     """X'W values, for one predictor after another."""
-    return chunk.X.scores(chunk.weights[:, None] * values).T.ravel()
+    return chunk.X.scores((values.T * chunk.weights).T).T.ravel()
 
 
 def _bends(rows: _Rows, covariance: Factored, chunk: Chunk) -> Floats:
     """Σw times the gradient of log|A| in the coefficients."""
-    (eta, columns), count = rows.of(chunk), rows.family.predictors
-    variances = np.empty((len(eta), count, count))
-    single = [covariance.variances(own) for own in columns]
-    for a, b in combinations_with_replacement(range(count), 2):
-        both = 4 * single[a] if a == b else covariance.variances(columns[a] + columns[b])
-        variances[:, a, b] = variances[:, b, a] = (both - single[a] - single[b]) / 2
-    bends = np.empty(eta.shape)
+    family, count = rows.family, rows.family.predictors
+    eta, variances = family.linear(chunk, rows.coef), covariance.of_rows(count, chunk.X)
+    bends = np.empty((len(eta), count))
     for k, step in enumerate(NUDGE * np.eye(count)):
-        up, down = (by_row.informations(rows.family, chunk.y, eta + s) for s in (step, -step))
+        up, down = (family.informations(chunk.y, eta + move) for move in (step, -step))
         bends[:, k] = np.einsum("ikl,ikl->i", variances, up - down) / (2 * NUDGE)
     return _summed(chunk, bends)
 
 
 def _levels(rows: _Rows, spread: Floats, chunk: Chunk) -> tuple[Floats, Floats, Sparse]:
     """η, its change for one posterior standard deviation, and the indicators of the levels."""
-    eta, columns = rows.of(chunk)
-    return eta, np.column_stack([own @ spread for own in columns]), 1.0 * (columns[0] != 0)
+    family = rows.family
+    step = chunk.X.times(family.by_predictor(rows.basis @ spread))
+    levels = chunk.X.sparse_times(by_predictor(rows.basis, family.predictors)[0])
+    return family.linear(chunk, rows.coef), step, 1.0 * (levels != 0)
 
 
 def _deviances(rows: _Rows, spread: Floats, nodes: Floats, chunk: Chunk) -> Floats:
     """Levels x nodes: the deviance there, less that at the mode."""
     eta, step, levels = _levels(rows, spread, chunk)
-    at_mode, out = by_row.deviances(rows.family, chunk.y, eta), []
+    at_mode, out = rows.family.deviance(chunk.y, eta), []
     for node in nodes:
         with np.errstate(all="ignore"):  # a far node may lie outside the link's range
-            gain = by_row.deviances(rows.family, chunk.y, eta + node * step) - at_mode
+            gain = rows.family.deviance(chunk.y, eta + node * step) - at_mode
         out.append((chunk.weights * np.where(np.isnan(gain), np.inf, gain)) @ levels)
     return np.column_stack(out)
 
@@ -139,8 +131,8 @@ def _mean_scores(
     eta, step, levels = _levels(rows, spread, chunk)
     mean = np.zeros(eta.shape)
     for node, of_levels in zip(nodes, posterior.T, strict=True):
-        chance = (levels @ of_levels)[:, None]
+        chance = levels @ of_levels
         with np.errstate(all="ignore"):
-            scores = by_row.scores(rows.family, chunk.y, eta + node * step)
-            mean += np.where(chance > 0, chance * scores, 0)
+            scores = rows.family.scores(chunk.y, eta + node * step)
+            mean += np.where(chance > 0, chance * scores.T, 0).T
     return _summed(chunk, mean)

@@ -8,13 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from glfit._data.groups import Groups
-from glfit._data.types import TINY, Floats, Index, Mask
-from glfit._engine import algebra
-from glfit._engine.block_arrow import Factored
-from glfit._inference.factored import FactoredCovariance
+from glfit._data.types import TINY, Floats, Index
+from glfit._fitting.reml import MOST, Components, Mode, fit_variances
+from glfit._inference.covariance import FactoredCovariance
 from glfit._inference.full_model import (
     FLAT,
     MOST_PENALTY,
@@ -22,9 +20,8 @@ from glfit._inference.full_model import (
     with_shift,
 )
 from glfit._inference.marginal_fit import MarginalFit, fit_marginal
-from glfit._inference.reml import MOST, Components, Mode, reml
-from glfit._inference.setting import INVOLVED, Setting, Spectrum
-from glfit._selection.dispersion import is_overdispersed
+from glfit._inference.standard_form import INVOLVED, Spectrum, StandardForm, own_metric
+from glfit._linalg.factored import Factored
 
 NO_DOF = 1e-3  # a random effect with fewer has its variance on the boundary
 TETHER = 1e-10  # a penalty on fixed coordinates, so that a fit stays finite under separation
@@ -34,6 +31,7 @@ TETHER = 1e-10  # a penalty on fixed coordinates, so that a fit stays finite und
 class MixedModel:
     """Made by `fit_mixed_model`."""
 
+    form: StandardForm
     mode: Mode
     fixed: Index  # all coordinates without a penalty; the mode has independent ones only
     spectrum: Spectrum  # of their Gram matrix
@@ -41,10 +39,6 @@ class MixedModel:
     estimated: bool  # whether the dispersion was
     settled: bool
     marginal: MarginalFit | None  # None in least squares, and in a Cox model
-
-    @property
-    def setting(self) -> Setting:
-        return self.mode.setting
 
     @property
     def unit(self) -> float:
@@ -60,38 +54,37 @@ class MixedModel:
         return self.unit if self.marginal is None else self.marginal.dispersion / self.mode.weight
 
     def _covariance(self) -> Factored:
-        """Of the mode's coordinates, over `reported_unit`."""
+        """The covariance of the mode's coordinates, over `reported_unit`."""
         joint, marginal = self.reported.fisher.factored(), self.marginal
         if marginal is None:
             return joint
-        fixed, own = marginal.fixed, marginal.covariance
+        fixed, of_fixed = marginal.fixed, marginal.covariance
         # The random effects move with the coefficients as they do in the joint covariance.
         columns = self.reported.columns(fixed)
         moves = np.linalg.solve(columns[fixed], columns.T).T
-        core = linalg.block_diag(own / self.reported_unit - columns[fixed], joint.core)
-        return joint._replace(dense=np.hstack([moves, joint.dense]), core=core)
+        return joint.plus(moves, of_fixed / self.reported_unit - columns[fixed])
 
     @cached_property
     def separating(self) -> Floats:
         """Orthonormal directions among `fixed`, along which the likelihood rises for ever."""
         root = self.spectrum.root
-        if not self.setting.problem.loss.traits.separable:
+        if not self.form.problem.loss.traits.separable:
             return root[:, :0]
         gram = self.mode.point.hessian.block(self.fixed, self.fixed)
         values, vectors = np.linalg.eigh(root.T @ gram @ root)
         return np.linalg.qr(root @ vectors[:, values < FLAT])[0]
 
     def is_separated(self, coordinates: Index) -> bool:
-        own = self.separating[np.isin(self.fixed, coordinates)]
-        return bool(np.linalg.norm(own) > 100 * INVOLVED)
+        involved = self.separating[np.isin(self.fixed, coordinates)]
+        return bool(np.linalg.norm(involved) > 100 * INVOLVED)
 
     def contrasts(self, coordinates: Index) -> Floats:
         """The mode's coordinates x df: the combinations of these that the data determine."""
-        index, own = self.mode.parts.coordinates, np.isin(self.fixed, coordinates)
-        fixed, used = self.spectrum.contrasts(own), np.isin(self.fixed[own], index)
+        index, tested = self.mode.parts.coordinates, np.isin(self.fixed, coordinates)
+        fixed, used = self.spectrum.contrasts(tested), np.isin(self.fixed[tested], index)
         curve = index.searchsorted(np.setdiff1d(coordinates, self.fixed))
         out = np.zeros((len(index), fixed.shape[1] + len(curve)))
-        out[index.searchsorted(self.fixed[own][used]), : fixed.shape[1]] = fixed[used]
+        out[index.searchsorted(self.fixed[tested][used]), : fixed.shape[1]] = fixed[used]
         out[curve, fixed.shape[1] + np.arange(len(curve))] = 1
         return out
 
@@ -100,10 +93,10 @@ class MixedModel:
         """The groups whose variances are off their bounds; the covariance of their logs and φ's."""
         mode, shrunk = self.mode, np.flatnonzero(self.mode.parts.shrunk)
         inner = (mode.dof[shrunk] > NO_DOF) & (mode.ridge < mode.parts.most)[shrunk]
-        own = mode.penalties[shrunk[inner]] / self.dispersion
+        with_dispersion = mode.penalties[shrunk[inner]] / self.dispersion
         information = np.pad(mode.information(self.dispersion)[np.ix_(inner, inner)], (0, 1))
         if self.estimated:
-            information[-1] = information[:, -1] = *own, mode.contrasts
+            information[-1] = information[:, -1] = *with_dispersion, mode.contrasts
         return shrunk[inner], 2 * np.linalg.pinv(information, hermitian=True)
 
     def satterthwaite(self, contrasts: Floats, moved: Floats, idle: Index | None = None) -> Floats:
@@ -122,14 +115,16 @@ class MixedModel:
         return np.clip(df, 1, mode.contrasts if self.estimated else 1 / TINY**0.1)
 
     def estimates(self) -> Estimates:
-        design, mode, index = self.setting.design, self.mode, self.setting.index
-        to_raw, term = sparse.csc_array(design.to_raw)[:, index], self.setting.term
+        design, mode, index = self.form.design, self.mode, self.form.index
+        to_raw, term = sparse.csc_array(design.to_raw)[:, index], self.form.term
         count, used = len(design.layout.terms) + 1, index.searchsorted(mode.parts.coordinates)
         lost = np.hstack([self.spectrum.null / self.spectrum.sizes[:, None], self.separating])
         unidentified = np.zeros((len(index), lost.shape[1]))
         unidentified[index.searchsorted(self.fixed)] = np.linalg.qr(lost)[0] if lost.size else lost
         inverse = self._covariance().through(sparse.eye_array(len(index), format="csc")[:, used])
-        covariance = FactoredCovariance.of(to_raw, term, inverse, self.reported_unit, unidentified)
+        covariance = FactoredCovariance.of(
+            to_raw, term, inverse.scaled(self.reported_unit), unidentified
+        )
         shares = self.reported.point.theta[index], (np.arange(len(index)), term % count)
         parts = to_raw @ sparse.csc_array(shares, shape=(len(index), count))
         # A term's intervals take the least df of its fixed coordinates.
@@ -140,41 +135,28 @@ class MixedModel:
         return Estimates(with_shift(design, parts), covariance, np.inf, df)
 
 
-def is_random(setting: Setting) -> Mask:
-    """By the problem's group."""
-    terms = setting.design.layout.terms
-    return np.array([term.random for term in terms] + [False])[setting.design.basis.term]
-
-
-def fit_mixed_model(setting: Setting) -> MixedModel:
-    problem, design, random = setting.problem, setting.design, is_random(setting)
-    traits, family = problem.loss.traits, design.family
-    shrunk = random.copy()
-    shrunk[setting.group[setting.shrunk]] = True
-    fixed = setting.index[~shrunk[setting.group]]
-    gram = problem.start.hessian.block(fixed, fixed)
-    spectrum, first = Spectrum.of(gram, setting.sizes[~shrunk[setting.group]]), np.zeros(0, int)
-    if len(fixed):
-        first = algebra.independent(gram, spectrum.sizes, 1e-11)[: spectrum.rank]
-    index = np.union1d(fixed[first], setting.index[shrunk[setting.group]])
-    group, sizes = np.unique(problem.groups.of[index], return_counts=True)
-    most = traits.curvature * np.where(random[group], MOST, MOST_PENALTY)
-    parts = Components(index, Groups(sizes), group, shrunk[group], most)
+def fit_mixed_model(form: StandardForm) -> MixedModel:
+    problem, design = form.problem, form.design
+    traits, family, random = (
+        problem.loss.traits,
+        design.family,
+        design.layout.random[design.basis.term],
+    )
+    most = np.where(random, MOST, MOST_PENALTY * own_metric(design))
+    is_fixed = most[form.group] == 0
+    fixed = form.index[is_fixed]
+    spectrum = Spectrum.of(problem.start.hessian.block(fixed, fixed), form.sizes[is_fixed])
+    index = np.union1d(fixed[spectrum.independent], form.index[~is_fixed])
+    parts = Components.of(problem, index, most)
     # A random effect starts with about half of its dof.
-    ridge = traits.curvature * np.where(parts.shrunk, np.where(random[group], 0.5, 1e-2), 0)
+    ridge = traits.curvature * np.where(random[parts.group], 0.5, 1e-2)
     ridge[~parts.shrunk] = TETHER * traits.curvature * traits.separable
-    estimated = family.dispersed
-    mode = Mode.found(setting, parts, ridge, problem.start.theta)
-    mode, settled = reml(mode, None if estimated else 1.0)
-    if not estimated and is_overdispersed(
-        problem, mode.point.theta, mode.dispersion, mode.residual_dof
-    ):
-        estimated, (mode, settled) = True, reml(mode, None)
+    mode, estimated, settled = fit_variances(Mode.found(problem, parts, ridge, problem.start.theta))
     dispersion, marginal = mode.dispersion if estimated else 1.0, None
-    if not (family.least_squares or family.survival) and random[group].any():
+    if not (family.least_squares or family.survival) and mode.random.any():
         # The likelihood of counts has no dispersion, so there only the tests allow for one.
         scale = dispersion if family.dispersed else 1.0
-        start = Mode.found(setting, parts, mode.ridge * scale / dispersion, mode.point.theta)
-        marginal = fit_marginal(start, random[group], scale)
+        start = Mode.found(problem, parts, mode.ridge * scale / dispersion, mode.point.theta)
+        marginal = fit_marginal(start, mode.random, scale)
         settled = marginal.settled
-    return MixedModel(mode, fixed, spectrum, dispersion, estimated, settled, marginal)
+    return MixedModel(form, mode, fixed, spectrum, dispersion, estimated, settled, marginal)

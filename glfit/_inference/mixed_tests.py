@@ -13,11 +13,11 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import Floats, Mask
+from glfit._fitting.reml import Mode, reml
 from glfit._inference.exact_test import NESTED, NO_NOISE, NOISELESS, Outcome
 from glfit._inference.likelihood_tests import SEPARATED, weighted_chi_squared_tail
 from glfit._inference.mixed_model import NO_DOF, MixedModel
-from glfit._inference.reml import Mode, reml
-from glfit._inference.setting import Hypothesis
+from glfit._inference.standard_form import Hypothesis
 
 ABSORBED = 1e-4  # dof that a random effect has at most, if the fixed terms span it
 VISIBLY_LESS = 0.8  # a ratio of variances
@@ -36,17 +36,17 @@ class MixedTest:
         self.widened: list[int] = []
         method = "REML" if model.marginal is None else model.marginal.method
         self.description = f"a mixed model by {method}, with Satterthwaite's df"
-        if model.estimated and not model.setting.design.family.least_squares:
+        if model.estimated and not model.form.design.family.least_squares:
             self.description += f", at dispersion {model.dispersion:.4g}"
 
     def __call__(self, hypothesis: Hypothesis) -> Outcome:
-        model, setting = self._model, self._model.setting
-        coordinates = setting.index[hypothesis.own]
+        model, form = self._model, self._model.form
+        coordinates = form.index[hypothesis.tested]
         if not len(coordinates):
             return NESTED
-        if not model.mode.point.loss > NO_NOISE**0.5 * setting.problem.start.loss:
+        if not model.mode.point.loss > NO_NOISE**0.5 * form.problem.start.loss:
             return Outcome(0, np.nan, NOISELESS)
-        if setting.design.layout.terms[hypothesis.term].random:
+        if form.design.layout.terms[hypothesis.term].random:
             return self._of_variance(hypothesis.term, int(coordinates[0]))
         contrasts = model.contrasts(coordinates)
         if not (k := contrasts.shape[1]):
@@ -54,13 +54,15 @@ class MixedTest:
         if model.is_separated(coordinates):
             return Outcome(k, np.nan, SEPARATED)
         moved = model.mode.fisher.solve(contrasts)
-        if setting.shrunk[hypothesis.own].any():
+        if form.shrunk[hypothesis.tested].any():
             return Outcome(k, self._of_curve(contrasts, moved))
         restricted = model.unit * contrasts.T @ moved
         variances, axes = np.linalg.eigh(restricted)
         if (marginal := model.marginal) is not None:
-            own = contrasts[marginal.fixed]
-            axes, variances = _at_least(likeliest := own.T @ marginal.covariance @ own, restricted)
+            of_fixed = contrasts[marginal.fixed]
+            axes, variances = _at_least(
+                likeliest := of_fixed.T @ marginal.covariance @ of_fixed, restricted
+            )
             if (np.einsum("ij,ij->j", axes, likeliest @ axes) < VISIBLY_LESS).any():
                 self.widened.append(hypothesis.term)
         statistic = (model.reported.theta @ contrasts @ axes) ** 2 @ (1 / variances)
@@ -71,11 +73,11 @@ class MixedTest:
 
     def _of_curve(self, contrasts: Floats, moved: Floats) -> float:
         model, mode = self._model, self._model.mode
-        own = np.flatnonzero(contrasts.any(axis=1))
-        basis = contrasts[own]
+        tested = np.flatnonzero(contrasts.any(axis=1))
+        basis = contrasts[tested]
         precision = basis @ np.linalg.solve(contrasts.T @ moved, basis.T)
-        # This much of θ is the term's score at the fit without it.
-        score, prior = precision @ mode.theta[own], mode.ridge[mode.parts.groups.of[own]]
+        # The precision times θ is the term's score at the fit without it.
+        score, prior = precision @ mode.theta[tested], mode.ridge[mode.parts.groups.of[tested]]
         variances, axes = np.linalg.eigh(precision - np.diag(prior))
         variances = np.maximum(variances, 0)
         pvalue = weighted_chi_squared_tail(model.unit * variances, float(score @ score))
@@ -83,35 +85,36 @@ class MixedTest:
             return pvalue
         # The score's variance is itself estimated, with the df of its leading direction.
         blend = np.linalg.solve(contrasts.T @ moved, basis.T @ axes[:, -1:])
-        df = model.satterthwaite(contrasts @ blend, moved @ blend, own)[0]
+        df = model.satterthwaite(contrasts @ blend, moved @ blend, tested)[0]
         k = variances.sum() ** 2 / (variances**2).sum()
         return _f_tail(special.chdtri(k, pvalue), k, df)
 
     def _of_variance(self, term: int, first: int) -> Outcome:
-        model, mode, design = self._model, self._model.mode, self._model.setting.design
-        own = mode.parts.group == model.setting.problem.groups.of[first]
-        dof, shown = float(mode.dof[own][0]), model.reported
-        if dof < ABSORBED and self._is_absorbed(own):
+        model, mode, design = self._model, self._model.mode, self._model.form.design
+        tested = mode.parts.group == model.form.problem.groups.of[first]
+        dof, shown = float(mode.dof[tested][0]), model.reported
+        if dof < ABSORBED and self._is_absorbed(tested):
             return NESTED
         by_predictor = design.to_raw[:, [first]].toarray().reshape(design.family.predictors, -1)
         scale = np.linalg.norm(by_predictor.sum(axis=1))
-        sd = scale * np.sqrt(model.reported_unit / shown.ridge[own][0])
-        self.sd[term] = float(sd * (shown.dof[own][0] > NO_DOF))
+        sd = scale * np.sqrt(model.reported_unit / shown.ridge[tested][0])
+        self.sd[term] = float(sd * (shown.dof[tested][0] > NO_DOF))
         if dof <= NO_DOF:
             return Outcome(1, 1.0)
         null = Mode.found(
-            model.setting, mode.parts.without(own), mode.ridge[~own], mode.point.theta
+            mode.problem, mode.parts.without(tested), mode.ridge[~tested], mode.point.theta
         )
-        if null.parts.shrunk.any():
-            null, _ = reml(null, None if design.family.least_squares else model.dispersion)
+        null, _ = reml(null, None if design.family.least_squares else model.dispersion)
         statistic = null.criterion(model.dispersion) - mode.criterion(model.dispersion)
         return Outcome(1, special.chdtrc(1, statistic) / 2 if statistic > 0 else 1.0)
 
-    def _is_absorbed(self, own: Mask) -> bool:
+    def _is_absorbed(self, tested: Mask) -> bool:
         """Whether it would have no dof even with a large variance."""
         mode = self._model.mode
-        ridge = np.where(own, mode.setting.problem.loss.traits.curvature, mode.ridge)
-        return Mode.found(mode.setting, mode.parts, ridge, mode.point.theta).dof[own][0] < ABSORBED
+        ridge = np.where(tested, mode.problem.loss.traits.curvature, mode.ridge)
+        return (
+            Mode.found(mode.problem, mode.parts, ridge, mode.point.theta).dof[tested][0] < ABSORBED
+        )
 
 
 def _at_least(covariance: Floats, other: Floats) -> tuple[Floats, Floats]:
@@ -123,5 +126,5 @@ def _at_least(covariance: Floats, other: Floats) -> tuple[Floats, Floats]:
 
 
 def _f_tail(statistic: float, k: float, df: float) -> float:
-    """Of a χ² statistic on k df, whose scale is estimated on `df`."""
+    """The p-value of a χ² statistic on k df, whose scale is estimated on `df`."""
     return special.chdtrc(k, statistic) if df > LARGE_DF else special.fdtrc(k, df, statistic / k)

@@ -10,18 +10,18 @@ import pandas as pd
 from glfit._data import frames
 from glfit._data.rows import Chunk, Table
 from glfit._data.types import Floats
-from glfit._errors import InputError, show, warn
-from glfit._families import Family
-from glfit._families.joint import JointFamily
-from glfit._fit.fit import Fit
-from glfit._fit.predictor import check_offsets, checked_mean
-from glfit._formula.formula import NewRows
-from glfit._formula.roles import Roles
+from glfit._families import Family, RowFamily
+from glfit._fitting.fit import Fit
+from glfit._fitting.predictor import check_offsets, checked_mean
+from glfit._fitting.sensitivity import Sensitivity
+from glfit._formula.encode.formula import NewRows
+from glfit._formula.encode.roles import Roles
 from glfit._inference.covariance import Covariance
 from glfit._inference.effects import quantile
-from glfit._path.sensitivity import Sensitivity
-from glfit._transforms.sketch import Sketch
+from glfit._runtime.errors import InputError, show, warn
+from glfit._terms.bases.sketch import Sketch
 
+CELLS = 2**22  # rows x predictors² at once
 SAMPLED_ERRORS = 100_000  # training rows behind a prediction interval, at most
 
 
@@ -36,10 +36,9 @@ def left_out_errors(fit: Fit) -> Floats:
 
 def _errors(sensitivity: Sensitivity, chunk: Chunk) -> Floats:
     family, eta = sensitivity.family, sensitivity.left_out(chunk)
-    if not family.scalar:
-        return (chunk.y - eta) * np.sqrt(chunk.weights)[:, None]
     with np.errstate(all="ignore"):
-        return (chunk.y - family.mean(eta)) * np.sqrt(chunk.weights / family.variance(eta))
+        scaled = (chunk.y - family.mean(eta)) / np.sqrt(family.variance(eta))
+        return (scaled.T * np.sqrt(chunk.weights)).T
 
 
 def make_prediction(
@@ -52,26 +51,52 @@ def make_prediction(
     offsets: Roles,
 ) -> "Prediction":
     """`errors` gives `left_out_errors`, if they are needed. The rest is as the user gave it."""
-    family = fit.path.family
-    measure = partial(_linear_and_variance, fit.predictor().coef, covariance)
-    training = None if fit.data is None else fit.data.rows
+    family, predictor = fit.path.family, fit.predictor()
     table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offsets)
-    weights = table.precisions if weights is None and data is None else weights
-    values = np.full((len(index), 2), np.nan)
+    values = np.full((len(index), 4, len(family.mean_labels or [0])), np.nan)
     if table.n:
-        values[places] = np.vstack(list(table.each(measure)))
+        measure = partial(_variances, family, predictor.coef, covariance)
+        values[places] = np.concatenate(list(table.each(measure)))
+    eta, of_eta, of_mean, unit = values.reshape(len(index), 4, *family.shape).swapaxes(0, 1)
     between = unseen_variance(fit, rows)
-    values[:, 1] += between
+    added = (unit.T * between).T
+    loaded = (family.loadings.others**2).sum(axis=1).reshape(family.shape)
+    errors_of = np.sqrt(
+        np.maximum([of_eta + np.multiply.outer(between, loaded), of_mean + added], 0)
+    )
     dispersion, noise = fit.path.dispersion, None
-    df = dispersion.df if family.least_squares and dispersion.df else np.inf
     yes_no = family.takes_classes and dispersion.source == "family"
-    if training is not None:
-        weights = new_weights(fit, training.local(), data, weights, index)
-        counts = family.separable and not (training.local().y % 1).any()
-        noise = None if yes_no else _Noise(errors(), weights, counts, between)
+    if weights is not None and (family.categorical or family.survival):
+        raise InputError(
+            "weights= is for the intervals of new Gaussian observations, and this model has "
+            "none. Leave it out."
+        )
+    if fit.data is not None and isinstance(family, RowFamily):
+        training = fit.data.rows.local()
+        weights = table.precisions if weights is None and data is None else weights
+        weights = new_weights(fit, training, data, weights, index)
+        counts = family.separable and not (training.y % 1).any()
+        noise = None if yes_no else _Noise(errors(), weights, counts, added)
     elif weights is not None:
         fit.training("An interval for new observations, which weights= is for,")
-    return Prediction(pd.Series(values[:, 0], index), values[:, 1], df, family, noise, yes_no)
+    df = dispersion.df if family.least_squares and dispersion.df else np.inf
+    mean = predictor.labelled(checked_mean(family, eta), index)
+    return Prediction(mean, eta, errors_of, df, family, noise, yes_no)
+
+
+def _variances(family: Family, coef: Floats, covariance: Covariance, chunk: Chunk) -> Floats:
+    """Rows x 4 x predictors: η, its variance, the mean's, and what a random effect of 1 adds."""
+    count, out = family.predictors, []
+    size = max(1, CELLS // count**2)
+    for start in range(0, len(chunk.y), size):
+        piece = chunk.take(slice(start, start + size))
+        eta, of_eta = family.linear(piece, coef), covariance.of_rows(piece.X, count)
+        with np.errstate(all="ignore"):
+            slopes = family.mean_slopes(eta)
+            of_mean = ((slopes @ of_eta) * slopes).sum(axis=2)
+            unit = ((slopes @ family.loadings.others) ** 2).sum(axis=2)
+        out.append(np.stack([eta.reshape(-1, count), of_eta.diagonal(0, 1, 2), of_mean, unit], 1))
+    return np.concatenate(out)
 
 
 def rows_to_predict(fit: Fit, data: Any, unseen: str, offsets: Roles) -> NewRows:
@@ -92,8 +117,7 @@ def unseen_variance(fit: Fit, rows: NewRows) -> Floats:
     path, family, between = fit.path, fit.path.family, np.zeros(len(rows.labels))
     for term, squares in rows.unseen.items():
         coef = path.all_coefficients(fit.point.theta)[0][:, path.layout.terms[term].columns]
-        if isinstance(family, JointFamily):
-            coef = np.linalg.pinv(family.loadings.others) @ coef
+        coef = np.linalg.pinv(family.loadings.others) @ coef
         # Dividing by the dof undoes the shrinkage of the coefficients.
         between[rows.places] += (
             squares * (coef**2).sum() / max(path.by_term(fit.point.group_dof)[0, term], 1)
@@ -101,12 +125,8 @@ def unseen_variance(fit: Fit, rows: NewRows) -> Floats:
     return between
 
 
-def _linear_and_variance(coef: Floats, covariance: Covariance, chunk: Chunk) -> Floats:
-    return np.column_stack([chunk.linear(coef), covariance.variance(chunk.X.joined())])
-
-
 def new_weights(fit: Fit, training: Table, data: Any, weights: Any, index: pd.Index) -> Floats:
-    """Of the new rows: as given, or their column of that name, or the median of the fit's."""
+    """The new rows' weights: as given, or their column of the fit's name, or the fit's median."""
     if weights is None:
         name = fit.path.encoder.roles.weights
         known = isinstance(name, str) and name in frames.open_table(data).names
@@ -125,7 +145,7 @@ class _Noise(NamedTuple):
     errors: Floats  # of the training rows
     weights: Floats  # of the new rows
     counts: bool  # the response is whole numbers
-    between: Floats  # by new row: the variance that unseen levels add to its linear predictor
+    between: Floats  # the variance that unseen levels add to the means of the new rows
 
 
 class Prediction:
@@ -133,21 +153,23 @@ class Prediction:
 
     Attributes
     ----------
-    predicted_mean : pandas.Series
+    predicted_mean : pandas.Series or pandas.DataFrame
+        With several classes or responses it has a column for each.
     """
 
     def __init__(
         self,
-        linear: pd.Series,
-        variance: Floats,
+        mean: Any,
+        eta: Floats,
+        errors: Floats,
         df: float,
         family: Family,
         noise: _Noise | None,
         yes_no: bool,
     ) -> None:
-        self._eta, self._error, self._df = linear.to_numpy(), np.sqrt(variance), df
+        self.predicted_mean, self._eta, self._df = mean, eta, df
+        self._errors = errors  # of η, and of the mean
         self._family, self._noise, self._yes_no = family, noise, yes_no
-        self.predicted_mean = pd.Series(checked_mean(family, self._eta), linear.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the predictions.
@@ -161,39 +183,35 @@ class Prediction:
         -------
         pandas.DataFrame
             ``mean``; ``obs_ci_lower`` and ``obs_ci_upper`` for a new observation, which are NaN
-            for a loaded model; and ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+            for a loaded model; and ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. With
+            several classes or responses, each of these is a table with a column for each.
         """
         if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
             raise InputError(f"alpha must lie between 0 and 1, not {show(alpha)}.")
-        family, eta, spread = self._family, self._eta, quantile(alpha, self._df) * self._error
+        shown, spreads = self.predicted_mean, quantile(alpha, self._df) * self._errors
         with np.errstate(all="ignore"):
-            slope = np.where(eta == -np.inf, 0, np.abs(family.gain(eta) * family.variance(eta)))
-            ends = family.mean(np.array([eta - spread, eta + spread]))
-        mean = self.predicted_mean.to_numpy()
-        # Past the end of the link's domain the mean is unbounded.
-        lower, upper = np.sort(np.where(np.isnan(ends) & ~np.isnan(mean), np.inf, ends), axis=0)
-        low, high = self._observations(alpha)
-        columns = {"mean": mean, "obs_ci_lower": low, "obs_ci_upper": high}
-        columns |= {"mean_se": slope * self._error, "mean_ci_lower": lower, "mean_ci_upper": upper}
-        return pd.DataFrame(columns, self.predicted_mean.index)
+            ends = self._family.mean_bounds(self._eta, *spreads)
+        values = np.column_stack([shown, *self._observations(alpha), self._errors[1], *ends])
+        names = "mean", "obs_ci_lower", "obs_ci_upper", "mean_se", "mean_ci_lower", "mean_ci_upper"
+        columns = pd.MultiIndex.from_product([names, shown.columns]) if shown.ndim > 1 else names
+        return pd.DataFrame(values, shown.index, columns)
 
     def _observations(self, alpha: float) -> Floats:
-        """2 x rows: the bounds for a new observation."""
-        mean = self.predicted_mean.to_numpy()
+        """The lower and the upper bounds for a new observation."""
+        mean, family = self.predicted_mean.to_numpy(), self._family
         if self._yes_no:  # an outcome is left out only if it is rarer than its tail
             return np.array([mean > 1 - alpha / 2, mean >= alpha / 2]) + 0 * mean
-        if self._noise is None:
-            return np.full((2, len(mean)), np.nan)
-        errors = self._noise.errors
-        low, high = error_quantiles(errors, alpha)
-        variance, between = self._family.variance(self._eta), self._noise.between
+        if self._noise is None or not isinstance(family, RowFamily):
+            return np.full((2, *mean.shape), np.nan)
+        errors, weights, counts, between = self._noise
+        by_response = errors.reshape(len(errors), family.predictors).T
+        ends = np.transpose([error_quantiles(column, alpha) for column in by_response])
         with np.errstate(divide="ignore"):
-            spread = np.sqrt(variance / self._noise.weights)
+            variance = (family.variance(self._eta).T / weights).T
         if between.any():  # the errors are those of rows whose levels were seen
-            slope = self._family.gain(self._eta) * variance
-            spread = np.hypot(spread, slope * np.sqrt(between / np.mean(errors**2)))
-        bounds = np.clip(mean + np.outer([low, high], spread), *self._family.bounds)
-        return bounds.round() if self._noise.counts else bounds
+            variance = variance + between / np.mean(errors**2, axis=0)
+        bounds = np.clip([mean + end * np.sqrt(variance) for end in ends], *family.bounds)
+        return bounds.round() if counts else bounds
 
 
 def error_quantiles(errors: Floats, alpha: float) -> tuple[float, float]:
@@ -210,7 +228,7 @@ def error_quantiles(errors: Floats, alpha: float) -> tuple[float, float]:
             f"These intervals span the largest error, and miss about {1 / (count + 1):.2g} of "
             "new rows."
         )
-    # These ranks make a new error fall inside with the nominal chance, whatever their law.
+    # With these ranks a new error falls inside with the stated chance, under any distribution.
     if alpha * (count + 1) >= 4:
         low, high = np.quantile(errors, [alpha / 2, 1 - alpha / 2], method="weibull")
     else:  # too few to place each tail by itself

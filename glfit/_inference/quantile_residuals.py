@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from glfit._data.types import TINY, Floats
-from glfit._families import Family
+from glfit._families import GlmFamily
 from glfit._families.distributions import SUM_ROUNDING, Tails
 
 
@@ -18,7 +18,7 @@ class Variation(NamedTuple):
     weights_count_rows: bool = False  # so the weights are not those precisions
 
 
-def variation(family: Family, y: Floats, weights: Floats, dispersion: float) -> Variation:
+def variation(family: GlmFamily, y: Floats, weights: Floats, dispersion: float) -> Variation:
     """Weights are trials, exposures or precisions, unless the responses show that they are not."""
     dispersion = float(dispersion) or 1.0  # an exact fit has none
     if family.estimated and not family.dispersed:  # its own parameter was fitted to the spread
@@ -44,7 +44,7 @@ def normal_scores(tails: Tails, rng: np.random.Generator) -> Floats:
 
 
 def quantile_residuals(
-    family: Family, y: Floats, eta: Floats, spread: Variation, rng: np.random.Generator
+    family: GlmFamily, y: Floats, eta: Floats, spread: Variation, rng: np.random.Generator
 ) -> tuple[Floats, str]:
     """The residuals, and the name of the distribution that they assume."""
     with np.errstate(all="ignore"):
@@ -57,7 +57,7 @@ def quantile_residuals(
 
 
 def ordinal_residuals(y: Floats, chances: Floats, rng: np.random.Generator) -> Floats:
-    """The same for ordered classes, from rows x their probabilities."""
+    """Quantile residuals of ordered classes, from rows x their probabilities."""
     place = np.arange(chances.shape[1]) - y[:, None]
     below, above = (
         np.maximum((chances * side).sum(axis=1), TINY) for side in (place < 0, place > 0)

@@ -1,114 +1,31 @@
 """The unpenalised fit of the active terms: its columns, and the maximum of its likelihood."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from glfit._data.groups import Groups
-from glfit._data.rows import Matrix, Table, as_dense
-from glfit._data.sums import Moments, moment_sums
+from glfit._data.rows import Table
 from glfit._data.types import Floats, Index, Sparse
-from glfit._engine.loss import Loss
-from glfit._engine.unpenalised import CONVERGED_GAIN, unpenalised
-from glfit._errors import ConvergenceWarning, InputError, some, warn
-from glfit._families import Family
-from glfit._families.joint import JointFamily
-from glfit._families.losses import LossData
-from glfit._fit.fit import Fit
-from glfit._formula.formula import Encoder
-from glfit._formula.roles import Roles
+from glfit._families import Family, GlmFamily
+from glfit._fitting.fit import Fit
+from glfit._inference.refit_data import REDUNDANT, Orthonormaliser, Recipe, RefitData, loss_on
+from glfit._linalg.groups import Groups
 from glfit._runtime import limits
+from glfit._runtime.errors import ConvergenceWarning, InputError, some, warn
+from glfit._solvers.ridge_fit import CONVERGED_GAIN, unpenalised
 
-REDUNDANT = 1e-13  # singular values of the scaled columns below this are rounding
-MEAN_SHARE = 0.03  # of a column's size before centring that counts towards its scale
 FLAT = 1e-10  # curvature of a partial likelihood, as a share of the usual, that is rounding
 INVOLVED = 0.01  # the least part that a column has in a dependence, if it is left out for that
 WELL_SCALED = 1e-5  # raw singular values above this share of the largest need no scaling
 NOTHING = "There is nothing to refit: the model has no intercept and no active term."
 
 
-class Recipe(NamedTuple):
-    """How rows become the refit's columns. `blend` is raw columns x refit columns."""
-
-    encoder: Encoder
-    active: list[int]
-    blend: Sparse
-    notes: list[str]  # for the summary
-
-    def matrix(self, table: Table) -> Floats:
-        pieces = table.each(lambda chunk: as_dense(chunk.X.times(self.blend)))
-        return np.vstack([np.zeros((0, self.blend.shape[1])), *pieces])
-
-    def read(self, data: Any, offsets: Roles) -> tuple[pd.DataFrame, Floats]:
-        """The columns and the offset of new rows, with NaN where a value is missing."""
-        table, places, index, _ = self.encoder.new_rows(data, self.active, "error", offsets)
-        X, offset = np.full((len(index), self.blend.shape[1]), np.nan), np.zeros(len(index))
-        X[places], offset[places] = self.matrix(table), table.offset
-        return pd.DataFrame(X, index), offset
-
-
-class Orthonormaliser(NamedTuple):
-    """Orthonormal columns (X - shift) @ rotation that span those of X, any constant first."""
-
-    shift: Floats
-    rotation: Floats
-    null: Floats  # columns x the combinations of them that are constant, or without a constant 0
-
-    def __call__(self, X: Floats) -> Floats:
-        return (X - X[:, :1] * self.shift) @ self.rotation
-
-    @property
-    def to_raw(self) -> Floats:
-        """The coefficients of X's columns from those of the orthonormal ones."""
-        matrix = self.rotation.copy()
-        matrix[0] -= self.shift @ self.rotation
-        return matrix
-
-    @classmethod
-    def of(cls, X: Floats, intercept: bool) -> "Orthonormaliser":
-        first, shift = int(intercept), X.mean(axis=0) * intercept
-        shift += (X - shift).mean(axis=0) * intercept  # what rounding took from a large mean
-        shift[0], own = 0, X[:, first:] - shift[first:]
-        # The mean has a part in the scale, so that its rounding is not taken for rank.
-        size = np.linalg.norm(own, axis=0) + MEAN_SHARE * np.sqrt(len(X)) * abs(shift[first:])
-        size[size == 0] = 1
-        rotation = null = np.zeros((0, 0))
-        if own.size:
-            _, values, right = np.linalg.svd(np.linalg.qr(own / size, mode="r"))
-            rank = np.count_nonzero(values > REDUNDANT * np.sqrt(len(size)))
-            rotation, null = np.hsplit(right.T / size[:, None], [rank])
-            rotation = rotation / values[:rank] * np.sqrt(len(X))
-            rotation[~own.any(axis=0)] = 0  # the column of an empty cell gets no coefficient
-        whole = np.zeros((X.shape[1], first + rotation.shape[1]))
-        whole[:first, :first], whole[first:, first:] = 1, rotation
-        return cls(shift, whole, np.pad(null, ((first, 0), (0, 0))))
-
-
-class Source(NamedTuple):
-    """What a refit's model has beyond statsmodels' own."""
-
-    family: Family
-    recipe: Recipe
-    orthonormalise: Orthonormaliser
-    to_raw: Floats  # the coefficients of the recipe's columns from those of the orthonormal ones
-    coef: Floats | None  # the maximum, by predictor and orthonormal column; None in least squares
-
-    def shown(self, X: Floats) -> Floats:
-        """Columns without the constant, if thresholds or a baseline hazard take its place."""
-        return X[:, not self.family.has_intercept :]
-
-    def orthonormal(self, shown: Floats) -> Floats:
-        """The columns that statsmodels fits, from those that it shows."""
-        X = shown if self.family.has_intercept else np.column_stack([np.ones(len(shown)), shown])
-        return self.shown(self.orthonormalise(X))
-
-
 def refit(fit: Fit) -> Any:
     """statsmodels' results for the active terms."""
-    from glfit._inference import statsmodels_joint, statsmodels_results
+    from glfit._inference import statsmodels_others, statsmodels_results
 
     fitted, rows = fit.path, fit.training("refit").rows
     if rows.lazy:
@@ -120,11 +37,12 @@ def refit(fit: Fit) -> Any:
     blend, names = _columns(fit)
     advice = "Fit the active terms with lambdas=0 instead."
     limits.check_matrix(table.n, len(names), "refit", advice)
-    if joint := isinstance(family, JointFamily):
-        # Their models in statsmodels take no counts, so those are written out as rows.
+    if other_model := not isinstance(family, GlmFamily):
+        # statsmodels' models of these families take no counts, so each count is written out as
+        # rows.
         limits.check_matrix(table.nobs, len(names), "refit", advice)
         table = table.sample(table.nobs)
-        statsmodels_joint.check(family, table)
+        statsmodels_others.check(family, table)
     recipe = Recipe(fitted.encoder, fit.active, blend, [])
     X = recipe.matrix(table)
     orthonormalise = Orthonormaliser.of(X, layout.intercept)
@@ -133,8 +51,8 @@ def refit(fit: Fit) -> Any:
             f"The active terms have {len(names):,} columns for {table.nobs:,} rows, so a refit "
             "would interpolate. Choose a larger lambda first, as with select('ebic')."
         )
-    if joint and len(lost := _determined(family, table, X, orthonormalise)):
-        # Nor do they take columns that depend on each other.
+    if other_model and len(lost := _determined(family, table, X, orthonormalise)):
+        # Those models also need independent columns.
         left_out, kept = some([names[k] for k in lost], 8), np.delete(np.arange(len(names)), lost)
         recipe.notes.append(f"Left out, as the other columns determine them: {left_out}.")
         X, names, recipe = (
@@ -158,9 +76,11 @@ def refit(fit: Fit) -> Any:
     if trouble:
         warn(trouble, ConvergenceWarning)
         recipe.notes.append(trouble)
-    source = Source(family, recipe, orthonormalise, to_raw, coef)
+    source = RefitData(family, recipe, orthonormalise, to_raw, coef)
     exog = pd.DataFrame(source.shown(X), table.index, names)
-    model = (statsmodels_joint if joint else statsmodels_results).make_model(source, table, exog)
+    model = (statsmodels_others if other_model else statsmodels_results).make_model(
+        source, table, exog
+    )
     with warnings.catch_warnings():
         if trouble:  # statsmodels would repeat it, in words of its own
             warnings.simplefilter("ignore")
@@ -193,7 +113,7 @@ def _columns(fit: Fit) -> tuple[Sparse, list[str]]:
 
 
 def _least_norm(X: Floats, to_raw: Floats) -> Floats:
-    """Of the equivalent coefficients statsmodels gives the shortest. So do we, if that is safe."""
+    """Choose the shortest of all equivalent coefficients, as statsmodels does, if that is safe."""
     _, values, right = linalg.svd(np.linalg.qr(X, mode="r"), full_matrices=False)
     rank = to_raw.shape[1]
     if values[rank - 1] < WELL_SCALED * values[0]:
@@ -211,21 +131,10 @@ def _determined(family: Family, table: Table, X: Floats, orthonormalise: Orthono
     spread = X.std(axis=0) + REDUNDANT * abs(X).max(axis=0)
     null, lost = null * np.where(spread > 0, spread, 1)[:, None], []
     while null.shape[1]:  # Gaussian elimination, from the last column
-        own, null = null[:, 0], null[:, 1:]
-        lost.append(k := np.flatnonzero(abs(own) >= INVOLVED * abs(own).max())[-1])
-        null = null - np.outer(own, null[k] / own[k])
+        direction, null = null[:, 0], null[:, 1:]
+        lost.append(k := np.flatnonzero(abs(direction) >= INVOLVED * abs(direction).max())[-1])
+        null = null - np.outer(direction, null[k] / direction[k])
     return np.sort(np.array(lost, int))
-
-
-def loss_on(
-    family: Family, table: Table, X: Floats, intercept: bool = True
-) -> tuple[Loss, LossData]:
-    """The loss of the table's response on these columns."""
-    chunk = table.chunk(slice(None))._replace(X=Matrix(np.asfortranarray(X)))
-    moments = Moments.of(moment_sums(chunk, False))
-    identity = sparse.eye_array(X.shape[1], format="csc")
-    data = LossData(table, identity, moments, (chunk, chunk.X.dense), intercept=intercept)
-    return family.loss(data), data
 
 
 def _maximise(fit: Fit, table: Table, Z: Floats) -> tuple[Floats, str]:
@@ -235,14 +144,13 @@ def _maximise(fit: Fit, table: Table, Z: Floats) -> tuple[Floats, str]:
     """
     family, intercept = fit.path.family, fit.path.layout.intercept
     loss, data = loss_on(family, table, Z, intercept)
-    if isinstance(family, JointFamily):
-        expansion = family.expansion(Z.shape[1], intercept)
-        first = family.intercepts(data) if intercept else np.zeros(0)
+    expansion = family.loadings.expansion(Z.shape[1], intercept)
+    if not isinstance(family, GlmFamily):
+        first = family.intercepts(data.sample) if intercept else np.zeros(0)
         starts = [np.pad(first, (0, expansion.shape[1] - len(first)))]
     else:
-        expansion = data.basis
         eta = table.series(lambda chunk: chunk.X.times(fit.predictor().coef)).to_numpy()
-        starts = [Z.T @ eta / table.n, Z.mean(axis=0) * family.intercepts(data)]
+        starts = [Z.T @ eta / table.n, Z.mean(axis=0) * family.intercepts(data.sample)]
     point = min(map(loss.at, starts), key=lambda p: np.nan_to_num(p.loss, nan=np.inf))
     count = expansion.shape[1]
     found = unpenalised(loss, Groups(np.ones(count, int)), np.arange(count), point)

@@ -9,9 +9,10 @@ from scipy import special
 
 from glfit._data.rows import Chunk
 from glfit._data.types import TINY, Floats
+from glfit._families import RowFamily
 from glfit._families.risk_sets import EVENT
-from glfit._fit.fit import Fit
-from glfit._fit.predictor import Predictor
+from glfit._fitting.fit import Fit
+from glfit._fitting.predictor import Predictor
 from glfit._inference.survival import martingale_residuals
 
 
@@ -35,16 +36,15 @@ def deviance_residuals(fit: Fit) -> Any:
 
 
 def _pearson(predictor: Predictor, chunk: Chunk) -> Floats:
-    family, residual = predictor.family, predictor.residual(chunk)
-    if family.scalar:
-        variance = family.variance(predictor.linear(chunk))
-        return residual * np.sqrt(chunk.precisions / np.maximum(variance, TINY))
-    variance = predictor.mean(chunk) if family.noise_levels is None else family.noise_levels**2
-    return residual * np.sqrt(chunk.precisions[:, None] / np.maximum(variance, TINY))
+    family = predictor.family
+    assert isinstance(family, RowFamily)
+    variance = np.maximum(family.variance(family.linear(chunk, predictor.coef)), TINY)
+    return ((predictor.residual(chunk) / np.sqrt(variance)).T * np.sqrt(chunk.precisions)).T
 
 
 def _deviance(predictor: Predictor, chunk: Chunk) -> Floats:
     family = predictor.family
+    assert isinstance(family, RowFamily)
     squares = family.deviance(chunk.y, family.linear(chunk, predictor.coef))
     size = np.sqrt(chunk.precisions * np.maximum(squares, 0))
-    return size * np.sign(predictor.residual(chunk)) if family.scalar else size
+    return size if family.categorical else size * np.sign(predictor.residual(chunk))

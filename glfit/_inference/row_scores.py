@@ -6,7 +6,7 @@ import numpy as np
 
 from glfit._data.rows import Chunk, as_dense
 from glfit._data.types import TINY, Floats, Sparse
-from glfit._families import Family, by_row
+from glfit._families import Family, RowFamily, SurvivalFamily
 
 
 class Along(NamedTuple):
@@ -25,14 +25,15 @@ class RowScores:
 
     def __init__(self, family: Family, coef: Floats, chunk: Chunk) -> None:
         self._chunk, self._risks = chunk, None
-        if family.survival:
+        if isinstance(family, SurvivalFamily):
             self._risks = family.risk_sets(chunk).at(chunk.linear(coef))
             self.residuals = (self._risks.scores / chunk.frequencies)[:, None]
             self.information = (self._risks.expected / chunk.frequencies)[:, None, None]
         else:
-            eta, weights = by_row.predictors(family, chunk, coef), chunk.precisions[:, None]
-            self.residuals = weights * by_row.scores(family, chunk.y, eta)
-            self.information = weights[:, None] * by_row.informations(family, chunk.y, eta)
+            assert isinstance(family, RowFamily)
+            eta, weights = family.linear(chunk, coef), chunk.precisions[:, None]
+            self.residuals = weights * family.scores(chunk.y, eta).reshape(-1, family.predictors)
+            self.information = weights[:, None] * family.informations(chunk.y, eta)
 
     def along(self, directions: Floats | Sparse) -> Along:
         """`directions` is coefficients x m."""

@@ -8,14 +8,14 @@ from scipy import special
 from glfit._data.rows import Chunk
 from glfit._data.types import TINY, Floats, Sparse
 from glfit._families import Family
+from glfit._fitting.sensitivity import FULL_LEVERAGE
 from glfit._inference.exact_test import NESTED, Outcome
 from glfit._inference.full_model import FullModel
 from glfit._inference.likelihood_tests import SEPARATED, weighted_chi_squared_tail
 from glfit._inference.row_scores import RowScores
 from glfit._inference.score_test import TOO_FEW, measure
-from glfit._inference.setting import Hypothesis, partial_root
+from glfit._inference.standard_form import Hypothesis, partial_root
 from glfit._inference.units import Observations, Units
-from glfit._path.sensitivity import FULL_LEVERAGE
 
 SINGULAR = 1e-8  # a robust variance below this share of the model's own has no rows behind it
 
@@ -29,7 +29,7 @@ class Sandwich:
 
     def __init__(self, model: FullModel, units: list[Units]) -> None:
         self.model, self.units = model, units
-        design, index = model.setting.design, model.setting.index
+        design, index = model.form.design, model.form.index
         self.clustered, weight = not isinstance(units[0], Observations), design.moments.weight
         self.root = model.inverse_root(model.fit.point.hessian.block(index, index)) / weight**0.5
         # As in statsmodels, only least squares allows for leverage.
@@ -38,9 +38,9 @@ class Sandwich:
         coef = model.basis @ model.theta
         values = partial(_scores, design.family, coef, model.basis, root, model.dispersion)
         meat, self.effective = np.zeros((self.root.shape[1],) * 2), np.inf
-        for own, sign in zip(units, (1, 1, -1), strict=False):
-            bordered = own.total(values, partial(_products, self.root))
-            meat += sign * self._correction(own.count) * bordered[:-1, :-1]
+        for way, sign in zip(units, (1, 1, -1), strict=False):
+            bordered = way.total(values, partial(_products, self.root))
+            meat += sign * self._correction(way.count) * bordered[:-1, :-1]
             if bordered[-1, -1] > 0:
                 worth = np.trace(bordered[:-1, :-1]) ** 2 / bordered[-1, -1]
                 self.effective = min(self.effective, float(worth))
@@ -56,16 +56,16 @@ class Sandwich:
 
     def _correction(self, count: int) -> float:
         """statsmodels' factor for few clusters, which its Cox model does without."""
-        setting, family = self.model.setting, self.model.setting.design.family
+        form, family = self.model.form, self.model.form.design.family
         if not self.clustered or family.survival:
             return 1.0
-        rows, columns = setting.design.moments.n, setting.problem.n - self.model.residual_dof
+        rows, columns = form.design.moments.n, form.problem.n - self.model.residual_dof
         columns /= family.dimension if family.constant_hessian else 1
         return count / (count - 1) * (rows - 1) / max(rows - columns, 1)
 
     @property
     def errors(self) -> str:
-        counts = " and ".join(f"{own.count:,}" for own in self.units[:2])
+        counts = " and ".join(f"{way.count:,}" for way in self.units[:2])
         return f"errors from {counts} clusters" if self.clustered else "HC3 errors"
 
 
@@ -95,21 +95,25 @@ class WaldTest:
         self._sandwich, self.description = sandwich, f"Wald tests with {sandwich.errors}"
 
     def __call__(self, hypothesis: Hypothesis) -> Outcome:
-        sandwich, model, own = self._sandwich, self._sandwich.model, hypothesis.own
-        contrasts = model.spectrum.contrasts(own)
+        sandwich, model, tested = self._sandwich, self._sandwich.model, hypothesis.tested
+        contrasts = model.spectrum.contrasts(tested)
         if not (k := contrasts.shape[1]):
             return NESTED
-        if model.is_separated(own):
+        if model.is_separated(tested):
             return Outcome(k, np.nan, SEPARATED)
-        root, theta = partial_root(sandwich.root[own], contrasts), model.theta[own]
-        if model.setting.shrunk[own].any():
-            # This much of θ is the term's score at the fit without it.
+        root, theta = partial_root(sandwich.root[tested], contrasts), model.theta[tested]
+        if model.form.shrunk[tested].any():
+            # The precision times θ is the term's score at the fit without it.
             precision = root @ root.T
-            variances = np.linalg.eigvalsh(precision @ sandwich.sampling[own][:, own] @ precision)
+            variances = np.linalg.eigvalsh(
+                precision @ sandwich.sampling[tested][:, tested] @ precision
+            )
             score = precision @ theta
             return Outcome(k, weighted_chi_squared_tail(variances, float(score @ score)))
-        values, vectors = np.linalg.eigh(root.T @ sandwich.covariance[np.ix_(own, own)] @ root)
-        directions = sandwich.root @ (sandwich.root[own].T @ root)
+        values, vectors = np.linalg.eigh(
+            root.T @ sandwich.covariance[np.ix_(tested, tested)] @ root
+        )
+        directions = sandwich.root @ (sandwich.root[tested].T @ root)
         if not values[0] > SINGULAR * model.dispersion or any(
             measure(model, units, model.theta, directions, np.ones(k)).rests_on_few
             for units in sandwich.units[:2]

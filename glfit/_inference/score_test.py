@@ -30,8 +30,8 @@ from glfit._inference.exact_test import NESTED, NO_NOISE, NOISELESS, Outcome
 from glfit._inference.full_model import FullModel, Restricted
 from glfit._inference.likelihood_tests import SEPARATED
 from glfit._inference.row_scores import RowScores
-from glfit._inference.setting import Hypothesis
 from glfit._inference.sphere import sphere_tail
+from glfit._inference.standard_form import Hypothesis
 from glfit._inference.units import Units
 
 TOO_FEW = "too few clusters or rows vary in it to estimate its variance"
@@ -43,7 +43,7 @@ MANY_UNITS = 100  # for each column; the other terms then take too little to be 
 
 
 class Spread(NamedTuple):
-    """Of the units' scores along some directions, each of which has unit information."""
+    """How the units' scores vary along some directions, each of which has unit information."""
 
     variance: Floats  # V
     dispersion: float  # of single rows: their squared scores over their information
@@ -55,7 +55,7 @@ def measure(
     model: FullModel, units: Units, theta: Floats, directions: Floats, weights: Floats
 ) -> Spread:
     """One pass at θ. `weights` say how much each direction counts."""
-    family, basis = model.setting.design.family, model.basis
+    family, basis = model.form.design.family, model.basis
     values = partial(_values, family, basis @ theta, basis @ directions, np.sqrt(weights))
     variance, (dominant, carried), sums = units.total(values, _summary)
     _, uneven, squares, information, fourth, information_squared = sums
@@ -95,28 +95,28 @@ class ScoreTest:
 
     def __call__(self, hypothesis: Hypothesis) -> Outcome:
         model, count = self._model, min(units.count for units in self._units)
-        if not (df := model.spectrum.contrasts(hypothesis.own).shape[1]):
+        if not (df := model.spectrum.contrasts(hypothesis.tested).shape[1]):
             return NESTED
-        if not model.fit.point.loss > NO_NOISE * model.setting.problem.start.loss:
+        if not model.fit.point.loss > NO_NOISE * model.form.problem.start.loss:
             return Outcome(df, np.nan, NOISELESS)
-        is_curve = model.setting.shrunk[hypothesis.own].any()
+        is_curve = model.form.shrunk[hypothesis.tested].any()
         if not is_curve and df >= count - 1:
             return Outcome(df, np.nan, TOO_FEW)
-        null = model.without(hypothesis.own)
+        null = model.without(hypothesis.tested)
         if not len(null.variances):
             return Outcome(df, np.nan, SEPARATED)
         k = _leading(null.variances, count // 2) if is_curve else len(null.variances)
         if k >= count:
             return Outcome(df, np.nan, TOO_FEW)
-        weight = model.setting.design.moments.weight
+        weight = model.form.design.moments.weight
         unit = np.sqrt(weight * null.variances[:k])
         directions, score = null.directions[:, :k] / unit, weight * null.score[:k] / unit
         weights = null.variances[:k] / null.variances[0] if is_curve else np.ones(k)
-        spreads = [measure(model, own, null.theta, directions, weights) for own in self._units]
+        spreads = [measure(model, way, null.theta, directions, weights) for way in self._units]
         if any(spread.rests_on_few for spread in spreads[:2]):
             return Outcome(df, np.nan, TOO_FEW)
         # The other curves are shrunk, so their bias is part of the score.
-        rest = model.penalty * ~hypothesis.own
+        rest = model.penalty * ~hypothesis.tested
         bias = spreads[0].dispersion * weight * (directions.T * rest) @ directions
         floor, pvalues, scales = spreads[0].floor, [], []
         tail = partial(_curve_tail, weights) if is_curve else _beta_tail
@@ -126,7 +126,8 @@ class ScoreTest:
             scales.append(self._inflation(units, null, directions @ toward))
             pvalues.append(tail(score, variance * scales[-1], units.count))
         if len(spreads) > 1:
-            # Each V holds S S'/G, and the law allows for that once.
+            # Each of the three V contains S S' over its own count of units. The beta law expects
+            # one such part, so the excess is taken out.
             a, b, cells = (units.count for units in self._units)
             both = spreads[0].variance + spreads[1].variance - spreads[2].variance + bias
             both -= np.outer(score, score) * (1 / max(a, b) - 1 / cells)
@@ -135,7 +136,7 @@ class ScoreTest:
 
     def _inflation(self, units: Units, null: Restricted, direction: Floats) -> float:
         """What V must be multiplied by, for the share of s_g that the other terms took."""
-        model, design = self._model, self._model.setting.design
+        model, design = self._model, self._model.form.design
         if units.count > MANY_UNITS * null.others.shape[1]:
             return 1.0
         coef, toward = model.basis @ null.theta, model.basis @ direction[:, None]
@@ -156,17 +157,17 @@ def _leading(variances: Floats, about: int) -> int:
 def _pulls(family: Family, coef: Floats, basis: Sparse, toward: Floats, chunk: Chunk) -> Floats:
     """By row: its score toward one direction, all its scores, and its information between them."""
     rows = RowScores(family, coef, chunk)
-    own, every = rows.along(toward), rows.along(basis)
-    pushed, level = (rows.information @ own.moves)[:, :, 0], rows.baseline()
+    tested, every = rows.along(toward), rows.along(basis)
+    pushed, level = (rows.information @ tested.moves)[:, :, 0], rows.baseline()
     shared = np.einsum("ik,ikm->im", pushed, every.moves)
-    return np.hstack([own.scores, rows.residuals @ level, every.scores, pushed @ level, shared])
+    return np.hstack([tested.scores, rows.residuals @ level, every.scores, pushed @ level, shared])
 
 
 def _taken(root: Floats, values: Floats, frequencies: Floats) -> Floats:
     """Σ s_g d_g and Σ s_g², where d_g is what a unit's own pull on the fit takes from s_g."""
-    own, (scores, shared) = values[:, 0], np.split(values[:, 1:], 2, axis=1)
+    tested, (scores, shared) = values[:, 0], np.split(values[:, 1:], 2, axis=1)
     taken = scores[:, 0] * shared[:, 0] + ((scores[:, 1:] @ root) * (shared[:, 1:] @ root)).sum(1)
-    return np.array([frequencies @ (own * taken), frequencies @ own**2])
+    return np.array([frequencies @ (tested * taken), frequencies @ tested**2])
 
 
 def _at_least(variance: Floats, floor: float) -> Floats:

@@ -15,15 +15,15 @@ from glfit._data.rows import Chunk
 from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._design.design import Design
 from glfit._design.variants import on_fold
-from glfit._errors import InputError
-from glfit._families import Family
+from glfit._families import Family, GlmFamily
+from glfit._fitting.dof import group_dof
 from glfit._inference.controls import Controls
 from glfit._inference.exact_test import ExactTest
 from glfit._inference.full_model import fit_full_model
 from glfit._inference.likelihood_tests import LikelihoodTest
-from glfit._inference.setting import Setting, information, make_setting
-from glfit._inference.several_responses import TraceTest, whitened
-from glfit._path.sensitivity import group_dof
+from glfit._inference.standard_form import StandardForm, information, make_form
+from glfit._inference.trace_test import TraceTest, whitened
+from glfit._runtime.errors import InputError
 from glfit._runtime.progress import Bar
 
 FEWEST_ROWS = 8
@@ -45,7 +45,7 @@ class SplitResult(NamedTuple):
 
 
 def multi_split(
-    whole: Setting, free: Mask, dispersion: float, estimated: bool, n_splits: int, seed: int
+    whole: StandardForm, free: Mask, dispersion: float, estimated: bool, n_splits: int, seed: int
 ) -> SplitResult:
     """`free` terms are always selected. `estimated` says whether the tests need a dispersion."""
     design, included = whole.design, whole.included
@@ -66,11 +66,11 @@ def multi_split(
             if all(map(_has_every_outcome, halves)):
                 usable = True
                 chosen[k] = _select(
-                    make_setting(halves[0], included), free & included, most, estimated
+                    make_form(halves[0], included), free & included, most, estimated
                 )
             if chosen[k].any():
-                setting = make_setting(controls.added(halves[1], chosen[k]), chosen[k])
-                for column, term, pvalue in _test(setting, estimated):
+                form = make_form(controls.added(halves[1], chosen[k]), chosen[k])
+                for column, term, pvalue in _test(form, estimated):
                     pvalues[column][k, term], tested[term] = pvalue, True
             bar.step()
     if not usable and design.family.categorical:
@@ -85,7 +85,7 @@ def multi_split(
 
 def _has_every_outcome(design: Design) -> bool:
     family = design.family
-    if family.scalar:
+    if isinstance(family, GlmFamily):
         return family.bounds[0] < design.moments.mean < family.bounds[1]
     return bool(design.rows.total(partial(_outcomes, family)).all())
 
@@ -94,13 +94,13 @@ def _outcomes(family: Family, chunk: Chunk) -> Index:
     return family.outcomes(chunk.y).sum(axis=0)
 
 
-def _select(setting: Setting, free: Mask, most: float, estimated: bool) -> Mask:
+def _select(form: StandardForm, free: Mask, most: float, estimated: bool) -> Mask:
     """The terms of the best fit, by GCV or AIC, among those of up to `most` columns.
 
     The strongest term is taken even if it does not pay, as a test of nothing has no power.
     """
-    problem, basis = setting.problem, setting.design.basis
-    solver, n, weight = problem.solver(), problem.n, setting.design.moments.weight
+    problem, basis = form.problem, form.design.basis
+    solver, n, weight = problem.solver(), problem.n, form.design.moments.weight
     widths: Index = np.bincount(basis.term + 1, basis.sizes, len(free) + 1)[1:].astype(int)
     best, least, since = free, np.inf, 0
     for step in range(1, MOST_STEPS * (not problem.null_is_optimal)):
@@ -108,41 +108,39 @@ def _select(setting: Setting, free: Mask, most: float, estimated: bool) -> Mask:
         terms = free.copy()
         terms[basis.term[fit.active][basis.term[fit.active] >= 0]] = True
         if widths[terms].sum() > most:
-            return (
-                best if step > 1 else _strongest(setting, free, widths <= most - widths[free].sum())
-            )
+            return best if step > 1 else _strongest(form, free, widths <= most - widths[free].sum())
         dof = group_dof(problem, fit).sum()
         risk = 2 * weight * fit.point.loss + 2 * dof
         if estimated:
             risk = fit.point.loss / max(n - dof, TINY) ** 2
         best, least, since = (terms, risk, 0) if risk < least else (best, least, since + 1)
-        if since >= PATIENCE or terms.sum() == setting.included.sum() == best.sum():
+        if since >= PATIENCE or terms.sum() == form.included.sum() == best.sum():
             break
     return best
 
 
-def _strongest(setting: Setting, free: Mask, fits: Mask) -> Mask:
+def _strongest(form: StandardForm, free: Mask, fits: Mask) -> Mask:
     """The free terms, and the first to enter of those that there is room for."""
-    term, terms = setting.design.basis.term, free.copy()
-    strength = setting.problem.plain.strength(setting.problem.null.point.scores)
+    term, terms = form.design.basis.term, free.copy()
+    strength = form.problem.plain.strength(form.problem.null.point.scores)
     strength = strength * np.append(fits, False)[term]
     terms[term[strength.argmax()]] |= strength.any()
     return terms
 
 
-def _test(setting: Setting, estimated: bool) -> list[tuple[str, int, float]]:
-    if setting.residual_dof < 1:
+def _test(form: StandardForm, estimated: bool) -> list[tuple[str, int, float]]:
+    if form.residual_dof < 1:
         return []
     test: ExactTest | LikelihoodTest | TraceTest
-    if setting.design.family.least_squares:
-        test = ExactTest(setting, plain=True)
-    elif setting.design.family.constant_hessian:
-        if isinstance(white := whitened(setting), str):
+    if form.design.family.least_squares:
+        test = ExactTest(form, plain=True)
+    elif form.design.family.constant_hessian:
+        if isinstance(white := whitened(form), str):
             return []
-        test = TraceTest(setting := white)
+        test = TraceTest(form := white)
     else:
-        test = LikelihoodTest(fit_full_model(setting, estimated))
-    found = [(h.column, h.term, test(h).pvalue) for h in setting.hypotheses()]
+        test = LikelihoodTest(fit_full_model(form, estimated))
+    found = [(h.column, h.term, test(h).pvalue) for h in form.hypotheses()]
     return [outcome for outcome in found if not np.isnan(outcome[2])]
 
 

@@ -20,11 +20,12 @@ from glfit._data import frames
 from glfit._data.rows import Table
 from glfit._data.types import Floats
 from glfit._design.design import SPANNED
-from glfit._errors import InputError, warn
-from glfit._fit.predictor import check_offsets
-from glfit._formula.formula import Formula
-from glfit._formula.roles import Roles
-from glfit._inference.refit import Source
+from glfit._families import GlmFamily
+from glfit._fitting.predictor import check_offsets
+from glfit._formula.encode.formula import Formula
+from glfit._formula.encode.roles import Roles
+from glfit._inference.refit_data import RefitData
+from glfit._runtime.errors import InputError, warn
 
 CAVEAT = (
     "These terms were selected on the same data. The p-values and confidence intervals ignore the "
@@ -34,9 +35,10 @@ CAVEAT = (
 LEARNT = ("df_model", "df_resid", "mu", "scale", "scaletype", "weights", "groups")
 
 
-def make_model(source: Source, table: Table, exog: pd.DataFrame) -> Any:
+def make_model(source: RefitData, table: Table, exog: pd.DataFrame) -> Any:
     """For a family with one mean for each row."""
     family, weights, Z = source.family, table.precisions, source.orthonormal(exog.to_numpy())
+    assert isinstance(family, GlmFamily)
     kinds: tuple[Any, Any] = (OLS, linear.OLS)
     endog: Any = pd.Series(table.y, table.index, name=source.recipe.encoder.response)
     options: dict[str, Any] = {"hasconst": bool(Z.mean(axis=0) @ Z.mean(axis=0) > SPANNED)}
@@ -60,13 +62,13 @@ def offset_of(table: Table) -> Floats | None:
 class Model:
     """What a refit's model adds to statsmodels' class."""
 
-    source: Source
+    source: RefitData
     twin: Any = None  # the same model on orthonormal columns
     to_raw: Floats  # this model's parameters from the twin's
     own_results: Any
     takes_offset = False
 
-    def paired(self, source: Source, twin: Any, to_raw: Floats) -> Any:
+    def paired(self, source: RefitData, twin: Any, to_raw: Floats) -> Any:
         self.source, self.twin, self.to_raw = source, twin, to_raw
         return self
 
@@ -93,10 +95,10 @@ class Model:
             if getattr(twin, name, None) is not None:
                 setattr(results, name, T @ getattr(twin, name) @ T.T)
         if hasattr(twin.model, "pinv_wexog"):
-            own = vars(self)
-            own.update(rank=T.shape[1], normalized_cov_params=results.normalized_cov_params)
-            own["pinv_wexog"] = T @ twin.model.pinv_wexog
-            results._wexog_singular_values = np.linalg.svd(own["wexog"], compute_uv=False)
+            attributes = vars(self)
+            attributes.update(rank=T.shape[1], normalized_cov_params=results.normalized_cov_params)
+            attributes["pinv_wexog"] = T @ twin.model.pinv_wexog
+            results._wexog_singular_values = np.linalg.svd(attributes["wexog"], compute_uv=False)
         return results
 
 
@@ -142,7 +144,7 @@ class Results:
             given = list(
                 rows.index if isinstance(rows, pd.Series) else getattr(rows, "columns", ())
             )
-            # Without a constant, they may also be data that lack the column of their offset.
+            # A table of plain columns may also be data that lack the column of their offset.
             if lacks_offset and isinstance(encoder, Formula) and set(names) <= set(encoder.inputs):
                 return False
             by_name = isinstance(rows, pd.DataFrame | pd.Series)
@@ -158,7 +160,7 @@ class Results:
             return False
         if X.shape[1] != encoder.layout.width - 1:
             return True
-        # As wide as the user's X. With a constant, the refit then lacks one column of that.
+        # The rows are as wide as the user's X and as the refit's columns, so they could be either.
         if constant and not np.may_share_memory(X, self.model.exog):
             warn(
                 "These rows could be rows of X, or the refit's own columns with their constant "
@@ -212,10 +214,10 @@ class Margins(Results):
         """As in statsmodels."""
         # The effects are of the user's columns, but the delta method runs on the twin's
         # parameters. On a column with a large mean it would otherwise cancel all its digits.
-        own, model = self.model, copy.copy(self.model)
-        model.predict = partial(_at_twins, own, own.predict)
-        model._derivative_exog = partial(_at_twins, own, own._derivative_exog)
-        model._derivative_predict = partial(_slopes_in_twins, own)
+        original, model = self.model, copy.copy(self.model)
+        model.predict = partial(_at_twins, original, original.predict)
+        model._derivative_exog = partial(_at_twins, original, original._derivative_exog)
+        model._derivative_predict = partial(_slopes_in_twins, original)
         results = copy.copy(self)
         vars(results).update(model=model, params=self.twin.params, cov_params=self.twin.cov_params)
         return super(Margins, results).get_margeff(*args, **options)  # type: ignore[misc]
@@ -230,7 +232,7 @@ def _slopes_in_twins(model: Any, params: Floats, *args: Any) -> Floats:
 
 
 class _MeanResults(Results):
-    """Of a family with one mean for each row."""
+    """The results of a family with one mean for each row."""
 
     def get_prediction(self, exog: Any = None, *args: Any, **options: Any) -> Any:
         """As in statsmodels, for rows of the model's data."""
@@ -240,15 +242,17 @@ class _MeanResults(Results):
         options |= dict(zip(order[: len(args)], args, strict=True))
         X, index = self._read(exog, options.pop("transform", True), options)
         Z = self.model.source.orthonormal(X)
-        own = exog is None and not isinstance(self.model, GLM)  # WLS then uses its own weights
-        prediction = self.twin.get_prediction(None if own else Z, **options)
+        on_training_rows = exog is None and not isinstance(
+            self.model, GLM
+        )  # WLS then uses its own weights
+        prediction = self.twin.get_prediction(None if on_training_rows else Z, **options)
         if options.get("row_labels") is None and not options.get("average"):
             prediction.row_labels = index
         return prediction
 
 
 class _LinearResults(_MeanResults):
-    """The same for least squares, whose F test must come from the twin."""
+    """The results of least squares, whose F test must come from the twin."""
 
     def get_robustcov_results(self, *args: Any, **options: Any) -> Any:
         """As in statsmodels."""
@@ -264,15 +268,15 @@ class _LinearResults(_MeanResults):
 
 
 class OLSResults(_LinearResults, linear.OLSResults):
-    """Of `OLS`."""
+    """The results of `OLS`."""
 
 
 class RegressionResults(_LinearResults, linear.RegressionResults):
-    """Of `WLS`."""
+    """The results of `WLS`."""
 
 
 class GLMResults(Margins, _MeanResults, glm.GLMResults):
-    """Of `GLM`."""
+    """The results of `GLM`."""
 
     def get_hat_matrix_diag(self, observed: bool = True) -> Floats:
         """As in statsmodels."""

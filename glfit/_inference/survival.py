@@ -8,13 +8,14 @@ import pandas as pd
 from glfit._data import frames
 from glfit._data.conversion import to_column
 from glfit._data.types import Floats, Index
-from glfit._errors import InputError, warn
+from glfit._families import SurvivalFamily
 from glfit._families.risk_sets import EVENT, STOP, STRATUM, Risks, RiskSets
 from glfit._families.tied_times import matched
-from glfit._fit.fit import Fit
-from glfit._formula.formula import Formula
-from glfit._formula.roles import Roles
+from glfit._fitting.fit import Fit
+from glfit._formula.encode.formula import Formula
+from glfit._formula.encode.roles import Roles
 from glfit._runtime import limits
+from glfit._runtime.errors import InputError, warn
 
 SAME_RISK = 10  # decimals of η; rows that are alike may differ by rounding
 
@@ -31,9 +32,9 @@ class Baseline(NamedTuple):
 
     def survival(self, place: int, eta: Floats, times: Floats) -> Floats:
         """Rows x times, within one stratum."""
-        own = slice(*self.owner.searchsorted([place, place + 1]))
-        logs = np.append(-np.inf, self.log_hazard[own])[
-            self.times[own].searchsorted(times, "right")
+        of_stratum = slice(*self.owner.searchsorted([place, place + 1]))
+        logs = np.append(-np.inf, self.log_hazard[of_stratum])[
+            self.times[of_stratum].searchsorted(times, "right")
         ]
         with np.errstate(over="ignore"):
             return np.exp(-np.exp(eta[:, None] + logs))
@@ -51,6 +52,7 @@ def training_risks(fit: Fit, what: str) -> tuple[Risks, Floats]:
     """The partial likelihood at this fit, and each row's η."""
     table = fit.training(what).rows.local()
     eta = table.series(fit.predictor().linear).to_numpy()
+    assert isinstance(fit.path.family, SurvivalFamily)
     return fit.path.family.risk_sets(table).at(eta), eta
 
 
@@ -109,9 +111,9 @@ def predict_survival(
     limits.check_matrix(len(eta), len(times), "predict_survival", "Pass fewer rows or times.")
     values, end = np.full((len(eta), len(times)), np.nan), baseline.last.max()
     moments = matched(times, np.unique(np.append(baseline.times, end)))
-    for own, rows in pd.Series(place).groupby(place).indices.items():
-        if own >= 0:
-            values[rows] = baseline.survival(own, eta.to_numpy()[rows], moments)
+    for number, rows in pd.Series(place).groupby(place).indices.items():
+        if number >= 0:
+            values[rows] = baseline.survival(number, eta.to_numpy()[rows], moments)
     if len(times) and moments.max() > end:
         warn(
             f"Follow-up ends at {end:g}, so survival at later times is only carried forward from "

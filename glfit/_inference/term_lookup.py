@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from glfit._errors import InputError, listing, suggest
-from glfit._fit.fitted_path import FittedPath
-from glfit._formula.formula import Formula
+from glfit._fitting.fitted_path import FittedPath
+from glfit._formula.encode.formula import Formula
+from glfit._runtime.errors import InputError, listing, suggest
 
 
 def term_numbers(path: FittedPath, names: str | Sequence[str]) -> list[int]:
@@ -20,7 +20,7 @@ def term_numbers(path: FittedPath, names: str | Sequence[str]) -> list[int]:
             continue
         variables = _variables(path)
         if not isinstance(name, str) or not (terms := _meant(path, name, variables)):
-            offered = [*known, *(variable for own in variables for variable in own)]
+            offered = [*known, *(variable for of_term in variables for variable in of_term)]
             hint = suggest(name, offered) or f" It has {listing(known)}."
             raise InputError(f"The model has no term {name!r}.{hint}")
         found += [k for k in terms if k not in found]
@@ -37,9 +37,11 @@ def _variables(path: FittedPath) -> list[list[str]]:
 
 
 def _meant(path: FittedPath, name: str, variables: list[list[str]]) -> list[int]:
-    if using := [k for k, own in enumerate(variables) if name in own]:
+    if using := [k for k, of_term in enumerate(variables) if name in of_term]:
         return using
-    if respelt := [k for k, own in enumerate(path.names) if _pieces(own) == _pieces(name)]:
+    if respelt := [
+        k for k, term_name in enumerate(path.names) if _pieces(term_name) == _pieces(name)
+    ]:
         return respelt
     # A call in the formula may stand for several terms, as te(x, z) does.
     call = _bare(name)
@@ -47,7 +49,7 @@ def _meant(path: FittedPath, name: str, variables: list[list[str]]) -> list[int]
     if not (written and call.endswith(")")):
         return []
     words = set(re.findall(r"[\w.]+", name)) | set(name.split("`")[1::2])
-    return [k for k, own in enumerate(variables) if own and words.issuperset(own)]
+    return [k for k, of_term in enumerate(variables) if of_term and words.issuperset(of_term)]
 
 
 def _bare(text: str) -> str:

@@ -11,8 +11,8 @@ from glfit._data.given import GivenData
 from glfit._data.types import Floats, Index, Mask
 from glfit._design.design import Design
 from glfit._design.variants import with_links
-from glfit._errors import InputError, some
-from glfit._fit.fit import Fit
+from glfit._families import GlmFamily
+from glfit._fitting.fit import Fit
 from glfit._inference import split
 from glfit._inference.exact_test import NESTED, ExactTest
 from glfit._inference.full_model import Estimates, FullModel, fit_full_model
@@ -22,17 +22,18 @@ from glfit._inference.mixed_model import MixedModel, fit_mixed_model
 from glfit._inference.mixed_tests import MixedTest
 from glfit._inference.sandwich import Sandwich, WaldTest
 from glfit._inference.score_test import TOO_FEW, ScoreTest
-from glfit._inference.setting import (
-    Setting,
+from glfit._inference.standard_form import (
+    StandardForm,
     information,
-    make_setting,
+    make_form,
     own_metric,
     standard_design,
     without_shrinkage,
 )
-from glfit._inference.several_responses import TraceTest, whitened
+from glfit._inference.trace_test import TraceTest, whitened
 from glfit._inference.units import make_units
 from glfit._runtime import limits
+from glfit._runtime.errors import InputError, some
 from glfit._runtime.progress import Bar
 
 SPARE_DOF = 10  # that a full model must leave, or a fifth of the rows if that is less
@@ -65,11 +66,15 @@ class Tests(NamedTuple):
     estimates: Estimates | None  # of the full model
 
 
-def _design(fit: Fit, dense: bool) -> tuple[Design, Mask]:
-    """The standard design, and the terms that the user has not left out."""
+def _design(fit: Fit, dense: bool) -> tuple[Design, Mask] | str:
+    """The standard design and the terms that the user has not left out, or why there is none."""
     problem = fit.training("inference").problem
-    design = standard_design(problem.design, dense or not fit.path.family.least_squares)
-    return design, problem.options.term_weights != np.inf
+    design, included = problem.design, problem.options.term_weights != np.inf
+    factor = design.large_factor
+    dense = (dense or not fit.path.family.least_squares) and (factor is None or included[factor])
+    if dense and factor is not None and (term := design.layout.terms[factor]).width > limits.GROUP:
+        return f"{term.name} has {term.width:,} columns, over the limit of {limits.GROUP:,}"
+    return standard_design(design, dense), included
 
 
 def _overdispersed(fit: Fit) -> bool:
@@ -94,20 +99,22 @@ def refuse_beside_random(fit: Fit, what: str, reason: str = "") -> None:
 
 
 def _mixed_model(fit: Fit, forced: bool) -> MixedModel | str:
-    n, (design, included) = fit.path.nobs, _design(fit, dense=True)
+    if isinstance(standard := _design(fit, dense=True), str):
+        return standard
+    n, (design, included) = fit.path.nobs, standard
     design, terms = with_links(design), design.layout.terms
     eliminated = design.links.terms if design.links else []
     width = sum(t.width for k, t in enumerate(terms) if included[k] and k not in eliminated)
     if width > limits.GROUP:
         return f"it would have {width:,} dense columns, over the limit of {limits.GROUP:,}"
-    setting, term = make_setting(design, included), design.basis.term
-    fixed = np.append([not own.random for own in terms] & included, True)[term] & ~own_metric(
+    form, term = make_form(design, included), design.basis.term
+    fixed = np.append([not each.random for each in terms] & included, True)[term] & ~own_metric(
         design
     )
     columns = design.basis.sizes[fixed].sum()
-    if setting.problem.span(fixed, 1 if forced else max(min(SPARE_DOF, n // 5), 1)) is None:
+    if form.problem.span(fixed, 1 if forced else max(min(SPARE_DOF, n // 5), 1)) is None:
         return f"its {columns:,} fixed columns leave too few of the {n:,} rows"
-    return fit_mixed_model(setting)
+    return fit_mixed_model(form)
 
 
 def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | MixedModel | str:
@@ -116,7 +123,9 @@ def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | Mixed
         return "each response would need variances of its own; test one response at a time"
     if random_effects(fit):
         return _mixed_model(fit, forced)
-    path, n, (design, included) = fit.path, fit.path.nobs, _design(fit, dense)
+    if isinstance(standard := _design(fit, dense), str):
+        return standard
+    path, n, (design, included) = fit.path, fit.path.nobs, standard
     live, sizes = np.append(included, True)[design.basis.term], design.basis.sizes
     m = path.family.dimension
     curves, spare = own_metric(design) & live, m * (1 if forced else max(min(SPARE_DOF, n // 5), 1))
@@ -127,8 +136,8 @@ def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | Mixed
     if (width := sizes[live].sum()) > limits.GROUP:
         return f"it would have {width:,} columns for {n:,} rows, over the limit of {limits.GROUP:,}"
     for most, residual_dof in attempts:
-        setting = make_setting(design, included, most)
-        if setting.problem.span(live, residual_dof) is not None:
+        form = make_form(design, included, most)
+        if form.problem.span(live, residual_dof) is not None:
             break
     else:
         return f"its {width:,} columns leave too few of the {n:,} rows"
@@ -138,7 +147,7 @@ def full_model(fit: Fit, forced: bool, dense: bool = False) -> FullModel | Mixed
     reason = f"the response has too few events, or too little signal, for its {columns:,} columns"
     if few and n < AMPLE_ROWS * columns / m:
         return reason
-    if isinstance(white := whitened(setting), str):
+    if isinstance(white := whitened(form), str):
         return white
     model = fit_full_model(white, _overdispersed(fit))
     return reason if few and model.fit.diverged and model.fit.point.separates else model
@@ -148,24 +157,24 @@ def by_full_model(
     fit: Fit, model: FullModel | MixedModel, robust: Robust, source: GivenData
 ) -> Tests:
     """Test each term against the model without it."""
-    setting, count, cov_type = model.setting, len(fit.path.names), robust.cov_type
+    form, count, cov_type = model.form, len(fit.path.names), robust.cov_type
     test: Test | MixedTest
     sandwich = None
     if isinstance(model, MixedModel):
         test = MixedTest(model)
     elif cov_type != "nonrobust":
-        sandwich = Sandwich(model, make_units(setting.design, robust.groups, source))
+        sandwich = Sandwich(model, make_units(form.design, robust.groups, source))
         wald = robust.test == "wald"
         test = WaldTest(sandwich) if wald else ScoreTest(model, sandwich.units, sandwich.errors)
     elif fit.path.family.constant_hessian:
-        setting = without_shrinkage(setting)
-        test = ExactTest(setting) if fit.path.family.scalar else TraceTest(setting)
+        form = without_shrinkage(form)
+        test = ExactTest(form) if isinstance(fit.path.family, GlmFamily) else TraceTest(form)
     else:
         test = LikelihoodTest(model)
     columns: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))
     df = np.zeros(count, int)
-    why = _untestable(fit, setting)
-    hypotheses = list(setting.hypotheses())
+    why = _untestable(fit, form)
+    hypotheses = list(form.hypotheses())
     with Bar("tests", len(hypotheses), 1.0) as bar:
         for hypothesis in hypotheses:
             outcome, term = test(hypothesis), hypothesis.term
@@ -218,7 +227,7 @@ def _on_variances(fit: Fit, model: MixedModel, test: MixedTest) -> Iterator[str]
 
 
 def _on_events(model: FullModel | MixedModel, columns: float) -> Iterator[str]:
-    if columns > split.COLUMNS_PER_EVENT * information(model.setting.design, model.dispersion):
+    if columns > split.COLUMNS_PER_EVENT * information(model.form.design, model.dispersion):
         yield "The response has few events for so many fixed columns, so p-values are rough."
 
 
@@ -226,7 +235,12 @@ def _cautions(fit: Fit, model: FullModel, test: Test, df: Index) -> Iterator[str
     """`df` is by term, and 0 where there is no p-value."""
     path, names = fit.path, fit.path.names
     robust = isinstance(test, ScoreTest | WaldTest)
-    if not robust and model.estimated and path.family.scalar and is_heteroskedastic(model):
+    if (
+        not robust
+        and model.estimated
+        and isinstance(path.family, GlmFamily)
+        and is_heteroskedastic(model)
+    ):
         yield (
             "The spread of the residuals clearly changes from row to row, more than these tests "
             "and intervals allow for. Use inference(cov_type='HC3')."
@@ -236,7 +250,7 @@ def _cautions(fit: Fit, model: FullModel, test: Test, df: Index) -> Iterator[str
             "With so few events for each column a likelihood ratio runs high, so it was scaled "
             f"back for {some(names[sorted(test.scaled_back)].tolist(), 6)}."
         )
-    separated = [k for k in np.flatnonzero(df) if model.is_separated(model.setting.term == k)]
+    separated = [k for k in np.flatnonzero(df) if model.is_separated(model.form.term == k)]
     if separated:
         yield (
             "Some rows are fitted perfectly (separation), as those of a level without events "
@@ -259,20 +273,20 @@ def _on_sandwich(
     path, names, model = fit.path, fit.path.names, sandwich.model
     if lonely := [names[k] for k, reason in sorted(why.items()) if reason == TOO_FEW]:
         yield f"For that reason the errors and intervals of {some(lonely, 6)} may be far too small."
-    yield from _on_events(model, model.setting.problem.n - model.residual_dof)
+    yield from _on_events(model, model.form.problem.n - model.residual_dof)
     if sandwich.repaired:
         yield (
             "The two-way covariance gave some coefficient a negative variance, so its negative "
             "eigenvalues were set to 0. One of the ways probably has too few clusters."
         )
-    count, least, what = float(min(own.count for own in sandwich.units)), FEW_CLUSTERS, "clusters"
+    count, least, what = float(min(way.count for way in sandwich.units)), FEW_CLUSTERS, "clusters"
     if not sandwich.clustered:
-        count, least = min(information(model.setting.design, model.dispersion), path.nobs), FEW_ROWS
+        count, least = min(information(model.form.design, model.dispersion), path.nobs), FEW_ROWS
         what = "rows" if path.family.constant_hessian else "events"
     # An interval is about one coefficient, and a curve counts as its three smoothest directions.
     df = np.minimum(df, np.where(_has_curve(fit), 3, df) if wald else 1)
     few, worth = count < least * df, sandwich.effective
-    needed = FEW_EFFECTIVE * (model.setting.problem.n - model.residual_dof + df**2)
+    needed = FEW_EFFECTIVE * (model.form.problem.n - model.residual_dof + df**2)
     allowed_for = path.family.constant_hessian and not sandwich.clustered  # by HC3
     uneven = (df > 0) & ~few & (worth < needed) & (not allowed_for)
     units = "clusters" if sandwich.clustered else "rows"
@@ -294,8 +308,10 @@ def _has_curve(fit: Fit) -> Mask:
 
 def by_splitting(fit: Fit, reason: str, n_splits: int, seed: int) -> Tests:
     """`reason` is why there is no full model, if that is why."""
-    path, (design, included) = fit.path, _design(fit, dense=True)
-    whole = make_setting(design, included, split.CURVE_DIRECTIONS)
+    if isinstance(standard := _design(fit, dense=True), str):
+        raise InputError(f"There are no tests, since {standard}. Write that factor as re(g).")
+    path, (design, included) = fit.path, standard
+    whole = make_form(design, included, split.CURVE_DIRECTIONS)
     estimated = path.family.dispersed or _overdispersed(fit)
     found = split.multi_split(whole, path.free, path.dispersion.value, estimated, n_splits, seed)
     why, basis = _untestable(fit, whole), whole.design.basis
@@ -324,11 +340,11 @@ def by_splitting(fit: Fit, reason: str, n_splits: int, seed: int) -> Tests:
     return Tests("split", "nonrobust", description, _table(fit, table), notes, None)
 
 
-def _untestable(fit: Fit, setting: Setting) -> dict[int, str]:
+def _untestable(fit: Fit, form: StandardForm) -> dict[int, str]:
     why = dict.fromkeys(
         np.flatnonzero(fit.path.ranks == 0).tolist(), "it has no column that varies"
     )
-    return why | dict.fromkeys(np.flatnonzero(~setting.included).tolist(), "its weight is inf")
+    return why | dict.fromkeys(np.flatnonzero(~form.included).tolist(), "its weight is inf")
 
 
 def _reasons(fit: Fit, why: dict[int, str]) -> list[str]:

@@ -16,8 +16,8 @@ from glfit._data.kinds import Column
 from glfit._data.rows import CHUNK_CELLS, Chunk, Table
 from glfit._data.types import Floats, Index
 from glfit._design.design import Design
-from glfit._errors import InputError
 from glfit._runtime import limits
+from glfit._runtime.errors import InputError
 
 T = TypeVar("T")
 Values = Callable[[Chunk], Floats]  # rows x any number, for one observation of each row
@@ -67,7 +67,7 @@ class Clusters:
         rows, most = self._design.rows, _most_rows(self._design)
         if not rows.lazy:
             return _sums_by_code(values, most, rows.local(), self._codes)
-        from glfit._formula.clusters import sums_by_label  # which imports Dask
+        from glfit._data.partitions import sums_by_label  # which imports Dask
 
         data = self._source.table("groups", self._columns[0])
         return sums_by_label(rows, data, self._columns, partial(_sums_by_label, values, most))
@@ -84,7 +84,7 @@ def ways(groups: Any) -> list[Any]:
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         found = list(groups.T)
     elif isinstance(groups, list | tuple) and 0 < len(groups) <= 3:
-        if all(isinstance(own, str) or frames.is_vector(own) for own in groups):
+        if all(isinstance(way, str) or frames.is_vector(way) for way in groups):
             found = list(groups)
     elif frames.is_table(groups) and not frames.is_lazy(groups):
         table = frames.open_table(groups)
@@ -100,7 +100,7 @@ def make_units(design: Design, groups: Any, source: GivenData) -> list[Units]:
         return [Observations(design)]
     columns = ways(groups)
     each = [[column] for column in columns] + [columns] * (len(columns) > 1)
-    return [Clusters(design, source, own) for own in each]
+    return [Clusters(design, source, way) for way in each]
 
 
 def _most_rows(design: Design) -> int | None:
@@ -119,7 +119,8 @@ def _pieces(chunk: Chunk, most: int | None) -> Iterator[tuple[slice, Chunk]]:
 
 def _summarised(values: Values, summary: Summary[T], most: int | None, chunk: Chunk) -> T:
     return reduce(
-        operator.add, (summary(values(own), own.frequencies) for _, own in _pieces(chunk, most))
+        operator.add,
+        (summary(values(piece), piece.frequencies) for _, piece in _pieces(chunk, most)),
     )
 
 
@@ -130,10 +131,10 @@ def _nothing(chunk: Chunk) -> Floats:
 def _number(columns: list[Column], index: pd.Index) -> tuple[list[tuple], Index]:
     """The combinations of labels that occur, and the number of each row's."""
     labels = [complete_labels(column, index, "groups", "cluster") for column in columns]
-    shape = [len(own.values) for own in labels]
-    used, codes = np.unique(np.ravel_multi_index([own.codes for own in labels], shape), False, True)
+    shape = [len(way.values) for way in labels]
+    used, codes = np.unique(np.ravel_multi_index([way.codes for way in labels], shape), False, True)
     places = np.unravel_index(used, shape)
-    names = ([own.levels[k] for k in at] for own, at in zip(labels, places, strict=True))
+    names = ([way.levels[k] for k in at] for way, at in zip(labels, places, strict=True))
     return list(zip(*names, strict=True)), codes
 
 

@@ -12,23 +12,23 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from glfit._data.groups import Groups
 from glfit._data.types import Floats, Index, Mask
-from glfit._errors import InputError, choose
+from glfit._linalg.groups import Groups
+from glfit._runtime.errors import InputError, choose
 
 LEAST_THRESHOLD = 1e-3  # a penalty that drops nothing starts its path where little is left
 
 _KINDS: dict[str, type["Penalty"]] = {}
 
 
-class Levels(NamedTuple):
+class NetWeights(NamedTuple):
     """τ and ρ, by group."""
 
     tau: Floats
     rho: Floats
 
-    def take(self, groups: Index) -> "Levels":
-        return Levels(self.tau[groups], self.rho[groups])
+    def take(self, groups: Index) -> "NetWeights":
+        return NetWeights(self.tau[groups], self.rho[groups])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +55,10 @@ class Penalty(ABC):
     def value(self, lam: float, theta: Floats) -> float: ...
 
     @abstractmethod
-    def majorant(self, lam: float, theta: Floats) -> Levels:
+    def majorant(self, lam: float, theta: Floats) -> NetWeights:
         """The levels whose penalty has this one's gradient at θ."""
 
-    def curvature(self, lam: float, theta: Floats) -> Levels:
+    def curvature(self, lam: float, theta: Floats) -> NetWeights:
         """The levels whose penalty has this one's Hessian on the active groups."""
         return self.majorant(lam, theta)
 
@@ -66,7 +66,7 @@ class Penalty(ABC):
         """By group, the least second derivative that it has anywhere."""
         return self.curvature(lam, np.zeros(len(self.groups.of))).rho
 
-    def l1_levels(self, lam: float) -> Floats:
+    def l1_weights(self, lam: float) -> Floats:
         """κ, by group."""
         return np.zeros(self.groups.count)
 
@@ -74,7 +74,7 @@ class Penalty(ABC):
         """On the coordinates that are not zero."""
         (tau, rho), norms = self.majorant(lam, theta), self.groups.norms(theta)
         smooth = (tau / np.where(norms > 0, norms, 1) + rho)[self.groups.of] * theta
-        return smooth + self.l1_levels(lam)[self.groups.of] * np.sign(theta)
+        return smooth + self.l1_weights(lam)[self.groups.of] * np.sign(theta)
 
     def duality_gap(self, lam: float, theta: Floats, scores: Floats, loss: float) -> float:
         """The certificate of a convex penalty on a least-squares loss."""
@@ -177,8 +177,8 @@ def make_penalty(name: str, **parameters: float) -> Penalty:
         if name != "group_lasso" and not parameters.get("l1"):
             raise InputError("The sparse-group lasso needs its share l1. Write l1=0.5, say.")
         name = "sparse_group_lasso" if parameters.get("l1") else name
-    own = [f.name for f in fields(_KINDS[name]) if not f.kw_only]
-    for key in sorted(parameters.keys() - own):
+    known = [f.name for f in fields(_KINDS[name]) if not f.kw_only]
+    for key in sorted(parameters.keys() - known):
         takers = [k for k in sorted(_KINDS) if key in (f.name for f in fields(_KINDS[k]))]
         takers = [k.removeprefix("sparse_") for k in takers]  # `l1` is what makes it sparse
         other = " or ".join(f"penalty={k!r}" for k in dict.fromkeys(takers))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glfit._data.types import TINY, Floats
-from glfit._errors import number
-from glfit._penalties.base import Levels, Penalty
+from glfit._penalties.base import NetWeights, Penalty
+from glfit._runtime.errors import number
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +36,9 @@ class GroupLassoPenalty(Penalty):
         terms = norms * (1 - self.ridge + self.ridge / 2 * norms) if self.ridge else norms
         return lam * float(self.finite_weights @ terms)
 
-    def majorant(self, lam: float, theta: Floats) -> Levels:
+    def majorant(self, lam: float, theta: Floats) -> NetWeights:
         weights = self.finite_weights
-        return Levels(weights * (lam * (1 - self.ridge)), weights * (lam * self.ridge))
+        return NetWeights(weights * (lam * (1 - self.ridge)), weights * (lam * self.ridge))
 
     def duality_gap(self, lam: float, theta: Floats, scores: Floats, loss: float) -> float:
         """The dual point is the residual, shrunk until it is feasible."""

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from glfit._data.types import Floats
-from glfit._errors import InputError, number
-from glfit._penalties.base import Levels, Penalty
+from glfit._penalties.base import NetWeights, Penalty
+from glfit._runtime.errors import InputError, number
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +64,16 @@ class MinimaxConcave(Penalty):
         total = first @ (norms - flat) - self._bend @ np.maximum(past - flat, 0) ** 2 / 2
         return float(total + lam * self.ridge / 2 * (self.finite_weights @ norms**2))
 
-    def majorant(self, lam: float, theta: Floats) -> Levels:
+    def majorant(self, lam: float, theta: Floats) -> NetWeights:
         first, _, past = self._past_knee(lam, theta)
         slope = np.maximum(first - self._bend * np.maximum(past, 0), 0)
-        return Levels(slope, self.finite_weights * (lam * self.ridge))
+        return NetWeights(slope, self.finite_weights * (lam * self.ridge))
 
-    def curvature(self, lam: float, theta: Floats) -> Levels:
+    def curvature(self, lam: float, theta: Floats) -> NetWeights:
         """The Hessian is p'' along θ_b, and p'/‖θ_b‖ across it."""
         (slope, rho), (_, norms, past) = self.majorant(lam, theta), self._past_knee(lam, theta)
         bend = self._bend * ((past > 0) & (slope > 0))
-        return Levels(slope + bend * norms, rho - bend)
+        return NetWeights(slope + bend * norms, rho - bend)
 
     def least_curvature(self, lam: float) -> Floats:
         return self.finite_weights * (lam * self.ridge) - self._bend * (lam > 0)

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from glfit._data.types import TINY, Floats, Index
-from glfit._errors import InputError, number
-from glfit._penalties.base import Levels, Penalty, soft_threshold
+from glfit._penalties.base import NetWeights, Penalty, soft_threshold
+from glfit._runtime.errors import InputError, number
 
 MAX_STEPS = 60  # of Newton's method for a group's strength; it usually takes five
 SETTLED = 1e-15  # a relative step that is rounding
@@ -59,19 +59,19 @@ class SparseGroupLasso(Penalty):
     @cached_property
     def _of_sum(self) -> Floats:
         """The weight of each ‖θ_b‖₁."""
-        own = self.l1 * ((self.finite_weights > 0) & ~self.smoothing)
-        return own if self.factors is None else own * self.factors
+        share = self.l1 * ((self.finite_weights > 0) & ~self.smoothing)
+        return share if self.factors is None else share * self.factors
 
     def value(self, lam: float, theta: Floats) -> float:
         norms, (tau, rho) = self.groups.norms(theta), self.majorant(lam, theta)
         sums = self.groups.sums(np.abs(theta))
-        return float((tau + rho / 2 * norms) @ norms + self.l1_levels(lam) @ sums)
+        return float((tau + rho / 2 * norms) @ norms + self.l1_weights(lam) @ sums)
 
-    def majorant(self, lam: float, theta: Floats) -> Levels:
+    def majorant(self, lam: float, theta: Floats) -> NetWeights:
         rho = (self._of_norm + self._of_sum) * (lam * self.ridge)
-        return Levels(self._of_norm * (lam * self.threshold), rho)
+        return NetWeights(self._of_norm * (lam * self.threshold), rho)
 
-    def l1_levels(self, lam: float) -> Floats:
+    def l1_weights(self, lam: float) -> Floats:
         return self._of_sum * (lam * self.threshold)
 
     def strength(self, scores: Floats) -> Floats:
@@ -107,12 +107,12 @@ class SparseGroupLasso(Penalty):
         gap = (1 - shrink) ** 2 * loss + value - shrink * inner
         if self.ridge:  # every point is feasible, so the residual itself is a second candidate
             tau, rho = self.majorant(lam, theta)
-            over = soft_threshold(scores, self.l1_levels(lam)[self.groups.of])
+            over = soft_threshold(scores, self.l1_weights(lam)[self.groups.of])
             excess = np.maximum(self.groups.norms(over) - tau, 0)[rho > 0]
             gap = min(gap, value + excess**2 @ (0.5 / rho[rho > 0]) - inner)
         return max(float(gap), 0.0)
 
     def violations(self, lam: float, theta: Floats, scores: Floats) -> Floats:
-        kappa = self.l1_levels(lam)[self.groups.of]
+        kappa = self.l1_weights(lam)[self.groups.of]
         rest = np.where(theta == 0, soft_threshold(scores, kappa), scores - kappa * np.sign(theta))
         return super().violations(lam, theta, rest)

@@ -7,22 +7,22 @@ import pandas as pd
 
 from glfit._data.kinds import Level
 from glfit._data.types import Floats, Mask
-from glfit._fit.fit import Fit
-from glfit._fit.fitted_path import FittedPath
-from glfit._formula.cells import whole
-from glfit._formula.columns import Product
-from glfit._formula.factors import Factor
-from glfit._formula.formula import Formula
+from glfit._fitting.fit import Fit
+from glfit._fitting.fitted_path import FittedPath
+from glfit._formula.encode.columns import Product
+from glfit._formula.encode.factors import Factor
+from glfit._formula.encode.formula import Formula
+from glfit._formula.evaluate.crossing import whole
 from glfit._inference.effects import quantile
 from glfit._inference.full_model import Estimates
-from glfit._report.cells import RATIO, titled
+from glfit._report.formats import RATIO, titled
 from glfit._report.ratios import Ratio
 
 ALPHA = 0.05  # of the intervals in the table
 
 
 def full_coefficients(full: Estimates, path: FittedPath) -> tuple[Floats, Floats]:
-    """Those of the model of all terms, and their standard errors; NaN where not determined."""
+    """The full model's coefficients and standard errors; NaN where not determined."""
     errors = np.sqrt(full.covariance.coefficient_variances(path.shown))
     return np.asarray(full.parts.sum(axis=1)).ravel()[path.shown] + 0 * errors, errors
 
@@ -30,7 +30,7 @@ def full_coefficients(full: Estimates, path: FittedPath) -> tuple[Floats, Floats
 def full_intervals(
     full: Estimates, path: FittedPath, alpha: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The same coefficients, and their lower and upper bounds."""
+    """The full model's coefficients, and their lower and upper bounds."""
     layout, (values, errors) = path.layout, full_coefficients(full, path)
     multiple = np.full(layout.width, quantile(alpha, full.df_of(-1)))
     for k, term in enumerate(layout.terms if full.term_df is not None else ()):
@@ -129,7 +129,7 @@ class Coefficients:
         mask = np.zeros(self.path.layout.width, bool)
         for product in self.products:
             factors, term = [self.factors[f] for f in product.factors], self.terms[product.term]
-            curved = any(own.levels is None and own.width(False) > 1 for own in factors)
+            curved = any(factor.levels is None and factor.width(False) > 1 for factor in factors)
             mask[product.columns] = curved and not (term.has_shape and term.bands((), False))
         mask[list(self.single.values())] = False
         return mask

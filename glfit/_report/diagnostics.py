@@ -6,10 +6,11 @@ from matplotlib.figure import Figure
 
 from glfit._data.rows import Table
 from glfit._data.types import Floats, Index
-from glfit._fit.fit import Fit
+from glfit._families import GlmFamily
+from glfit._fitting.fit import Fit
+from glfit._fitting.sensitivity import FULL_LEVERAGE
 from glfit._inference.quantile_residuals import Variation, quantile_residuals, variation
-from glfit._path.sensitivity import FULL_LEVERAGE
-from glfit._report import joint_diagnostics, labels, limits, style, survival_plots
+from glfit._report import axis_ranges, labels, other_diagnostics, style, survival_plots
 from glfit._report import residual_panels as panels
 
 MOST_LEVERAGES = 100_000  # of more rows, only those that are drawn get theirs worked out
@@ -20,8 +21,8 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     rng = style.generator(seed)
     if family.survival:
         return survival_plots.plot_residuals(fit, rng)
-    if not family.scalar:
-        return joint_diagnostics.plot_by_output(fit, rng)
+    if not isinstance(family, GlmFamily):
+        return other_diagnostics.plot_by_output(fit, rng)
     table = panels.observations(data.rows)
     eta = np.concatenate(list(table.each(fit.predictor().linear)))
     spread = variation(family, table.y, table.weights, fit.path.dispersion.value)
@@ -36,7 +37,7 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
         name = "quantile residual"
         remarks = _explained(fit, distribution, spread, yes_or_no) + remarks
         variances = np.ones(table.n) if yes_or_no else spread.dispersion / spread.precisions
-        _calibration(sheet.axes[0], fit, table, eta, variances)
+        _calibration(sheet.axes[0], family, table, eta, variances)
     sample = style.sample(table, rng)
     measured = (
         np.arange(table.n) if table.n <= MOST_LEVERAGES else panels.drawn_rows(sample, residuals)
@@ -63,7 +64,10 @@ def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
     k = distance.argmax()
     _name_row(influence, table.index[k], leverage[k], residuals[k])
     among = " of those drawn" * (len(measured) < fit.path.nobs)
-    remarks += [f"The circled row has the largest Cook's distance{among}.", limits.BEYOND * beyond]
+    remarks += [
+        f"The circled row has the largest Cook's distance{among}.",
+        axis_ranges.BEYOND * beyond,
+    ]
     remarks += [panels.on_drawn_rows(len(sample), fit.path.nobs)]
     return sheet.finish([*remarks, panels.on_summaries(table, fit.path.nobs)])
 
@@ -84,9 +88,8 @@ def _explained(fit: Fit, distribution: str, spread: Variation, yes_or_no: bool) 
     ]
 
 
-def _calibration(ax: Axes, fit: Fit, table: Table, eta: Floats, variances: Floats) -> None:
+def _calibration(ax: Axes, family: GlmFamily, table: Table, eta: Floats, variances: Floats) -> None:
     """`variances` are those of the responses, over V(μ)."""
-    family = fit.path.family
     if family.bounds[1] == 1:
         panels.calibration_of_shares(ax, family.mean(eta), table.y, table.weights, variances)
     else:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from glfit._errors import some
-from glfit._fit.fit import Fit
-from glfit._fit.fitted_path import FittedPath
+from glfit._fitting.fit import Fit
+from glfit._fitting.fitted_path import FittedPath
 from glfit._report.tables import is_overdispersed, label
+from glfit._runtime.errors import some
 
 MOST_NAMED, MOST_COPIES = 6, 8
 

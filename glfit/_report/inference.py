@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from glfit._errors import InputError, number
-from glfit._fit.fitted_path import FittedPath
+from glfit._fitting.fitted_path import FittedPath
 from glfit._inference.full_model import Estimates
 from glfit._inference.term_tests import Tests
 from glfit._report import tables
 from glfit._report.coefficients import full_coefficients, full_intervals
 from glfit._report.summary import Summary, names_in
+from glfit._runtime.errors import InputError, number
 
 
 class Inference:

@@ -41,7 +41,7 @@ def escaped(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def width(text: str, size: float = TICK_SIZE) -> float:
-    """Of the longest line."""
+    """The width of the longest line."""
     font, measure = FontProperties(size=size), text_to_path.get_text_width_height_descent
     return HINTING * max(measure(line, font, False)[0] for line in text.split("\n"))
 
@@ -77,7 +77,7 @@ def fitted(text: object, room: float, size: float = LABEL_SIZE, most_lines: int 
 def names(levels: Sequence[object], room: float | Floats = LONGEST) -> list[str]:
     """Each on one line of that length. Those that are shortened stay different."""
     texts, rooms = [visible(level) for level in levels], np.broadcast_to(room, len(levels))
-    short = [_shortened(text, own, TICK_SIZE) for text, own in zip(texts, rooms, strict=True)]
+    short = [_shortened(text, room, TICK_SIZE) for text, room in zip(texts, rooms, strict=True)]
     alike = defaultdict(list)
     for k, text in enumerate(short):
         alike[text].append(k)

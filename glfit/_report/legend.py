@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from glfit._errors import some
-from glfit._fit.fit import Fit
-from glfit._formula.cells import whole
-from glfit._report.cells import figure
+from glfit._families import GlmFamily
+from glfit._fitting.fit import Fit
+from glfit._formula.evaluate.crossing import whole
 from glfit._report.coefficients import ALPHA, Coefficients, reference_of
+from glfit._report.formats import figure
 from glfit._report.ratios import Ratio
+from glfit._runtime.errors import some
 from glfit._terms import Metric
 
 VISIBLE = 0.005  # of a dof, in a table that shows two decimals
@@ -51,7 +52,7 @@ def on_large_dof(fit: Fit, terms: pd.DataFrame) -> Iterator[str]:
         "adaptive weights come from the same data": path.adaptive,
         "this penalty shrinks a term less as it grows": not path.penalty.convex,
         f"the {family.link.name} link is not the family's canonical one, so the count depends on "
-        "the residuals": family.scalar and not family.canonical,
+        "the residuals": isinstance(family, GlmFamily) and not family.canonical,
     }
     because = [cause for cause, holds in causes.items() if holds]
     if because and (above := terms.index[dof >= columns + VISIBLE].tolist()):
@@ -130,8 +131,8 @@ def on_margins(coefficients: Coefficients, shown: list[int], ratio: Ratio | None
         "the variables that it interacts with are 0 or at their reference level."
     )
     if path.metric is Metric.ORTHONORMAL and not path.family.outputs:
-        own = path.contributions(theta[0])
-        means = np.array([own[coefficients.single[k], k] for k in terms])
+        by_term = path.contributions(theta[0])
+        means = np.array([by_term[coefficients.single[k], k] for k in terms])
         figures = [figure(v, "ratio" * bool(ratio)) for v in (ratio.of(means) if ratio else means)]
         pairs = [f"{v} for {name}" for name, v in zip(path.names[terms], figures, strict=True)]
         text += f" Over all rows, the main effect is {some(pairs, MOST_NAMED)}."

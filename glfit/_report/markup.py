@@ -8,7 +8,7 @@ import unicodedata
 
 import pandas as pd
 
-from glfit._report.cells import Cells, cells, header_lines, visible
+from glfit._report.formats import Cells, cells, header_lines, visible
 from glfit._report.wrapping import fitting, width_of, words
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -73,10 +73,10 @@ def as_html(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> s
         heads, rows, numeric = cells(table)
         lines = ["".join(cell("th", *pair) for pair in zip(heads, numeric, strict=True))]
         for row in rows:
-            own = [cell("td", *pair) for pair in zip(row, numeric, strict=True)]
+            row_cells = [cell("td", *pair) for pair in zip(row, numeric, strict=True)]
             if numeric[0]:  # the path, whose last column is words
-                own[-1] = prose("td", row[-1], ";min-width:16em")
-            lines.append("".join(own))
+                row_cells[-1] = prose("td", row[-1], ";min-width:16em")
+            lines.append("".join(row_cells))
         out += _html_table(table.attrs["title"], lines)
         out += [prose("p", table.attrs["cut"])] if table.attrs["cut"] else []
     out.append('<p style="font-weight:bold;margin-bottom:0">Notes</p>')
@@ -102,8 +102,8 @@ def _latex_prose(text: str, names: list[str], width: int) -> str:
     """Names are tied, and `as_latex` turns hyphenation off. One over `width` has to break."""
     pieces = [piece for word in words(text, names) for piece in fitting(word, width)]
     return "".join(
-        _latex(own.rstrip()).replace(" ", "~") + (" " if own[-1] == " " else r"\allowbreak{}")
-        for own in pieces
+        _latex(piece.rstrip()).replace(" ", "~") + (" " if piece[-1] == " " else r"\allowbreak{}")
+        for piece in pieces
     ).removesuffix(r"\allowbreak{}")
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
 from glfit._inference.findings import Findings
 from glfit._report import diagnostics, path_plots, style, survival_plots, term_plots
 from glfit._report.summary import Summary

@@ -10,11 +10,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from glfit._data.types import Floats
-from glfit._errors import InputError, choose
-from glfit._fit.fit import Fit
-from glfit._report import labels, limits, style
+from glfit._families import GlmFamily
+from glfit._fitting.criteria import check_criterion, lowest
+from glfit._fitting.fit import Fit
+from glfit._report import axis_ranges, labels, style
 from glfit._report.tables import label
-from glfit._selection.criteria import check_criterion, lowest
+from glfit._runtime.errors import InputError, choose
 
 LABEL_POINTS, NAME_ROOM = 8.5, 150  # the size of a term's name, and its greatest length
 SOARING = 3  # a criterion is cut off this many times its fall above where it began
@@ -40,8 +41,8 @@ def plot_path(fit: Fit, which: str, ax: Axes | None) -> Figure:
     names = dict(zip(leading, labels.names(fitted.names[leading].tolist(), NAME_ROOM), strict=True))
     ends, faint, n_faint = [], [], 0
     for k in np.flatnonzero(fitted.active_path.any(axis=0)):
-        own = [k] if which == "effect" else fitted.layout.terms[k].columns
-        lines = values[:, :, own].reshape(len(lam), -1)
+        drawn = [k] if which == "effect" else fitted.layout.terms[k].columns
+        lines = values[:, :, drawn].reshape(len(lam), -1)
         if k not in leading:
             faint += [np.column_stack([lam, line]) for line in lines.T]
             n_faint += 1
@@ -207,7 +208,7 @@ def _zoom(ax: Axes, lam: Floats, values: Floats) -> None:
         ax.set_ylim(known.min() - fall / 2, known[0] + SOARING * fall)
         top = ax.get_ylim()[1]
         k = int((values > top).argmax())
-        limits.mark_beyond(ax, lam[[k]], values[[k]], style.INK)
+        axis_ranges.mark_beyond(ax, lam[[k]], values[[k]], style.INK)
 
 
 def _excess(fit: Fit, name: str, values: Floats, best: int) -> Floats:
@@ -226,7 +227,8 @@ def plot_dof(fit: Fit, ax: Axes | None) -> Figure:
     fits = fitted.fits
     figure, ax = style.canvas(ax)
     count = np.count_nonzero(
-        fitted.coefficients(fits.theta) if fitted.family.scalar else fits.theta, axis=1
+        fitted.coefficients(fits.theta) if isinstance(fitted.family, GlmFamily) else fits.theta,
+        axis=1,
     )
     ax.step(
         fits.lam,

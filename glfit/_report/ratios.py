@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from glfit._data.types import Floats
-from glfit._errors import InputError
-from glfit._fit.fitted_path import FittedPath
-from glfit._formula.expression import Expression
-from glfit._formula.formula import Formula
+from glfit._fitting.fitted_path import FittedPath
+from glfit._formula.encode.formula import Formula
+from glfit._formula.evaluate.expression import Expression
+from glfit._runtime.errors import InputError
 
 MEANS = np.array([0.2, 0.7])  # at which a link shows what its predictor is the logarithm of
 _BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}

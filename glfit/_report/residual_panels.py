@@ -6,7 +6,7 @@ from scipy import special
 
 from glfit._data.rows import Rows, Table
 from glfit._data.types import TINY, Floats, Index
-from glfit._report import labels, limits, style
+from glfit._report import axis_ranges, labels, style
 
 Z = 1.96  # standard errors in a 95% interval
 ROWS_PER_BIN, FEWEST_ROWS, MOST_BINS = 25, 8, 12
@@ -27,7 +27,9 @@ def observations(rows: Rows) -> Table:
 
 def drawn_rows(sample: Index, *measures: Floats) -> Index:
     """The sample, and the rows with the least and greatest measures, which it must not hide."""
-    ends = [np.argsort(own)[side] for own in measures for side in np.s_[:EXTREMES, -EXTREMES:]]
+    ends = [
+        np.argsort(measure)[side] for measure in measures for side in np.s_[:EXTREMES, -EXTREMES:]
+    ]
     return np.unique(np.concatenate([sample, *ends]))
 
 
@@ -92,9 +94,9 @@ def against_fit(
     style.dots(ax, fitted[rows], residuals[rows])
     trend(ax, fitted, residuals, table)
     ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-    extent = limits.Extent(limits.central(fitted), np.zeros(0), fitted[rows])
-    ax.set_xlim(limits.limits([extent], FITTED_REACH))
-    return limits.mark_beyond(ax, fitted[rows], residuals[rows], style.INK, 4)
+    extent = axis_ranges.Extent(axis_ranges.central(fitted), np.zeros(0), fitted[rows])
+    ax.set_xlim(axis_ranges.limits([extent], FITTED_REACH))
+    return axis_ranges.mark_beyond(ax, fitted[rows], residuals[rows], style.INK, 4)
 
 
 def normal_quantiles(ax: Axes, residuals: Floats, rows: Index) -> None:
@@ -113,7 +115,7 @@ def calibration_of_shares(
     """`variances` are those of the observed shares, over that of one trial."""
     bins = _bins(chance, _rows_per_bin(1 / variances), evenly=True)
     total = np.bincount(bins, weights)
-    expected, share = (np.bincount(bins, weights * own) / total for own in (chance, observed))
+    expected, share = (np.bincount(bins, weights * values) / total for values in (chance, observed))
     # Wilson's interval, on the effective number of trials.
     slack = Z**2 * np.bincount(bins, weights**2 * variances) / total**2
     centre = (share + slack / 2) / (1 + slack)
@@ -126,11 +128,11 @@ def calibration_of_means(
     ax: Axes, mean: Floats, observed: Floats, weights: Floats, variances: Floats
 ) -> None:
     """`variances` are those of the responses under the model."""
-    wide = mean.max() > LOG_FROM * np.quantile(mean, limits.TAIL) > 0
+    wide = mean.max() > LOG_FROM * np.quantile(mean, axis_ranges.TAIL) > 0
     rows_per_bin = _rows_per_bin(mean**2 / np.maximum(variances, TINY))
     bins = _bins(np.log(np.maximum(mean, TINY)) if wide else mean, rows_per_bin, evenly=True)
     total = np.bincount(bins, weights)
-    expected, seen = (np.bincount(bins, weights * own) / total for own in (mean, observed))
+    expected, seen = (np.bincount(bins, weights * values) / total for values in (mean, observed))
     error = Z * np.sqrt(np.bincount(bins, weights**2 * variances)) / total
     lower, upper = seen - error, seen + error
     if expected.min() > 0 and seen.min() >= 0:  # a score interval, which is right for few events

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from glfit._data.rows import Table
 from glfit._data.types import Array, Floats, Index
-from glfit._errors import InputError
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
 from glfit._report import labels
 from glfit._report.tables import label
+from glfit._runtime.errors import InputError
 
 _COLOURS = "0072b2 d55e00 009e73 cc79a7 e69f00 56b4e9 6a3d9a 8c564b a6a61c c1272d 17becf 1b3a6b"
 PALETTE = ["#" + colour for colour in _COLOURS.split()]

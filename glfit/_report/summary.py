@@ -5,16 +5,16 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from glfit._errors import InputError, show
-from glfit._fit.fit import Fit
-from glfit._fit.fitted_path import FittedPath
-from glfit._formula.formula import Formula
+from glfit._fitting.fit import Fit
+from glfit._fitting.fitted_path import FittedPath
+from glfit._formula.encode.formula import Formula
 from glfit._inference.term_tests import Tests
 from glfit._report import fit_notes, legend, markup, tables, term_table, text
-from glfit._report.cells import breakable
 from glfit._report.coefficients import Coefficients, reference_of
+from glfit._report.formats import breakable
 from glfit._report.ratios import Ratio, ratio_of
 from glfit._report.term_notes import band_labels, term_notes
+from glfit._runtime.errors import InputError, show
 
 
 class Summary:

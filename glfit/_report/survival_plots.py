@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from glfit._data.rows import Table, as_dense
 from glfit._data.types import TINY, Floats, Index
-from glfit._errors import InputError
 from glfit._families.risk_sets import STOP
-from glfit._fit.fit import Fit
-from glfit._formula.formula import Formula
+from glfit._fitting.fit import Fit
+from glfit._formula.encode.formula import Formula
 from glfit._inference.survival import Baseline, risk_and_stratum, training_risks
-from glfit._report import labels, limits, residual_panels, style
+from glfit._report import axis_ranges, labels, residual_panels, style
+from glfit._runtime.errors import InputError
 
 MOST_TERMS = 8
 TAIL = 0.1  # the share of residuals at each end that may be off the axis, so that the trend is seen
@@ -92,7 +92,7 @@ def plot_residuals(fit: Fit, rng: np.random.Generator) -> Figure:
             "Lines are binned means, with 95% bands.",
             "Under proportional hazards those over time are level." * bool(len(terms)),
             f"The {MOST_TERMS} largest of {len(live):,} terms." * (len(live) > MOST_TERMS),
-            limits.BEYOND * beyond,
+            axis_ranges.BEYOND * beyond,
             style.on_sample("Schoenfeld residuals", len(events), ended.n, "events"),
             residual_panels.on_drawn_rows(len(rows), fit.path.nobs, "Martingale residuals"),
         ]
@@ -105,6 +105,8 @@ def _schoenfeld(ax: Axes, ended: Table, y: Floats, shown: Index) -> bool:
     style.dots(ax, x[shown], y[shown], style.POINTS)
     band = residual_panels.trend(ax, x, y, ended)
     ax.axhline(1, color=style.INK, linestyle="--", linewidth=0.8)
-    bulk = np.append(limits.central(y, tail=TAIL), 1)
-    ax.set_ylim(limits.limits([limits.Extent(bulk, band, y[shown])], limits.SHARED_REACH))
-    return limits.mark_beyond(ax, x[shown], y[shown], style.POINTS, 2.5)
+    bulk = np.append(axis_ranges.central(y, tail=TAIL), 1)
+    ax.set_ylim(
+        axis_ranges.limits([axis_ranges.Extent(bulk, band, y[shown])], axis_ranges.SHARED_REACH)
+    )
+    return axis_ranges.mark_beyond(ax, x[shown], y[shown], style.POINTS, 2.5)

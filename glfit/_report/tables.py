@@ -6,14 +6,14 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from glfit._errors import InputError, show, some
-from glfit._fit.fit import Fit
-from glfit._fit.fitted_path import FittedPath
+from glfit._fitting.criteria import lowest
+from glfit._fitting.dispersion import CHECKED
+from glfit._fitting.fit import Fit
+from glfit._fitting.fitted_path import FittedPath
 from glfit._inference.term_tests import Tests
-from glfit._report.cells import titled
+from glfit._report.formats import titled
 from glfit._report.wrapping import words
-from glfit._selection.criteria import lowest
-from glfit._selection.dispersion import CHECKED
+from glfit._runtime.errors import InputError, show, some
 from glfit._terms import Metric
 
 PATH_ROWS = 12

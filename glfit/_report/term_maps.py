@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from glfit._data.types import Floats, Mask
-from glfit._report import labels, limits, style
+from glfit._report import axis_ranges, labels, style
 from glfit._report.term_panels import MOST_LINES, Remark, label_axis
 from glfit._report.term_views import Variable, View
 
@@ -47,27 +47,29 @@ def _with_data(view: View) -> Mask:
         return view.supported()
     from scipy.spatial import KDTree
 
-    sides = [(own.grid - own.grid[0]) / (np.ptp(own.grid) or 1) for own in (x, y)]
+    sides = [
+        (variable.grid - variable.grid[0]) / (np.ptp(variable.grid) or 1) for variable in (x, y)
+    ]
     cells = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
     return KDTree(cells[view.weights > 0]).query(cells)[0] < NEAR
 
 
 def colour_limit(views: Sequence[View]) -> float:
     """The size of contribution that gets the deepest colour, in maps that share their colours."""
-    bulk = max(np.abs(limits.central(v.effect, v.weights)).max(initial=0) for v in views)
+    bulk = max(np.abs(axis_ranges.central(v.effect, v.weights)).max(initial=0) for v in views)
     largest = max(np.abs(view.effect[_with_data(view)]).max(initial=0) for view in views)
-    return float(min(largest, (1 + 2 * limits.OWN_REACH) * bulk or largest)) or 1.0
+    return float(min(largest, (1 + 2 * axis_ranges.OWN_REACH) * bulk or largest)) or 1.0
 
 
 def draw(ax: Axes, view: View, size: tuple[float, float], top: float, unit: str) -> set[Remark]:
     """`size` is that of the axes in points, and `top` the `colour_limit`."""
     up, details, remarks = _upright(view), ["", ""], set()
     lengths = size[::-1] if up == 0 else size
-    for k, own in enumerate(view.variables):
+    for k, variable in enumerate(view.variables):
         most = labels.capacity(lengths[k])
-        if own.levels is not None and len(own.grid) > most and not view.in_order(k):
+        if variable.levels is not None and len(variable.grid) > most and not view.in_order(k):
             view = view.take(k, np.sort(np.argsort(-view.influence(k), kind="stable")[:most]))
-            details[k] = f"{most} largest of {len(own.grid):,} levels"
+            details[k] = f"{most} largest of {len(variable.grid):,} levels"
     values = np.ma.array(view.effect, mask=~_with_data(view))
     x, y = view.variables[1 - up], view.variables[up]
     mesh = ax.pcolormesh(

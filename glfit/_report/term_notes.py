@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from glfit._errors import some
-from glfit._fit.fit import Fit
-from glfit._formula.formula import Formula
-from glfit._formula.parser import as_written
-from glfit._formula.rarity import RARE
+from glfit._fitting.fit import Fit
+from glfit._formula.encode.formula import Formula
+from glfit._formula.encode.rarity import RARE
+from glfit._formula.parse.parser import as_written
 from glfit._inference.term_tests import Tests
-from glfit._report.cells import figure
+from glfit._report.formats import figure
+from glfit._runtime.errors import some
 
 MOST_BANDS, MOST_TERMS = 12, 8
 

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from glfit._data.types import Floats
-from glfit._report import labels, limits, style
+from glfit._report import axis_ranges, labels, style
 from glfit._report.term_views import Variable, View
 
 MOST_UNSORTED = 12  # levels without an order that keep their places
@@ -36,7 +36,7 @@ class Remark(Enum):
     SIZES = "Larger dots have more rows."
     SPIKES = "Taller marks in a rug have more rows."
     HOLLOW = f"Hollow dots have under {FEW_ROWS} rows."
-    BEYOND = limits.BEYOND
+    BEYOND = axis_ranges.BEYOND
     MASKED = "Grey areas have no data."
     RUG = "rugs"
     RESIDUALS = "partial residuals"
@@ -67,7 +67,7 @@ class Panel:
         self.ax, self.length, self.rng = ax, length, rng
         self.remarks: set[Remark] = set()
         self.keys: list[Line2D] = []  # for a legend
-        self._far: list[limits.Far] = []
+        self._far: list[axis_ranges.Far] = []
 
     def draw(self, view: View, colour: str) -> None:
         self.ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
@@ -78,7 +78,7 @@ class Panel:
             self._dots_by_level(view)
         else:
             self._dots(view, colour)
-        limits.tell_farthest(self.ax, self._far, self.length)
+        axis_ranges.tell_farthest(self.ax, self._far, self.length)
 
     def _curves(self, view: View, colour: str) -> None:
         view = view.with_last_step(MARGIN)
@@ -119,15 +119,15 @@ class Panel:
             named = np.argsort(-view.influence(1), kind="stable")[:MOST_NAMED_LINES]
             title, colours = f"\n({len(named)} largest of {len(by.grid):,})", [*style.PALETTE]
             others = np.delete(np.where(shown, view.effect, np.nan), named, axis=1).T
-            lines = [np.column_stack([x.grid, own]) for own in others]
+            lines = [np.column_stack([x.grid, other]) for other in others]
             self.ax.add_collection(LineCollection(lines, colors=style.GREY, linewidths=0.6), False)
-            for own in others:
-                self._mark_exits(x.grid, own, style.GREY, 3)
+            for where in others:
+                self._mark_exits(x.grid, where, style.GREY, 3)
         for j, colour in zip(named, colours, strict=False):
-            own = shown[:, j], j
-            self.keys.append(self._curve(x.grid[own[0]], view.effect[own], colour, 1.7))
+            where = shown[:, j], j
+            self.keys.append(self._curve(x.grid[where[0]], view.effect[where], colour, 1.7))
             if not many:
-                self._ribbon(x.grid[own[0]], view.lower[own], view.upper[own], colour, 0.12)
+                self._ribbon(x.grid[where[0]], view.lower[where], view.upper[where], colour, 0.12)
         self._legend(view, [by.levels[j] for j in named], title)
 
     def _curve(self, x: Floats, y: Floats, colour: Any, width: float) -> Line2D:
@@ -145,10 +145,10 @@ class Panel:
                 outward = -1 if run[0] == 0 else 1
                 place, farthest = x[run[min(outward, 0)]], y[run][np.abs(y[run]).argmax()]
                 self._mark(np.array([place]), np.array([farthest]), colour, size)
-                self._far.append(limits.Far(place, farthest, "to", outward))
+                self._far.append(axis_ranges.Far(place, farthest, "to", outward))
 
     def _mark(self, x: Floats, y: Floats, colour: Any, size: float, hollow: bool = False) -> None:
-        if limits.mark_beyond(self.ax, x, y, colour, size, hollow):
+        if axis_ranges.mark_beyond(self.ax, x, y, colour, size, hollow):
             self.remarks.add(Remark.BEYOND)
 
     def _ribbon(self, x: Floats, lower: Floats, upper: Floats, colour: Any, alpha: float) -> None:
@@ -213,7 +213,7 @@ class Panel:
         assert x.levels is not None
         for k in {np.nanargmin(values), np.nanargmax(values)} if np.isfinite(values).any() else ():
             name = labels.names([x.levels[k]], self.length / 4)[0]
-            self._far.append(limits.Far(places[k], values[k], name + ":"))
+            self._far.append(axis_ranges.Far(places[k], values[k], name + ":"))
 
     def _sized_dots(self, x: Floats, y: Floats, counts: Floats, colour: str) -> None:
         least, most = DOT_AREAS
@@ -242,9 +242,9 @@ class Panel:
         self.ax.set_xlim(-0.5, len(x.grid) - 0.5)
         for j, colour in enumerate(colours_of(by)):
             places = x.grid + DODGE * ((j + 0.5) / len(by.grid) - 0.5)
-            own, values = shown[:, j], np.where(shown[:, j], view.effect[:, j], np.nan)
+            visible, values = shown[:, j], np.where(shown[:, j], view.effect[:, j], np.nan)
             counts = None if view.counts is None else view.counts[:, j]
-            self._bars(places[own], view.lower[own, j], view.upper[own, j], colour, 1)
+            self._bars(places[visible], view.lower[visible, j], view.upper[visible, j], colour, 1)
             self.keys.append(self._plain_dots(places, values, counts, colour, 4.5, "-" * x.ordered))
             self._name_far(places, values, x)
         for place in x.grid[1:] - 0.5:
@@ -254,7 +254,7 @@ class Panel:
         self._legend(view, by.levels)
 
     def _legend(self, view: View, levels: list[Any], detail: str = "") -> None:
-        """That of the classes or responses serves the whole figure, so it is not drawn here."""
+        """A legend of classes or responses serves the whole figure, so it is not drawn here."""
         if not view.by_output:
             style.legend(
                 self.ax,

@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 
 from glfit._data.rows import Chunk, as_dense
 from glfit._data.types import TINY, Floats, Index
-from glfit._errors import InputError
-from glfit._fit.fit import Fit
+from glfit._families import GlmFamily
+from glfit._fitting.fit import Fit
 from glfit._inference.findings import Findings
 from glfit._inference.full_model import Estimates
 from glfit._inference.term_lookup import term_numbers
-from glfit._report import labels, limits, style, term_maps
+from glfit._report import axis_ranges, labels, style, term_maps
 from glfit._report.term_panels import Panel, Remark
 from glfit._report.term_views import View, views
+from glfit._runtime.errors import InputError
 
 MOST_TERMS, MOST_PANELS = 12, 24
 LEAST_FILL = 0.08  # of a shared axis: the middle panel is unreadable if it takes less
@@ -53,7 +54,7 @@ def plot_terms(
     for ax, view, is_map in zip(sheet.axes, shown, maps, strict=True):
         _title(ax, fit, view, dof.iloc[view.term], length)
         if is_map:
-            top = term_maps.colour_limit([own for own in shown if own.term == view.term])
+            top = term_maps.colour_limit([each for each in shown if each.term == view.term])
             remarks |= term_maps.draw(ax, view, (length, sheet.height), top, _unit(fit, view))
             continue
         panel, colour = Panel(ax, length, rng), colours[view.term]
@@ -68,7 +69,7 @@ def plot_terms(
         remarks.discard(Remark.NO_BAND)
     elif Remark.NO_BAND in remarks:
         remarks.add(Remark.BANDS)
-    texts = [own.value for own in Remark if own in remarks and own not in _DRAWN_ROWS]
+    texts = [remark.value for remark in Remark if remark in remarks and remark not in _DRAWN_ROWS]
     return sheet.finish([*omitted, scale, *texts, *_on_samples(fit, remarks, rows)])
 
 
@@ -107,7 +108,7 @@ def _sheet(shown: list[View]) -> style.Sheet:
 
 def _with_residuals(fit: Fit, shown: list[View], rows: Index) -> list[View]:
     family, predictor = fit.path.family, fit.predictor()
-    if not family.scalar:
+    if not isinstance(family, GlmFamily):
         raise InputError(
             f"The {family.name} family has no partial residuals on the scale of a term. See "
             "plot_diagnostics()."
@@ -122,17 +123,17 @@ def _with_residuals(fit: Fit, shown: list[View], rows: Index) -> list[View]:
     table = fit.training("residuals=True").rows.local().take(rows)
     values = np.vstack(list(table.each(partial_residuals))).T
     return [
-        replace(view, residuals=own)
+        replace(view, residuals=drawn)
         if len(view.variables) == 1 and len(view.variables[0].seen)
         else view
-        for view, own in zip(shown, values, strict=True)
+        for view, drawn in zip(shown, values, strict=True)
     ]
 
 
 def _set_limits(graphs: list[tuple[Axes, View]], sharey: bool | None) -> str:
     """Set each y axis, and say which are the same."""
     for ax, view in graphs:
-        ax.set_ylim(limits.limits([view.extent(alone=True)], limits.OWN_REACH))
+        ax.set_ylim(axis_ranges.limits([view.extent(alone=True)], axis_ranges.OWN_REACH))
     shared = []
     for unit in dict.fromkeys(view.unit for _, view in graphs):
         alike = [(ax, view) for ax, view in graphs if view.unit == unit]
@@ -147,7 +148,7 @@ def _share(graphs: list[tuple[Axes, View]], wish: bool | None) -> bool:
     extents = [view.extent(alone=False) for _, view in graphs]
     if not any(np.ptp(extent.bulk) > 0 for extent in extents):
         extents = [view.extent(alone=True) for _, view in graphs]
-    low, high = limits.limits(extents, limits.SHARED_REACH)
+    low, high = axis_ranges.limits(extents, axis_ranges.SHARED_REACH)
     if wish is None:
         spans = [np.ptp(ax.get_ylim()) for ax, view in graphs if view.effect.any()]
         wish = not spans or bool(np.median(spans) >= LEAST_FILL * (high - low))

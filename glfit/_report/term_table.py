@@ -5,8 +5,8 @@ import pandas as pd
 
 from glfit._data.types import Index
 from glfit._inference.term_tests import Tests
-from glfit._report.cells import LEVEL, RATIO, titled
 from glfit._report.coefficients import Coefficients
+from glfit._report.formats import LEVEL, RATIO, titled
 from glfit._report.ratios import Ratio
 
 SIGNIFICANT = 0.05  # a cut table says how many of the terms that it leaves out are

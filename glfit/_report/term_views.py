@@ -9,11 +9,11 @@ from matplotlib import dates
 
 from glfit._data.kinds import Level
 from glfit._data.types import Array, Floats, Index, Mask
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
 from glfit._inference.effects import Effect, term_effect
 from glfit._inference.full_model import Estimates
 from glfit._inference.grids import Axis, TermGrid, positions
-from glfit._report.limits import BAND_TAIL, Extent, central
+from glfit._report.axis_ranges import BAND_TAIL, Extent, central
 
 ALPHA = 0.05
 COMMON_ROWS, COMMON_SHARE = 30, 0.005  # a level with more than both is always on the axis
@@ -57,21 +57,21 @@ class View:
 
     def take(self, axis: int, places: Index) -> "View":
         """With only these levels of a variable, in this order."""
-        own = self.variables[axis]
-        assert own.levels is not None
-        moved = np.full(len(own.levels) + 1, np.nan)
+        variable = self.variables[axis]
+        assert variable.levels is not None
+        moved = np.full(len(variable.levels) + 1, np.nan)
         moved[places] = np.arange(len(places))
-        new = own._replace(
+        new = variable._replace(
             grid=np.arange(len(places), dtype=float),
-            levels=[own.levels[k] for k in places],
-            seen=moved[np.nan_to_num(own.seen, nan=-1).astype(int)],
+            levels=[variable.levels[k] for k in places],
+            seen=moved[np.nan_to_num(variable.seen, nan=-1).astype(int)],
         )
         return self._cut(axis, places, new)
 
     def _cut(self, axis: int, places: Index, new: Variable) -> "View":
         return replace(
             self,
-            variables=[new if k == axis else own for k, own in enumerate(self.variables)],
+            variables=[new if k == axis else variable for k, variable in enumerate(self.variables)],
             effect=self.effect.take(places, axis),
             lower=self.lower.take(places, axis),
             upper=self.upper.take(places, axis),
@@ -79,10 +79,12 @@ class View:
         )
 
     def without_outliers(self, axis: int, first: int, last: int) -> "View":
-        own, rows = self.variables[axis], self.margin(axis, self.weights)
+        variable, rows = self.variables[axis], self.margin(axis, self.weights)
         places = np.arange(first, last + 1)
         outliers = int(rows.sum() - rows[places].sum())
-        return self._cut(axis, places, own._replace(grid=own.grid[places], outliers=outliers))
+        return self._cut(
+            axis, places, variable._replace(grid=variable.grid[places], outliers=outliers)
+        )
 
     def with_last_step(self, share: float) -> "View":
         """A step at the greatest value has no width, so it is given that share of the axis."""
@@ -102,13 +104,13 @@ class View:
 
     def in_order(self, axis: int) -> bool:
         """Whether the levels have an order: as declared, or as numbers whose neighbours agree."""
-        own = self.variables[axis]
-        if own.ordered or own.levels is None:
+        variable = self.variables[axis]
+        if variable.ordered or variable.levels is None:
             return True
-        if not all(str(level).lstrip("-([")[:1].isdigit() for level in own.levels):
+        if not all(str(level).lstrip("-([")[:1].isdigit() for level in variable.levels):
             return False
-        numbers = [level for level in own.levels if isinstance(level, int | float)]
-        if len(numbers) == len(own.levels) <= MOST_COUNTED and np.ptp(numbers) <= MOST_COUNTED:
+        numbers = [level for level in variable.levels if isinstance(level, int | float)]
+        if len(numbers) == len(variable.levels) <= MOST_COUNTED and np.ptp(numbers) <= MOST_COUNTED:
             return True
         values = np.moveaxis(self.effect, axis, 0)
         values = values - values.mean(axis=0)
@@ -132,7 +134,7 @@ class View:
             bulk.append(central(effect[shown], tail=0 if self.counts is None else BAND_TAIL))
         if self.variables[0].levels is not None:
             bulk.append(effect[weights > max(COMMON_ROWS, COMMON_SHARE * weights.sum())])
-        rest = [own[shown] for own in (effect, self.lower, self.upper)]
+        rest = [line[shown] for line in (effect, self.lower, self.upper)]
         if self.residuals is not None:
             bulk, rest = [*bulk, central(self.residuals)], [*rest, self.residuals]
         band = [central(end, weights, BAND_TAIL) for end in (self.lower, self.upper)]
@@ -148,9 +150,9 @@ def views(
     fit: Fit, term: int, grid: TermGrid, full: Estimates | None, rows: Index | None
 ) -> Iterator[View]:
     """One panel; or one for each class or response, if those do not fit in beside the variables."""
-    family, own = fit.path.family, fit.path.layout.terms[term]
-    slopes = own.random and any(operand.levels is None for operand in own.operands)
-    unit = "slope" if slopes else "coefficient" if grid.coefficients and not own.random else ""
+    family, drawn = fit.path.family, fit.path.layout.terms[term]
+    slopes = drawn.random and any(operand.levels is None for operand in drawn.operands)
+    unit = "slope" if slopes else "coefficient" if grid.coefficients and not drawn.random else ""
     variables = [_variable(fit, term, axis, None if unit else rows) for axis in grid.axes]
     order = sorted(
         range(len(variables)),
@@ -172,7 +174,7 @@ def views(
             found.upper,
             counts,
             unit,
-            own.random,
+            drawn.random,
         )
         for axis, k in enumerate(order):
             if (inner := grid.axes[k].inner) is not None:
@@ -180,7 +182,7 @@ def views(
         return view
 
     each = map(of_output, range(fit.path.n_outputs))
-    if fit.path.n_outputs == 1 or own.random or len(variables) > 1:
+    if fit.path.n_outputs == 1 or drawn.random or len(variables) > 1:
         yield from each
     else:
         yield _side_by_side(

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from glfit._report.cells import DIGITS, Cells, cells, header_lines, visible
+from glfit._report.formats import DIGITS, Cells, cells, header_lines, visible
 from glfit._report.wrapping import WIDTH, hanging, width_of
 
 __all__ = ["as_text", "visible"]
@@ -43,15 +43,15 @@ def _panels(table: Cells, gap: int) -> list[str]:
 
 def _grid(table: pd.DataFrame, names: list[str]) -> list[str]:
     """Narrower gaps, and then a digit less, if that keeps more names beside their numbers."""
-    own = cells(table)
-    if own.numeric[0]:  # the path, whose last column is words
-        numbers = _aligned(own.take(range(len(own.heads) - 1)), GAP)
-        pairs = zip(numbers, [own.heads, *own.rows], strict=True)
+    grid = cells(table)
+    if grid.numeric[0]:  # the path, whose last column is words
+        numbers = _aligned(grid.take(range(len(grid.heads) - 1)), GAP)
+        pairs = zip(numbers, [grid.heads, *grid.rows], strict=True)
         return [line for lead, row in pairs for line in hanging(lead + " " * GAP, row[-1], names)]
-    roomy = _panels(own, GAP)
+    roomy = _panels(grid, GAP)
     if len(roomy) == len(table) + 1:
         return roomy
-    return min(roomy, _panels(own, 1), _panels(cells(table, DIGITS - 1), 1), key=len)
+    return min(roomy, _panels(grid, 1), _panels(cells(table, DIGITS - 1), 1), key=len)
 
 
 def as_text(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> str:
@@ -63,7 +63,7 @@ def as_text(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> s
         lines += hanging(f"{name}:".ljust(indent), text, names)
     if figures := [f"{name}: {text}" for name, text in header[first_figure:]]:
         half = len(figures) if len("   ".join(figures)) <= WIDTH else -(-len(figures) // 2)
-        lines += ["", *("   ".join(own) for own in (figures[:half], figures[half:]) if own)]
+        lines += ["", *("   ".join(side) for side in (figures[:half], figures[half:]) if side)]
     for table in tables[1:]:
         lines += ["", table.attrs["title"], "-" * WIDTH]
         lines += _grid(table, names) if len(table) else ["(none)"]

@@ -10,7 +10,7 @@ _QUOTED = re.compile(r"""`[^`]*`|(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)""")
 _CALL_OR_BRACKET = re.compile(r"(?P<call>(?<=[\w)\]`])[(\[]|\{)|(?P<open>[(\[])|[)\]}]")
 _BETWEEN_WORDS = re.compile(r" +|(?<=[\w)`][+*~])(?=[^\W\d]|[`(])")  # a formula may have no spaces
 # Where a name that is longer than a line may break, best first.
-_LAST_RESORTS = [re.compile(own) for own in (r"[,+] ", r":", r" ", r".")]
+_LAST_RESORTS = [re.compile(mark) for mark in (r"[,+] ", r":", r" ", r".")]
 
 
 def width_of(text: str) -> int:

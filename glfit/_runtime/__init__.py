@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from glfit._errors import InputError
 from glfit._runtime import progress, threads
+from glfit._runtime.errors import InputError
 
 THREADS_PAY_FROM = 400  # columns
 

@@ -1,6 +1,6 @@
 """Size limits. Each is checked before the allocation that it guards."""
 
-from glfit._errors import InputError
+from glfit._runtime.errors import InputError
 
 LEVELS = 100_000  # of one factor
 TERMS = 200_000  # that a formula expands to

@@ -11,12 +11,12 @@ change a field's meaning, raise VERSION and add an upgrade from the version befo
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from glfit._errors import GlfitError, InputError
-from glfit._fit.fit import Fit
+from glfit._fitting.fit import Fit
 from glfit._inference.findings import Findings
+from glfit._runtime.errors import GlfitError, InputError
 from glfit._storage import archive, files, version1, version2
 from glfit._storage.archive import Damaged, Field
-from glfit._storage.findings import read_findings, write_findings
+from glfit._storage.stored_findings import read_findings, write_findings
 
 FORMAT, VERSION = "glfit", 2
 UPGRADES: dict[int, Callable[[Any], Any]] = {1: version1.upgraded}  # each gives the next version

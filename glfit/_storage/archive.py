@@ -18,8 +18,8 @@ from scipy import sparse
 
 from glfit._data.kinds import Level
 from glfit._data.types import Array, Sparse
-from glfit._errors import listing
 from glfit._runtime import limits
+from glfit._runtime.errors import listing
 
 Document: TypeAlias = dict[str, Any]
 Shape: TypeAlias = tuple[int | None, ...]  # None for any length
@@ -41,7 +41,7 @@ def packed(document: Document) -> bytes:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, dict):
-            return {key: plain(own, f"{path}{key}/") for key, own in value.items()}
+            return {key: plain(item, f"{path}{key}/") for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [
                 v if type(v) in (str, int) else plain(v, f"{path}{k}/") for k, v in enumerate(value)

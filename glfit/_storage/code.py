@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from glfit._errors import InputError, listing
-from glfit._formula.expression import Expression
-from glfit._formula.syntax import Source
-from glfit._formula.version1 import Version1Expression, Version1Source
-from glfit._formula.vocabulary import NEWER, STATEFUL, TAKE_LEVELS
+from glfit._formula.evaluate.expression import Expression
+from glfit._formula.evaluate.syntax import ParsedCode
+from glfit._formula.evaluate.vocabulary import NEWER, STATEFUL, TAKE_LEVELS
+from glfit._runtime.errors import InputError, listing
 from glfit._storage.archive import Document, Field
+from glfit._storage.dialect1 import Version1Code, Version1Expression
 from glfit._terms import term_functions
-from glfit._transforms.base import State
+from glfit._terms.bases.transform import State
 
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
 # For each part of a state, its key in the file. A kind of term names its own.
@@ -46,31 +46,33 @@ def write_code(code: Expression) -> Document:
 
 
 def read_code(field: Field, dialect: int, context: Mapping[str, Any], trusted: bool) -> Expression:
-    parse, make = (Version1Source, Version1Expression) if dialect == 1 else (Source, Expression)
-    needed = {own["name"].text() for own in field["captured"] if own["type"].text() == "context"}
+    parse, make = (Version1Code, Version1Expression) if dialect == 1 else (ParsedCode, Expression)
+    needed = {
+        entry["name"].text() for entry in field["captured"] if entry["type"].text() == "context"
+    }
     source = parse(field["code"].text(), field["columns"].texts(), needed & NEWER)
     code = make(source, _read_captured(field["captured"], source, context, trusted))
     field["columns"].require(code.columns == field["columns"].texts(), "those that the code uses")
     calls = code.program.calls
-    for own in field["states"]:
-        call = own["call"].whole(0, len(calls))
-        code.states[call] = _read_state(own, calls[call].function)
+    for entry in field["states"]:
+        call = entry["call"].whole(0, len(calls))
+        code.states[call] = _read_state(entry, calls[call].function)
     needs_state = code.program.top >= 0 and calls[-1].function in STATEFUL.keys() - TAKE_LEVELS
     field["states"].require(not needs_state or code.program.top in code.states, "complete")
     return code
 
 
 def _read_captured(
-    field: Field, source: Source, context: Mapping[str, Any], trusted: bool
+    field: Field, source: ParsedCode, context: Mapping[str, Any], trusted: bool
 ) -> dict[str, object]:
     """The caller's values. A module is imported last, and only if the file is trusted."""
     values, modules, lacking = {}, {}, []
-    for own in field:
-        name, kind = own["name"].text(), own["type"].text()
+    for entry in field:
+        name, kind = entry["name"].text(), entry["type"].text()
         if kind == "module":
-            modules[name] = own["module"].text()
+            modules[name] = entry["module"].text()
         elif kind != "context":
-            values[name] = _read_value(own)
+            values[name] = _read_value(entry)
         elif name in context:
             values[name] = context[name]
         else:
@@ -133,11 +135,11 @@ def _read_state(field: Field, function: str | None) -> State:
         field["summary"].require(np.array(field["summary"].value).dtype.kind in "fiu", "numbers")
         return {"value": field["summary"].value}
     field.require(function is None or function in STATEFUL, "a summary")
-    own = term_functions()
-    if function in own or (
+    functions = term_functions()
+    if function in functions or (
         function is None and field.value.keys() - {"call", *_STATE_KEYS.values()}
     ):
-        return _read_term_state(field, own[function].accepts if function else lambda _: True)
+        return _read_term_state(field, functions[function].accepts if function else lambda _: True)
     if function in ("scale", "center", "standardize") or not field.get("center").null:
         field["scale"].require(field["scale"].number(), "other than 0")
         return {"center": field["center"].number(), "scale": field["scale"].number()}

@@ -6,7 +6,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from glfit._errors import InputError, show
+from glfit._runtime.errors import InputError, show
 
 
 class FileError(InputError, OSError):

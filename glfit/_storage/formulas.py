@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from glfit._data.schema import HOLDINGS, Schema
-from glfit._errors import InputError
-from glfit._formula.expression import Expression, Variable
-from glfit._formula.factors import Factor
-from glfit._formula.formula import Formula
-from glfit._formula.parser import ParsedTerm
-from glfit._formula.rarity import Rare
-from glfit._formula.roles import Roles
-from glfit._formula.version1 import Version1Formula
+from glfit._formula.encode.factors import Factor
+from glfit._formula.encode.formula import Formula
+from glfit._formula.encode.rarity import Rare
+from glfit._formula.encode.roles import Roles
+from glfit._formula.evaluate.expression import Expression, Variable
+from glfit._formula.parse.parser import ParsedTerm
+from glfit._runtime.errors import InputError
 from glfit._storage.archive import Document, Field
 from glfit._storage.code import read_code, write_code
+from glfit._storage.dialect1 import Version1Formula
 from glfit._terms import KINDS
 
 DIALECTS = {1: Version1Formula, 2: Formula}
@@ -40,18 +40,18 @@ def write_formula(formula: Formula) -> Document:
         "offset": formula.roles.offset,
         "exposure": formula.roles.exposure,
         "freq_weights": formula.roles.freq_weights,
-        "rare_levels": [own._asdict() for own in formula.rare],
+        "rare_levels": [rare._asdict() for rare in formula.rare],
     }
 
 
 def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> Formula:
     dialect = field["dialect"].whole(1, len(DIALECTS) + 1)
-    factors = [_read_factor(own, dialect, context, trusted) for own in field["factors"]]
+    factors = [_read_factor(entry, dialect, context, trusted) for entry in field["factors"]]
     field["factors"].require(factors, "led by a response")
     formula = DIALECTS[dialect](
         text=field["text"].text(),
         factors=factors,
-        terms=[_read_term(own, len(factors)) for own in field["terms"]],
+        terms=[_read_term(entry, len(factors)) for entry in field["terms"]],
         offsets=[k.whole(1, len(factors)) for k in field["offset_factors"]],
         strata=[]
         if field.get("strata").null
@@ -64,7 +64,7 @@ def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> For
             weights=_read_role(field["weights"]),
             freq_weights=_read_role(field.get("freq_weights")),
         ),
-        schemas={own["name"].text(): _read_schema(own) for own in field["columns"]},
+        schemas={entry["name"].text(): _read_schema(entry) for entry in field["columns"]},
     )
     field["offset_factors"].require(
         all(factors[k].levels is None for k in formula.offsets), "numbers"
@@ -73,9 +73,9 @@ def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> For
         all(factors[k].levels for k in formula.strata), "factors with levels"
     )
     field["columns"].require(formula.schemas.keys() >= set(formula.inputs), "all that are read")
-    for own in () if field.get("rare_levels").null else field["rare_levels"]:
-        term = own["term"].whole(0, len(formula.terms))
-        formula.rare.append(Rare(term, own["rare"].whole(), own["present"].whole()))
+    for entry in () if field.get("rare_levels").null else field["rare_levels"]:
+        term = entry["term"].whole(0, len(formula.terms))
+        formula.rare.append(Rare(term, entry["rare"].whole(), entry["present"].whole()))
     formula.lay_out()
     return formula
 
@@ -136,8 +136,8 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
         factor.coding = levels["coding"].sparse(len(factor.levels), len(suffixes))
     if factor.kind:
         allowed = KINDS[factor.kind].functions.values()
-        takes_levels = any(own.takes_levels for own in allowed)
-        as_numbers = any(own.takes_numbers for own in allowed) and factor.state
+        takes_levels = any(function.takes_levels for function in allowed)
+        as_numbers = any(function.takes_numbers for function in allowed) and factor.state
         fits = as_numbers and len(suffixes) + takes_levels > 1 if levels.null else takes_levels
         field["term_kind"].require(fits, "that of its code")
     return factor

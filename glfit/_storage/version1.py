@@ -68,7 +68,7 @@ def _path(old: Document) -> Document:
 
 def _arrays(old: Document) -> Document:
     return {key: old[key] for key in ("response", "labels", "intercept", "classes")} | {
-        "groups": [{"name": name, "columns": own} for name, own in old["members"].items()],
+        "groups": [{"name": name, "columns": members} for name, members in old["members"].items()],
         "sparse": old["is_sparse"],
         "offset": old["has_offset"],
     }

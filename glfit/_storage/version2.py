@@ -8,15 +8,15 @@ import numpy as np
 
 from glfit._data.types import Floats
 from glfit._families import Family, make_family
-from glfit._fit.fit import Fit
-from glfit._fit.fitted_path import FittedPath
-from glfit._formula.arrays import Arrays
-from glfit._formula.formula import Formula
-from glfit._formula.roles import Roles
+from glfit._fitting import criteria
+from glfit._fitting.criteria import ScoredPath
+from glfit._fitting.dispersion import Dispersion
+from glfit._fitting.fit import Fit
+from glfit._fitting.fitted_path import FittedPath
+from glfit._formula.encode.formula import Formula
+from glfit._formula.encode.from_arrays import Arrays
+from glfit._formula.encode.roles import Roles
 from glfit._penalties import Penalty, make_penalty
-from glfit._selection import criteria
-from glfit._selection.criteria import ScoredPath
-from glfit._selection.dispersion import Dispersion
 from glfit._storage.archive import Document, Field
 from glfit._storage.formulas import read_formula, write_formula
 from glfit._terms import Metric
@@ -98,7 +98,7 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
         n_weightless=rows["weightless"].whole(),
         gaps={}
         if rows.get("gaps").null
-        else {own["column"].text(): own["rows"].whole(1) for own in rows["gaps"]},
+        else {entry["column"].text(): entry["rows"].whole(1) for entry in rows["gaps"]},
         has_constant=document["null_model"]["has_constant"].flag(),
         null_deviance=document["null_model"]["deviance"].number(finite=False),
         dispersion=_read_dispersion(document["dispersion"], path),
@@ -139,14 +139,14 @@ def _read_family(field: Field, encoder: Formula | Arrays) -> Family:
     family = make_family(field["name"].text(), field["link"].text(), field["parameter"].number())
     given: dict[str, Any] = {}
     for key, default in () if field.get("state").null else family.state.items():
-        own, count = field["state"][key], len(given.get("labels", ()))
+        entry, count = field["state"][key], len(given.get("labels", ()))
         if isinstance(default, np.ndarray):
-            given[key] = own.array(float, (count, count))
+            given[key] = entry.array(float, (count, count))
         elif isinstance(default, tuple):
-            given[key] = tuple(own.levels())
+            given[key] = tuple(entry.levels())
         else:
-            own.require(type(own.value) is type(default), type(default).__name__)
-            given[key] = own.value
+            entry.require(type(entry.value) is type(default), type(default).__name__)
+            given[key] = entry.value
     family, classes = replace(family, **given), encoder.classes
     labelled = family.mean_labels == classes if family.categorical else len(classes or "ab") == 2
     field.require(labelled and family.dimension > 0, "one for the classes of the response")
@@ -154,9 +154,11 @@ def _read_family(field: Field, encoder: Formula | Arrays) -> Family:
 
 
 def _read_penalty(field: Field) -> Penalty:
-    own = field["parameters"]
-    own.require(isinstance(own.value, dict), "an object")
-    return make_penalty(field["name"].text(), **{key: own[key].number() for key in own.value})
+    parameters = field["parameters"]
+    parameters.require(isinstance(parameters.value, dict), "an object")
+    return make_penalty(
+        field["name"].text(), **{key: parameters[key].number() for key in parameters.value}
+    )
 
 
 def _read_dispersion(field: Field, path: ScoredPath) -> Dispersion:
@@ -168,7 +170,8 @@ def _read_dispersion(field: Field, path: ScoredPath) -> Dispersion:
 
 def _read_criteria(field: Field, count: int) -> dict[str, Floats]:
     found = {
-        own["name"].text(): own["values"].array(float, (count,), finite=False) for own in field
+        entry["name"].text(): entry["values"].array(float, (count,), finite=False)
+        for entry in field
     }
     for one, other in COMPUTED_TOGETHER:
         field.require(
@@ -229,7 +232,7 @@ def _write_arrays(encoder: Arrays) -> Document:
     return {
         "response": encoder.response,
         "labels": encoder.labels,
-        "groups": [{"name": name, "columns": own} for name, own in encoder.members.items()],
+        "groups": [{"name": name, "columns": members} for name, members in encoder.members.items()],
         "intercept": encoder.intercept,
         "sparse": encoder.is_sparse,
         "offset": encoder.roles.offset is not None,
@@ -241,7 +244,7 @@ def _write_arrays(encoder: Arrays) -> Document:
 
 def _read_arrays(field: Field) -> Arrays:
     members = {g["name"].text(): [k.whole() for k in g["columns"]] for g in field["groups"]}
-    columns = sorted(k for own in members.values() for k in own)
+    columns = sorted(k for group in members.values() for k in group)
     partition = columns == list(range(len(columns))) and all(members.values())
     field["groups"].require(partition, "groups that hold each column once")
     labels = None if field["labels"].null else field["labels"].texts()

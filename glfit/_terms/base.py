@@ -11,9 +11,11 @@ from enum import Enum
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from glfit._data.kinds import Level
-from glfit._data.types import Floats, Index
-from glfit._transforms.base import State, Transform
+from glfit._data.types import Floats, Index, Mask
+from glfit._terms.bases.transform import State, Transform
 
 KINDS: dict[str, type["Term"]] = {}
 
@@ -24,7 +26,7 @@ class Metric(Enum):
     ORTHONORMAL = "group"  # its contribution's root mean square; ω is the root of the rank
     UNIT_VARIANCE = "column"  # of the coefficients of standardised columns; ω is √columns
     RAW = "none"  # of the coefficients as they are; ω is √columns
-    OWN = "own"  # the same, scaled to a largest variance of 1; ω is the root of the total variance
+    OWN = "each"  # the same, scaled to a largest variance of 1; ω is the root of the total variance
     SHARED = "shared"  # as OWN, but not rotated or centred, and with a mean variance of 1
 
 
@@ -134,7 +136,7 @@ class Term(ABC):
         return self
 
     def for_unshrunk_tests(self) -> "Term":
-        """The same where no curve keeps a penalty, which the exact tests need."""
+        """The term as the exact tests have it, where no curve keeps a penalty."""
         return self
 
     def refit_columns(self, free: bool, rank: int, dof: float, roles: list[int]) -> RefitColumns:
@@ -161,7 +163,7 @@ class Term(ABC):
 
 def term_functions() -> dict[str, type[Transform]]:
     """What the kinds of term add to the vocabulary of formulas."""
-    return {name: own for kind in KINDS.values() for name, own in kind.functions.items()}
+    return {name: function for kind in KINDS.values() for name, function in kind.functions.items()}
 
 
 def newer_functions() -> set[str]:
@@ -175,13 +177,15 @@ def kind_of_product(kinds: Sequence[str | None]) -> type[Term] | None:
     if not any(kinds):
         return None
     wanted, asked = sorted(map(str, kinds)), [KINDS[kind] for kind in kinds if kind]
-    made = (own for own in KINDS.values() if sorted(map(str, own.product_of)) == wanted)
-    return next(made, None) or max(asked, key=lambda own: own.random)
+    made = (kind for kind in KINDS.values() if sorted(map(str, kind.product_of)) == wanted)
+    return next(made, None) or max(asked, key=lambda each: each.random)
 
 
 def kind_of(transform: Transform) -> str | None:
     """The kind of term that a transform asks for, if any."""
-    return next((k for k, own in KINDS.items() if type(transform) in own.functions.values()), None)
+    return next(
+        (k for k, kind in KINDS.items() if type(transform) in kind.functions.values()), None
+    )
 
 
 @dataclass(frozen=True)
@@ -208,3 +212,8 @@ class Layout:
             for margin in {owner[column] for column in margins} - {k}:
                 found.setdefault(margin, []).append(k)
         return found
+
+    @cached_property
+    def random(self) -> Mask:
+        """By term, and then for the intercept, which is term -1: whether it is a random effect."""
+        return np.array([term.random for term in self.terms] + [False])

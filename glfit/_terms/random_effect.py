@@ -7,10 +7,10 @@ from typing import Self
 from scipy import sparse
 
 from glfit._data.kinds import Level
-from glfit._errors import InputError
+from glfit._runtime.errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
-from glfit._transforms.base import Transform
-from glfit._transforms.bases import Coding
+from glfit._terms.bases.from_formulaic import Coding
+from glfit._terms.bases.transform import Transform
 
 
 class EveryLevel(Transform):

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 
 from glfit._data.types import Floats
-from glfit._errors import InputError
+from glfit._runtime.errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
-from glfit._transforms import bases
-from glfit._transforms.base import State, whole
-from glfit._transforms.sketch import Sketch
-from glfit._transforms.splines import Spline
+from glfit._terms.bases import from_formulaic
+from glfit._terms.bases.sketch import Sketch
+from glfit._terms.bases.splines import Spline
+from glfit._terms.bases.transform import State, whole
 
 LINE, CURVE = 0, 1  # the roles of its two groups
 LEADING = 9  # columns that go into a product, or half of them if that is more
@@ -47,7 +47,9 @@ class SmoothBasis(Spline):
         values -= np.outer(np.append(0, h.cumsum()), values[-1])
         # The mean of a curve over the rows is that of its values at the knots, with these weights.
         points, counts = sketch.thinned()
-        weights = np.array(bases.cubic_splines(points, knots.tolist())) @ counts / counts.sum()
+        weights = (
+            np.array(from_formulaic.cubic_splines(points, knots.tolist())) @ counts / counts.sum()
+        )
         return {"knots": knots.tolist(), "curves": values.T.tolist(), "weights": weights.tolist()}
 
     @staticmethod
@@ -91,7 +93,9 @@ class SmoothBasis(Spline):
         out = np.zeros((self.width, len(x)))
         out[0] = x - state.get("centre", [0])[0]
         if state["curves"] and len(x):
-            curves = np.array(state["curves"]) @ np.array(bases.cubic_splines(x, state["knots"]))
+            curves = np.array(state["curves"]) @ np.array(
+                from_formulaic.cubic_splines(x, state["knots"])
+            )
             out[1 : 1 + len(curves)] = curves
         return out
 

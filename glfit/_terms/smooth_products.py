@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from glfit._errors import InputError
+from glfit._runtime.errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
 from glfit._terms.smooth import CURVE, LINE, Smooth
 

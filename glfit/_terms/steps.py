@@ -11,11 +11,11 @@ from scipy import sparse
 
 from glfit._data.kinds import Level, Times, rounded_level
 from glfit._data.types import Floats
-from glfit._errors import InputError, listing
+from glfit._runtime.errors import InputError, listing
 from glfit._terms.base import Band, Block, Metric, Operand, Part, RefitColumns, Term
-from glfit._transforms.base import State, Transform, whole
-from glfit._transforms.bases import Coding
-from glfit._transforms.sketch import Sketch
+from glfit._terms.bases.from_formulaic import Coding
+from glfit._terms.bases.sketch import Sketch
+from glfit._terms.bases.transform import State, Transform, whole
 
 EVERY_VALUE, BINS = 100, 40  # up to so many values each has a bin; more share this many
 MOST_LEVELS = 1_000
@@ -55,7 +55,7 @@ class StepBasis(Transform):
         if len(points) > (self.bins or EVERY_VALUE):
             shares = np.linspace(0, 1, (self.bins or BINS) + 1)[1:-1]
             starts = np.union1d(0, points.searchsorted(sketch.quantiles(shares)).clip(1))
-            # An edge is round on the clock of the value above it.
+            # Edges are rounded in local time, with the zone's offset at the value above them.
             leads = (shown - points)[starts[1:]]
             above, below = shown[starts[1:]], points[starts[1:] - 1] + leads
             edges = np.append(points[0], np.array([*map(_short, below, above)]) - leads)
@@ -150,13 +150,15 @@ class Steps(Term):
         starts = range(len(shares)) if free else [0, *sorted(role + 1 for role in roles)]
         bands = []
         for start, end in itertools.pairwise([*starts, len(shares)]):
-            own = shares[start:end]
-            past = [own[max(k + 1 - start, 0) :].sum() / own.sum() for k in range(self.width)]
+            of_band = shares[start:end]
+            past = [
+                of_band[max(k + 1 - start, 0) :].sum() / of_band.sum() for k in range(self.width)
+            ]
             bands.append(Band(self._label(start, end, len(shares)), np.array(past)))
         return bands
 
     def _label(self, start: int, end: int, count: int) -> str:
-        """Of the levels or bins from `start`, up to but without `end`."""
+        """The name of the band of levels or bins from `start`, up to but without `end`."""
         levels, state = self.operands[0].levels, self.operands[0].state
         if levels is not None:
             first, last = levels[start], levels[end - 1]

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from glfit._families.base import Family, Slopes
+from glfit._families.glm import GlmFamily, Slopes
 from glfit._families.links import Log
 
 
-class Geometric(Family):
+class Geometric(GlmFamily):
     name, links = "geometric", (Log,)
 
     def deviance(self, y, eta):

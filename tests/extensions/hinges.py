@@ -3,7 +3,7 @@
 import numpy as np
 
 from glfit._terms.base import Block, Metric, Part, Term
-from glfit._transforms.base import Transform, whole
+from glfit._terms.bases.transform import Transform, whole
 
 
 class HingeBasis(Transform):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glfit._penalties.base import Levels, Penalty
+from glfit._penalties.base import NetWeights, Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +18,10 @@ class Logarithmic(Penalty):
 
     def majorant(self, lam, theta):
         slope = lam * self.finite_weights / (1 + self.groups.norms(theta) / self.gamma)
-        return Levels(slope, 0 * slope)
+        return NetWeights(slope, 0 * slope)
 
     def curvature(self, lam, theta):
         """With t = ‖θ_b‖, the Hessian is p''(t) along θ_b and p'(t)/t across it."""
         norms, slope = self.groups.norms(theta), self.majorant(lam, theta).tau
         second = -slope / (self.gamma + norms)
-        return Levels(slope - second * norms, second)
+        return NetWeights(slope - second * norms, second)

@@ -1,0 +1,1 @@
+"""The public model and its results, and the checks of their arguments."""

@@ -1,0 +1,191 @@
+"""From a model's arguments to its `EncodedModel`: reading the data, and what goes with what."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from glfit._api import options as check
+from glfit._data import frames
+from glfit._data.frames import Frame
+from glfit._data.given import GivenData
+from glfit._data.rows import Rows
+from glfit._families import Family, as_family
+from glfit._fitting.pipeline import EncodedModel
+from glfit._fitting.problem import PenaltyOptions
+from glfit._formula.encode.columns import distinct
+from glfit._formula.encode.factors import Factor
+from glfit._formula.encode.formula import Encoder, Formula
+from glfit._formula.encode.from_arrays import from_arrays
+from glfit._formula.encode.roles import Roles
+from glfit._formula.encode.screening import Tally
+from glfit._formula.parse.parser import has_survival_response, parse
+from glfit._penalties import Penalty, make_penalty
+from glfit._runtime import progress as bars
+from glfit._runtime.errors import InputError, choose, number, warn
+from glfit._terms import Metric
+
+
+class Shrinkage(NamedTuple):
+    """The options that make up the penalty, once they are checked."""
+
+    penalty: Penalty
+    metric: Metric
+    adaptive: bool
+    group_weights: Any  # checked when the terms are known
+
+    @classmethod
+    def checked(
+        cls,
+        name: Any,
+        gamma: Any,
+        l1: Any,
+        ridge: Any,
+        standardize: Any,
+        adaptive: Any,
+        weights: Any,
+    ) -> "Shrinkage":
+        metric = Metric(choose("standardize", standardize, ("group", "column", "none")))
+        # A share of 0 is the default, so a penalty that has no such part is not told of it.
+        shares = {"ridge": number("ridge", ridge, 0, 1), "l1": number("l1", l1, 0, 1)}
+        given = {key: share for key, share in shares.items() if share}
+        if gamma is not None:
+            given["gamma"] = number("gamma", gamma, -math.inf, math.inf, "()")
+        penalty = make_penalty(name, **given)
+        if metric is Metric.ORTHONORMAL and not penalty.rotation_invariant:
+            raise InputError(
+                "l1 drops single columns of a term, but standardize='group', the default, blends "
+                "them into an orthonormal basis. Write standardize='column' or 'none'."
+            )
+        if (adaptive := check.flag("adaptive", adaptive)) and not penalty.convex:
+            raise InputError(
+                f"adaptive=True and penalty={name!r} are two cures for the same shrinkage of large "
+                "terms, and are not combined. Leave one out."
+            )
+        return cls(penalty, metric, adaptive, weights)
+
+
+class ModelOptions(NamedTuple):
+    """The options that formulas and arrays share."""
+
+    family: Family
+    shrinkage: Shrinkage
+    roles: Roles
+    missing: str
+
+    @classmethod
+    def checked(
+        cls, family: Any, ties: Any, shrinkage: Shrinkage, roles: Roles, missing: Any
+    ) -> "ModelOptions":
+        family = as_family(family) if ties is None else as_family(family).with_ties(ties)
+        if roles.exposure is not None:
+            family.check_exposure()
+        return cls(family, shrinkage, roles, choose("missing", missing, ("drop", "raise")))
+
+
+class _Read(NamedTuple):
+    """What reading the data gives."""
+
+    encoder: Encoder
+    rows: Rows
+    frame: Frame | None
+    tally: Tally
+    responses: list[str]  # the names of the response's columns, if it has several
+
+
+def of_arrays(
+    y: Any, X: Any, groups: Any, intercept: Any, model_options: ModelOptions
+) -> tuple[EncodedModel, GivenData]:
+    family, _, roles, missing = model_options
+    intercept = check.flag("intercept", intercept) or not family.has_intercept
+    found = from_arrays(y, X, groups, intercept, roles, family, missing)
+    read = _Read(found.encoder, found.table, None, found.tally, found.responses)
+    return _specification(read, model_options), GivenData(None, found.labels, found.kept)
+
+
+def of_formula(
+    text: str, data: Any, scope: Mapping[str, Any], model_options: ModelOptions, cv: Any
+) -> tuple[EncodedModel, GivenData]:
+    """If `cv` names a column, `.` leaves it out."""
+    family, _, roles, missing = model_options
+    if has_survival_response(text) and not family.survival:
+        raise InputError(
+            f"Surv() is the response of the cox family, not of the {family.name}. Leave family= "
+            "out."
+        )
+    folds = [cv] if isinstance(cv, str) else []
+    if frames.is_lazy(data):
+        from glfit._data.lazy import empty
+        from glfit._formula.encode.from_dask import FormulaReader, from_dask
+
+        formula, responses = _parse(
+            text, frames.open_table(empty(data)), folds, scope, model_options
+        )
+        with bars.showing(None):
+            read = _Read(
+                formula, *from_dask(FormulaReader(formula, family, missing), data), responses
+            )
+        return _specification(read, model_options), GivenData(data)
+    table = frames.open_table(data)
+    formula, responses = _parse(text, table, folds, scope, model_options)
+    given = table.read(formula.inputs)
+    frame, usable = screened = formula.screen(given, roles, missing)
+    usable.tally.check()
+    read = _Read(formula, formula.learn(screened, family), frame, usable.tally, responses)
+    return _specification(read, model_options), GivenData(data, given.index, usable.kept, frame)
+
+
+def _parse(
+    text: str,
+    table: frames.Container,
+    folds: list[str],
+    scope: Mapping[str, Any],
+    model_options: ModelOptions,
+) -> tuple[Formula, list[str]]:
+    family, roles = model_options.family, model_options.roles.without_values()
+    reserved = [*table.row_labels, *roles.columns, *folds]
+    parsed = parse(text, table.names, scope, reserved, family.survival)
+    if any(parsed.factors[k].columns == [roles.exposure] for k in parsed.offsets):
+        raise InputError(
+            f"{roles.exposure!r} is both the exposure and in an offset(), so it would count twice. "
+            "Leave one out."
+        )
+    as_labels = parsed.strata + [0] * family.categorical
+    formula = Formula(
+        text=parsed.text,
+        factors=[Factor(code, categorical=k in as_labels) for k, code in enumerate(parsed.factors)],
+        terms=parsed.terms,
+        offsets=parsed.offsets,
+        strata=parsed.strata,
+        intercept=parsed.intercept or not family.has_intercept,
+        invariant=model_options.shrinkage.metric is Metric.ORTHONORMAL,
+        roles=roles,
+    )
+    return formula, parsed.responses
+
+
+def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
+    encoder, rows, frame, tally, responses = read
+    penalty, metric, adaptive, group_weights = model_options.shrinkage
+    table, labels = rows.local(), encoder.classes
+    if table.y.ndim > 1:
+        numbered = [f"y{k + 1}" for k in range(table.y.shape[1])]
+        labels = [*distinct(responses if len(responses) == len(numbered) else numbered)]
+    family = model_options.family.with_response(table, labels)
+    if encoder.has_offset:
+        family.check_offset()
+    if family.categorical and family.dimension > 1 and not penalty.rotation_invariant:
+        raise InputError(
+            "l1 drops single coefficients, but those of a column sum to zero over the classes, "
+            "so it would depend on their order. For single columns, make each its own term."
+        )
+    weights = check.term_weights(group_weights, encoder.layout, not isinstance(encoder, Formula))
+    if not penalty.uses_weights and any(
+        0 < weight < math.inf and not term.own_metric
+        for weight, term in zip(weights, encoder.layout.terms, strict=True)
+    ):
+        warn(
+            "l1=1 is the lasso, which has no group norms for group_weights to multiply: only 0 "
+            "and inf have an effect. Write an l1 below 1, or leave the other weights out."
+        )
+    options = PenaltyOptions(penalty, weights, adaptive)
+    return EncodedModel(encoder, rows, frame, tally, family, metric, options)

@@ -1,0 +1,1 @@
+"""From the values of the factors to rows of the model matrix."""

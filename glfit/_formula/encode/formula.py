@@ -1,0 +1,418 @@
+"""A formula that has met its data: it turns training rows and new rows into the model matrix."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from glfit._data.frames import Frame, aligned, open_table
+from glfit._data.kinds import Column, Labels, Level, check_finite
+from glfit._data.rows import Matrix, Table
+from glfit._data.schema import Schema
+from glfit._data.types import Array, Floats, Index, Mask
+from glfit._families import Family
+from glfit._families.risk_sets import STRATUM
+from glfit._formula.encode import screening
+from glfit._formula.encode.columns import Columns
+from glfit._formula.encode.factors import Encoded, Factor
+from glfit._formula.encode.level_counts import LevelCounts
+from glfit._formula.encode.rarity import Rare, rare_levels
+from glfit._formula.encode.roles import Roles, log_exposure, on_rows
+from glfit._formula.encode.rowwise import is_rowwise
+from glfit._formula.encode.screening import Tally, Usable
+from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value, Variable
+from glfit._formula.parse.dot import Undecided, Variety
+from glfit._formula.parse.parser import ParsedTerm, settled
+from glfit._formula.parse.shorthands import correlated
+from glfit._runtime import limits
+from glfit._runtime.collector import uncollected
+from glfit._runtime.errors import InputError, listing, show
+from glfit._terms import KINDS, Layout, kind_of_product
+
+
+class NewRows(NamedTuple):
+    """Rows that were given to `predict`."""
+
+    table: Table  # of the rows that can be predicted
+    places: Index  # their positions
+    labels: pd.Index  # of all rows
+    unseen: Mapping[int, Floats] = {}  # by random effect: each row's squares on new levels
+
+
+class Encoder(Protocol):
+    """What a result keeps of the front end."""
+
+    text: str
+    layout: Layout
+    roles: Roles
+
+    @property
+    def response(self) -> str: ...
+
+    @property
+    def classes(self) -> list[Level] | None:
+        """The labels of the response, if it has labels. Of two, the second is the event."""
+
+    @property
+    def has_offset(self) -> bool: ...
+
+    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
+        """Rows to predict, with the columns of `terms` filled in."""
+
+
+class Screened(NamedTuple):
+    """The usable rows of some training data."""
+
+    frame: Frame
+    usable: Usable
+
+
+@dataclass(eq=False)
+class Formula:
+    """It learns from the training rows, and is then fixed."""
+
+    text: str
+    factors: list[Factor]  # the response first
+    terms: list[ParsedTerm]
+    offsets: list[int]  # the factors in offset()
+    intercept: bool
+    invariant: bool  # whether, without an intercept, every factor keeps all its levels
+    roles: Roles
+    schemas: dict[str, Schema] = field(default_factory=dict)  # of each column at the fit
+    rare: list[Rare] = field(default_factory=list)
+    strata: list[int] = field(default_factory=list)  # the factors in strata()
+    columns: Columns = field(init=False, repr=False)
+    layout: Layout = field(init=False, repr=False)
+    dialect: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        """Tell the factors whose values each get a curve, as they must then learn levels."""
+        asks = {
+            function: name for name, kind in KINDS.items() for function in kind.functions.values()
+        }
+        kinds = [asks[factor.transform] if factor.transform else None for factor in self.factors]
+        for part in (part for term in self.terms for part in term.parts if len(part) == 2):
+            kind = kind_of_product([kinds[f] for f in part])
+            if kind is not None and kind.splits_by_level:
+                smooth, by = part if kinds[part[0]] else part[::-1]
+                self.factors[by].splits = self.factors[smooth].variable
+
+    @property
+    def response(self) -> str:
+        return self.factors[0].name
+
+    @property
+    def classes(self) -> list[Level] | None:
+        return self.factors[0].levels
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.offsets) or self.roles.has_offset
+
+    def is_term(self, k: int) -> bool:
+        """Whether a factor is not the response, an offset or a stratum."""
+        return k > 0 and k not in self.offsets and k not in self.strata
+
+    def columns_of(self, factors: Iterable[int]) -> list[str]:
+        return list(dict.fromkeys(name for k in factors for name in self.factors[k].code.columns))
+
+    def factors_of(self, terms: Iterable[int]) -> list[int]:
+        return list(dict.fromkeys(f for k in terms for part in self.terms[k].parts for f in part))
+
+    @property
+    def inputs(self) -> list[str]:
+        """Every column that the fit reads."""
+        return list(dict.fromkeys(self.columns_of(range(len(self.factors))) + self.roles.columns))
+
+    def new_columns(self, terms: Collection[int], offsets: Roles) -> list[str]:
+        """The columns that a prediction from `terms` reads."""
+        named = self.roles.for_new_rows(offsets).columns
+        return list(dict.fromkeys(self.columns_of(self.factors_of(terms) + self.offsets) + named))
+
+    # Training rows
+
+    def screen(self, frame: Frame, roles: Roles, missing: str) -> Screened:
+        """Drop the rows that have a gap or no weight."""
+        gaps = self._gaps(frame, range(len(self.factors)))
+        usable = screening.screen(frame.index, gaps, roles, partial(_vector, frame), missing)
+        if len(usable.kept) < frame.n:
+            response = {name: frame.columns[name] for name in self.factors[0].code.columns}
+            usable = usable._replace(whole=Frame(frame.index, response))
+            frame = frame.take(usable.kept)
+        return Screened(replace(frame, counts=usable.counts), usable)
+
+    def _response_as_given(self, rows: Screened) -> Value | None:
+        """The response on all rows, from which its coding is read, if some were dropped.
+
+        A row may have been given weight 0 because it holds nonsense, so that is no error.
+        """
+        with suppress(InputError):
+            if rows.usable.whole is not None:
+                return self.factors[0].code.evaluate(rows.usable.whole, "train")
+        return None
+
+    def count_levels(self, k: int, labels: Labels | None, rows: Screened) -> LevelCounts | None:
+        """Count a factor's `labels` on the usable rows. The response also notes dropped ones."""
+        usable, factor = rows.usable, self.factors[k]
+        level_counts = (
+            None if labels is None else LevelCounts.of(labels, usable.precisions, usable.counts)
+        )
+        if k or (labels is None and rows.frame.n):
+            return level_counts
+        value = self._response_as_given(rows)
+        if not isinstance(value, Column) or not (factor.categorical or isinstance(value, Labels)):
+            return level_counts
+        given = LevelCounts.as_given(value.labels())
+        if level_counts is None:
+            return given
+        # Code such as cut(y, 3) gives other levels on all rows than on the usable ones. Then only
+        # the usable rows count.
+        return given + level_counts if given.given >= level_counts.rows.keys() else level_counts
+
+    @property
+    def undecided(self) -> list[str]:
+        """The columns of s(.), until `settle` has seen how many values they have."""
+        return [factor.name for factor in self.factors if isinstance(factor.code, Undecided)]
+
+    def settle(self, variety: Variety) -> None:
+        codes, self.terms = settled([factor.code for factor in self.factors], self.terms, variety)
+        self.factors = [replace(self.factors[k], code=code) for k, code in codes.items()]
+        self.offsets = [list(codes).index(k) for k in self.offsets]
+        self.strata = [list(codes).index(k) for k in self.strata]
+        self.__post_init__()
+
+    @uncollected()
+    def learn(self, rows: Screened, family: Family) -> Table:
+        """Learn from all the training rows at once, and return them."""
+        (frame, usable), values = rows, {}
+        if self.undecided:
+            self.settle(Variety.of(frame, self.undecided))
+        self.check_bases(frame)
+        for k, factor in enumerate(self.factors):
+            value = _learnt(factor.code, frame)
+            labels = factor.labels(value, frame.index, self.is_term(k))
+            if (level_counts := self.count_levels(k, labels, rows)) is None:
+                factor.learn_numbers(value)
+            else:
+                self.learn_levels(k, level_counts, family)
+            values[k] = factor.encode(value if labels is None else labels, frame.index)
+            factor.rowwise = is_rowwise(factor, values[k], frame, usable.tally.given)
+            if usable.counts is not None and not factor.rowwise:
+                raise InputError(
+                    f"{factor.name} depends on the other rows, and would not see that freq_weights "
+                    "repeat them. Compute it as a column of data before the fit."
+                )
+        self.learn_schemas(frame)
+        self.lay_out()
+        self.rare = rare_levels(
+            self.factors, self.terms, values, usable.tally.observations, usable.counts
+        )
+        return self._table(rows, family, values)
+
+    def check_bases(self, frame: Frame) -> None:
+        """Refuse a product of bases that is too wide, before the bases are computed."""
+        head, widths = frame.take(np.arange(min(frame.n, 2))), dict[int, int]()
+        for term in self.terms:
+            for part in (part for part in term.parts if len(part) > 1):
+                widths |= {f: self.factors[f].basis_width(head) for f in part if f not in widths}
+                what, width = term.name + " has {} columns", math.prod(widths[f] for f in part)
+                limits.check(width, limits.GROUP, what, "Use smaller bases, such as k=20.")
+
+    def learn_levels(self, k: int, level_counts: LevelCounts, family: Family) -> None:
+        if k == 0:
+            level_counts.check_classes(self.response, family)
+        if k in self.offsets:
+            found = listing(level_counts.present)
+            raise InputError(f"The offset {self.factors[k].name} must be numbers, not {found}.")
+        self.factors[k].learn_levels(level_counts, k == 0)
+
+    def learn_schemas(self, frame: Frame) -> None:
+        """Remember what each column holds, with a factor's order where code may depend on it."""
+        codes = [f.code for f in self.factors if isinstance(f.code, Expression)]
+        in_python = {name for code in codes if code.source.calls_python for name in code.columns}
+        compared = {name for code in codes if code.source.compares_order for name in code.columns}
+        self.schemas = {
+            name: Schema.of(column, name in in_python, name in compared)
+            for name, column in frame.columns.items()
+        }
+
+    def lay_out(self) -> None:
+        """Place the columns, once every factor has learnt."""
+        for k in self.offsets:
+            if self.factors[k].suffixes != [""]:
+                raise InputError(
+                    f"The offset {self.factors[k].name} must be one column of numbers."
+                )
+        for term in (term for term in self.terms if term.barred):
+            for slope in (self.factors[f] for f in term.parts[0] if not self.factors[f].random):
+                if (count := slope.width(False)) > 1:
+                    each = "columns" if slope.levels is None else "levels"
+                    why = f"{slope.name} has an effect for each of its {count:,} {each}. "
+                    raise correlated(term.name, why)
+        for f in {f for term in self.terms for part in term.parts if len(part) > 1 for f in part}:
+            if (factor := self.factors[f]).kind and factor.transform:
+                factor.state.update(factor.transform.for_products(factor.state))
+        self.columns = Columns(self.factors, self.terms, self.intercept, self.invariant)
+        self.layout = self.columns.layout
+
+    def table(self, rows: Screened, family: Family) -> Table:
+        """Training rows, after the formula has learnt from them and from others."""
+        return self._table(
+            rows, family, self._encode(rows.frame, range(len(self.factors)), "train")
+        )
+
+    def _table(self, rows: Screened, family: Family, values: dict[int, Encoded]) -> Table:
+        (frame, usable), y = rows, values[0]
+        y = y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
+        given = self._response_as_given(rows) if family.survival else None
+        given = given if isinstance(given, np.ndarray) else y
+        y, weights = screening.response(y, given, usable, self.response, family, frame.index)
+        if self.strata:
+            y[:, STRATUM] = self._stratum(values)
+        matrix = partial(self.columns.matrix, values, frame.n, None)
+        offset = self._whole_offset(values, usable.offset, frame)
+        return Table(
+            matrix, y, weights, offset, frame.index, self.layout.n_dense, counts=usable.counts
+        )
+
+    @property
+    def _strata_shape(self) -> list[int]:
+        return [len(self.factors[k].levels or ()) for k in self.strata]
+
+    def _stratum(self, values: dict[int, Encoded]) -> Array:
+        return np.ravel_multi_index(
+            [np.asarray(values[k]) for k in self.strata], self._strata_shape
+        )
+
+    def stratum_name(self, stratum: int) -> str:
+        places = zip(self.strata, np.unravel_index(stratum, self._strata_shape), strict=True)
+        pairs = [(self.factors[k].name, (self.factors[k].levels or [])[j]) for k, j in places]
+        return ", ".join(
+            f"{name} = {level:.12g}" if isinstance(level, float) else f"{name} = {level}"
+            for name, level in pairs
+        )
+
+    def new_strata(self, data: Any) -> Floats:
+        """The stratum of each new row, and NaN where a value is missing."""
+        given = self._read_new(data, self.columns_of(self.strata))
+        known = ~reduce(np.logical_or, self._gaps(given, self.strata).values())
+        out = np.full(given.n, np.nan)
+        if known.any():
+            frame = given.take(np.flatnonzero(known))
+            values = self._encode(frame, self.strata, "predict", "nan")
+            if not (seen := self._seen(values, frame.n)).all():
+                raise InputError(
+                    f"Row {show(frame.index[seen.argmin()])} is in a stratum that the fit did not "
+                    "see, and each stratum has a baseline hazard of its own. Leave such rows out."
+                )
+            out[known] = self._stratum(values)
+        return out
+
+    def matrix_of(self, frame: Frame, factors: list[int]) -> Matrix:
+        """The model matrix in which only the products of these factors are filled in."""
+        values = self._encode(frame, factors, "train")
+        products = [p for p in self.columns.products if values.keys() >= set(p.factors)]
+        return self.columns.matrix(values, frame.n, products, slice(None))
+
+    # New rows
+
+    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
+        wanted = self.factors_of(terms) + self.offsets
+        offsets = self.roles.for_new_rows(offsets, bool(self.offsets))
+        given = self._read_new(data, self.new_columns(terms, offsets))
+        numbers = offsets.read(partial(_vector, given))
+        gaps = self._gaps(given, wanted) | offsets.gaps(numbers)
+        places = np.flatnonzero(~reduce(np.logical_or, gaps.values(), np.zeros(given.n, bool)))
+        frame = given if len(places) == given.n else given.take(places)
+        values = self._encode(frame, wanted, "predict", unseen) if frame.n else {}
+        offset = on_rows(numbers.offset, places, 0.0)
+        offset = self._whole_offset(values, offset, frame) if frame.n else offset
+        offset = offset + log_exposure(numbers, places, given.index, new=True)
+        chosen = set(terms)
+        products = [product for product in self.columns.products if product.term in chosen]
+        matrix, ones = partial(self.columns.matrix, values, frame.n, products), np.ones(frame.n)
+        table = Table(matrix, ones, ones, offset, frame.index, self.layout.n_dense)
+        if unseen == "nan" and not (seen := self._seen(values, frame.n)).all():
+            return NewRows(table.take(np.flatnonzero(seen)), places[seen], given.index)
+        random = [p for p in products if self.layout.terms[p.term].random and frame.n]
+        squares = {p.term: self._unseen_squares(p.factors, values, frame.n) for p in random}
+        return NewRows(table, places, given.index, squares)
+
+    def _unseen_squares(self, factors: Iterable[int], values: dict[int, Encoded], n: int) -> Floats:
+        squares = 1.0 - self._seen({f: values[f] for f in factors}, n)
+        for f in factors:
+            if self.factors[f].levels is None:
+                squares *= (self.factors[f].dense(values[f], slice(None), False) ** 2).sum(axis=0)
+        return squares
+
+    def rare_from_sample(self, sample: Frame, tally: Tally) -> None:
+        """Count the rare levels of rows that are not all at hand."""
+        factors = self.factors_of(range(len(self.terms)))
+        values = self._encode(sample, factors, "train") if sample.n == tally.used else None
+        self.rare = rare_levels(self.factors, self.terms, values, tally.observations, sample.counts)
+
+    def _read_new(self, data: Any, names: list[str]) -> Frame:
+        frame = open_table(data).read(names)
+        for name in frame.columns.keys() & self.schemas.keys():
+            frame.columns[name] = self.schemas[name].conform(frame.columns[name], name)
+        return frame
+
+    def _seen(self, values: dict[int, Encoded], n: int) -> Array:
+        """The rows whose levels are all known."""
+        seen = np.ones(n, bool)
+        for k, codes in values.items():
+            if (levels := self.factors[k].levels) is not None:
+                seen &= np.asarray(codes) < len(levels)
+        return seen
+
+    # Training rows and new rows
+
+    def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Mask]:
+        names = dict.fromkeys(name for k in factors for name in self.factors[k].code.required)
+        return {name: frame.columns[name].gaps() for name in names}
+
+    def _encode(
+        self, frame: Frame, factors: Iterable[int], stage: Stage, unseen: str = "error"
+    ) -> dict[int, Encoded]:
+        values = {}
+        for k in factors:
+            factor = self.factors[k]
+            if stage == "predict" and not factor.rowwise:
+                raise InputError(
+                    f"{factor.name} depends on the other rows, so new rows would not be coded as "
+                    "the training rows were. Compute it as a column of data before the fit."
+                )
+            values[k] = factor.encode(factor.code.evaluate(frame, stage), frame.index, unseen)
+        return values
+
+    def _whole_offset(self, values: dict[int, Encoded], offset: Floats, frame: Frame) -> Array:
+        for k in self.offsets:
+            offset = offset + np.asarray(values[k])
+        return check_finite(offset, "offset", frame.index)
+
+
+def _learnt(code: Variable | Expression, frame: Frame) -> Value:
+    """The value on the training rows. A summary such as mean(x) is of all their observations."""
+    value = code.evaluate(frame, "learn")
+    if frame.counts is None or not isinstance(code, Expression):
+        return value
+    if not any("value" in state for state in code.states.values()):
+        return value
+    what, advice = f"{code.name} sums up {{}} observations", "Compute that number first."
+    limits.check(int(frame.counts.sum()), limits.REPEATED, what, advice)
+    repeated = frame.take(np.arange(frame.n).repeat(frame.counts.astype(int)), code.columns)
+    code.states.clear()
+    code.evaluate(replace(repeated, counts=None), "learn")
+    return code.evaluate(frame, "train")
+
+
+def _vector(frame: Frame, given: Any, name: str) -> Array:
+    """An option that is given as a column's name or as values."""
+    if isinstance(given, str):
+        return frame.columns[given].numbers(f"{name} ({given})")
+    return aligned(given, frame.index, name).numbers(name)

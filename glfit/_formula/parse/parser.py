@@ -1,0 +1,406 @@
+"""From the text of a formula to its factors and terms. `grammar` reads the operators."""
+
+import itertools
+import math
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from keyword import iskeyword
+from typing import NamedTuple
+
+from glfit._formula.evaluate.expression import Expression, Variable
+from glfit._formula.evaluate.syntax import STRING, ParsedCode
+from glfit._formula.evaluate.vocabulary import LEVELS_ONLY, NEWER
+from glfit._formula.parse.dot import Undecided, Variety
+from glfit._formula.parse.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
+from glfit._formula.parse.shorthands import as_factor, random_terms, spelt_out, split_commas
+from glfit._runtime import limits
+from glfit._runtime.collector import uncollected
+from glfit._runtime.errors import InputError, listing, suggest
+
+_QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
+_SPECIAL = re.compile(r"(free|group|offset|strata)\s*(?=\()")
+_SMOOTH_DOT = re.compile(r"s ?\( ?\. ?(?=[,)])")
+_DOT_ARGUMENT = re.compile(r"[(,=] ?\. ?[,)]")
+_BY = re.compile(r" ?by ?=(?!=)(.*)")
+_SURVIVAL = re.compile(r"(\s|#.*\n)*(survival::)?Surv\s*\(")
+
+
+class ParsedTerm(NamedTuple):
+    """One group of the model."""
+
+    name: str
+    parts: list[Product]  # several only in a group(...)
+    free: bool
+    barred: bool = False  # written with one |, under which lme4 correlates its columns
+
+
+class Parsed(NamedTuple):
+    """A formula's factors, the response first, and the terms and offsets made of them."""
+
+    text: str  # on one line, without comments
+    factors: list[Variable | Expression]
+    terms: list[ParsedTerm]
+    offsets: list[int]
+    intercept: bool
+    strata: list[int]
+    responses: list[str]  # the arguments of a cbind() on the left
+    dotted: list[str]  # the columns that are in a term only because of . or s(.)
+
+
+def has_survival_response(formula: object) -> bool:
+    return isinstance(formula, str) and bool(_SURVIVAL.match(formula))
+
+
+@uncollected()
+def parse(
+    formula: str,
+    columns: list[str],
+    scope: Mapping[str, object],
+    reserved: Iterable[str],
+    stratified: bool = False,
+) -> Parsed:
+    """`scope` holds the caller's variables, and `reserved` the columns that `.` leaves out.
+
+    Only in a model that may be `stratified` is strata() special.
+    """
+    if not isinstance(formula, str):
+        raise InputError(
+            f"The formula must be a string such as 'y ~ x + C(g)', not {type(formula).__name__}."
+        )
+    try:
+        return _Parser(columns, scope, set(reserved), stratified).parse(formula)
+    except RecursionError:
+        raise InputError("The formula is nested too deeply. Remove some brackets.") from None
+
+
+def as_written(factor: Variable | Expression) -> str:
+    """A factor as an operand of a formula, or as an argument."""
+    if isinstance(factor, Expression):
+        return factor.source.text if factor.program.top >= 0 else f"I({factor.source.text})"
+    return factor.name if factor.name.replace(".", "_").isidentifier() else f"`{factor.name}`"
+
+
+def settled(
+    codes: list[Variable | Expression], terms: list[ParsedTerm], variety: Variety
+) -> tuple[dict[int, Variable | Expression], list[ParsedTerm]]:
+    """Decide the columns of s(.), and merge what then turns out to be written twice.
+
+    The factors that are left come by their old numbers, and the terms use their new places.
+    """
+    decided = [variety.decide(code) for code in codes]
+    keys = [(code.source.key,) if isinstance(code, Expression) else code.name for code in decided]
+    first: dict[Hashable, int] = {}
+    twin = list(range(len(codes)))
+    for k in sorted({k for term in terms for part in term.parts for k in part}):
+        twin[k] = first.setdefault(keys[k], k)
+    place = {k: new for new, k in enumerate(sorted(set(twin)))}
+    merged: dict[Hashable, ParsedTerm] = {}
+    for name, parts, free, barred in terms:
+        distinct = [tuple(dict.fromkeys(twin[k] for k in part)) for part in parts]
+        if any(isinstance(codes[k], Undecided) for k in parts[0]):
+            name = ":".join(decided[k].name for k in distinct[0])
+        key = frozenset(map(frozenset, distinct))
+        new = ParsedTerm(name, [tuple(place[k] for k in part) for part in distinct], free, barred)
+        before = merged.setdefault(key, new)
+        merged[key] = before._replace(free=before.free or free)
+    return {k: decided[k] for k in place}, list(merged.values())
+
+
+class _Parser:
+    """Gives each distinct operand a number, and remembers the roles that the formula gives it."""
+
+    def __init__(
+        self, columns: list[str], scope: Mapping[str, object], reserved: set[str], stratified: bool
+    ) -> None:
+        self.stratified = stratified
+        self.strata: set[int] = set()  # among the offsets, since they are no terms either
+        self.responses: list[str] = []
+        self.columns, self.scope, self.reserved = dict.fromkeys(columns), scope, reserved
+        self.quoted: list[str] = []
+        self.numbers: dict[Hashable, int] = {}
+        self.names: list[str] = []  # by number
+        self.factors: dict[int, Variable | Expression] = {}
+        self.groups: dict[int, list[Product]] = {}
+        self.free: set[frozenset[int]] = set()
+        self.barred: set[frozenset[int]] = set()
+        self.grouped: set[frozenset[int]] = set()
+        self.offsets: set[int] = set()
+        self.dotted: set[int] = set()
+        self.undecided: set[int] = set()  # the columns of s(.)
+        self.written: set[int] = set()
+        self.hidden = {name for name in NEWER if callable(scope.get(name))}
+
+    def parse(self, formula: str) -> Parsed:
+        text = " ".join(_QUOTED.sub(self._mask, formula).split())
+        left, right = self._sides(text)
+        self._response(left)
+        grammar = Grammar(self, right)
+        terms = self._narrow_dot(grammar.terms())
+        offsets = [term[0] for term in terms if len(term) == 1 and term[0] in self.offsets]
+        terms = [term for term in terms if len(term) > 1 or term[0] not in self.offsets]
+        parsed = [self._finish(term) for term in sorted(terms, key=len)]
+        self._check_response_is_no_term(parsed)
+        return self._renumbered(self.unmask(text), parsed, offsets, grammar.intercept is not False)
+
+    def _mask(self, match: re.Match[str]) -> str:
+        """Quotes may hold anything, so they are set aside while the rest is read."""
+        self.quoted.append(match[0])
+        return "" if match[0].startswith("#") else f"_q{len(self.quoted) - 1}q_"
+
+    def unmask(self, text: str) -> str:
+        return re.sub(r"_q(\d+)q_", lambda m: self.quoted[int(m[1])], text) if self.quoted else text
+
+    @staticmethod
+    def _sides(text: str) -> tuple[str, str]:
+        left, _, right = re.sub(r"\b(splines|stats|mgcv|base|survival)::", "", text).partition("~")
+        if not (left.strip() and right.strip()):
+            raise InputError(
+                "A formula needs a response, a ~ and terms, as in 'y ~ x + C(g)' or 'y ~ 1'."
+            )
+        return left.strip(), right
+
+    def _response(self, text: str) -> None:
+        number = (
+            self._column(text) if re.fullmatch(r"[\w.]+", text) else self._code(text.strip("{}"))
+        )
+        self.reserved.update(self.factors[number].columns)
+        if (call := re.match(r"cbind ?(?=\()", text)) and closing(text, call.end()) == len(text):
+            pieces = (
+                self.unmask(argument).strip()
+                for argument in split_commas(text[call.end() + 1 : -1])
+            )
+            self.responses = [re.sub(r"^`([^`]*)`$", r"\1", piece) for piece in pieces]
+
+    def _narrow_dot(self, terms: Terms) -> list[Product]:
+        """`.` stands for the columns that have no other role, which is known only now."""
+        self.reserved.update(name for k in self.offsets for name in self.factors[k].columns)
+        members = {k for term in self.grouped if len(term) == 1 for k in term}
+        taken = {
+            k for k in self.dotted - self.written if k in members or self.names[k] in self.reserved
+        }
+        grouped = {self.names[k] for k in members}
+        taken |= {k for k in self.undecided if self.names[k] in grouped | self.reserved}
+        # A smooth that is written out, with options of its own, replaces that of s(.).
+        written_out = {self._smoothed(term[0]) for term in terms.values() if len(term) == 1}
+        in_products = {k for term in terms if len(term) > 1 for k in term}
+        taken |= {k for k in self.undecided - in_products if self.names[k] in written_out}
+        return [term for term in terms.values() if taken.isdisjoint(term)]
+
+    def _smoothed(self, number: int) -> str | None:
+        """The column x, if the operand is s(x)."""
+        code = self.factors.get(number)
+        bare = isinstance(code, Expression) and re.match(r"s\(`([^`]*)`[,)]", code.source.key)
+        return bare[1] if bare else None
+
+    def also_removed(self, terms: Terms, removed: Terms) -> list[frozenset[int]]:
+        """The terms from s(.) that a minus names, as x or as s(x)."""
+
+        def plain(term: Product) -> frozenset[str]:
+            return frozenset(self._smoothed(k) or self.names[k] for k in term)
+
+        named = {plain(term) for term in removed.values()} if self.undecided else ()
+        return [k for k, term in terms.items() if k & self.undecided and plain(term) in named]
+
+    def _finish(self, term: Product) -> ParsedTerm:
+        """Name a term, and multiply out any groups in it."""
+        name, free = ":".join(self.names[k] for k in term), frozenset(term) in self.free
+        if len(term) == 1 and term[0] not in self.groups:
+            return ParsedTerm(name, [term], free)
+        if not self.strata.isdisjoint(term):
+            raise InputError(
+                f"{name} multiplies strata(). For an effect that differs between strata, write "
+                "x:C(g) + strata(g)."
+            )
+        if not self.offsets.isdisjoint(term):
+            raise InputError(f"{name} multiplies an offset. Add offset(...) on its own, with +.")
+        if not self.undecided.isdisjoint(term) and not self.groups.keys().isdisjoint(term):
+            raise InputError("s(.) cannot multiply a group(). Name the terms one by one.")
+        choices = [self.groups.get(k, [(k,)]) for k in term]
+        count = math.prod(map(len, choices))
+        limits.check(count, limits.TERMS, name + " expands to {} terms", SMALLER)
+        parts = (tuple(dict.fromkeys(itertools.chain(*c))) for c in itertools.product(*choices))
+        distinct = list({frozenset(part): part for part in parts}.values())
+        return ParsedTerm(name, distinct, free, frozenset(term) in self.barred)
+
+    def _check_response_is_no_term(self, terms: list[ParsedTerm]) -> None:
+        response = self.factors[0]
+        needed = set(response.columns)
+        for k in dict.fromkeys(k for term in terms for part in term.parts for k in part):
+            if needed.issubset(self.factors[k].columns):
+                raise InputError(
+                    f"The response {response.name} is also among the terms, in {self.names[k]}. "
+                    "Remove it there."
+                )
+
+    def _renumbered(
+        self, text: str, terms: list[ParsedTerm], offsets: list[int], intercept: bool
+    ) -> Parsed:
+        """Keep only the factors that are used."""
+        used = dict.fromkeys([0, *(k for t in terms for part in t.parts for k in part), *offsets])
+        place = {k: new for new, k in enumerate(used)}
+        terms = [t._replace(parts=[tuple(place[k] for k in p) for p in t.parts]) for t in terms]
+        factors = [self.factors[k] for k in used]
+        strata = [place[k] for k in offsets if k in self.strata]
+        offsets = [place[k] for k in offsets if k not in self.strata]
+        unnamed = (self.dotted - self.written) | self.undecided
+        dotted = [self.names[k] for k in used if k in unnamed]
+        return Parsed(text, factors, terms, offsets, intercept, strata, self.responses, dotted)
+
+    def operand(self, word: str) -> Terms:
+        if word == ".":
+            numbers = [self._variable(name) for name in self.columns if name not in self.reserved]
+            self.dotted.update(numbers)
+            return {frozenset((k,)): (k,) for k in numbers}
+        if re.fullmatch(r"[\d.]+", word):
+            raise InputError(
+                f"{word} is not a term. Write `{word}` for a column of that name, or I(...) for "
+                "arithmetic."
+            )
+        if re.fullmatch(r"[\w.]+", word):
+            return lone(self._column(word))
+        if (call := _SMOOTH_DOT.match(word)) and closing(word, 1) == len(word):
+            return self._smooth_dot(split_commas(word[call.end() : -1])[1:])
+        if not _SPECIAL.match(word) and _DOT_ARGUMENT.search(word):
+            raise InputError(
+                f"Cannot read {self.unmask(word)}: . stands for the other columns only as a term, "
+                "or first in s(.). Name the columns here."
+            )
+        if (text := spelt_out(word, self.hidden, self._has_column)) is not None:
+            return Grammar(self, text).terms()
+        special = _SPECIAL.match(word)
+        if special and special[1] == "strata" and not self.stratified:
+            if "strata" not in self.scope:
+                raise InputError(
+                    "strata() belongs to a Cox model: Surv(time, event) ~ x + strata(g)."
+                )
+            special = None
+        if special is None or closing(word, special.end()) < len(word):
+            return lone(self._code(word[1:-1] if word.startswith("{") else word))
+        inside = word[special.end() + 1 : -1]
+        if special[1] == "offset":
+            self.offsets.add(number := self._code(inside, "offset"))
+            return lone(number)
+        if special[1] == "strata":
+            numbers = [self._code(piece.strip(), "strata") for piece in split_commas(inside)]
+            self.offsets.update(numbers)
+            self.strata.update(numbers)
+            return {frozenset((k,)): (k,) for k in numbers}
+        if special[1] == "group":
+            return lone(self._group(word, inside))
+        self.free.update(terms := self._members(word, inside))
+        return terms
+
+    def _smooth_dot(self, arguments: list[str]) -> Terms:
+        """s(.), with these further arguments. With by=g it is g * s(.), as for one variable."""
+        by = [found[1].strip() for found in map(_BY.fullmatch, arguments) if found]
+        options = "".join(f",{argument}" for argument in arguments if not _BY.fullmatch(argument))
+        if len(by) > 1 or ParsedCode(self.unmask(f"s(0{options})"), self.columns).columns:
+            raise InputError(
+                "s(.) takes k= and by=, each once. For a surface name both variables: s(x, z)."
+            )
+        levels = self.operand(as_factor(by[0])) if by else {}
+        splitting = {name for (k,) in levels.values() for name in self.factors[k].columns}
+        names = [name for name in self.columns if name not in self.reserved | splitting]
+        numbers = [self._undecided(name, self.unmask(options)) for name in names]
+        if numbers and isinstance(first := self.factors[numbers[0]], Undecided):
+            first.check_options()
+        products = [(k, *level) for level in levels.values() for k in numbers]
+        return collect([*levels.values(), *((k,) for k in numbers), *products])
+
+    def _undecided(self, name: str, options: str) -> int:
+        simple = name.replace(".", "_").isidentifier() and name[0] != "." and not iskeyword(name)
+        written = name if simple else f"Q({name!r})" if "`" in name else f"`{name}`"
+        source = ParsedCode(f"s({written}{options})", self.columns, self.hidden)
+        self.undecided.add(number := self._number(("s(.)", source.key), name))
+        smooth = Expression(source, source.capture(self.scope, self.columns))
+        self.factors[number] = Undecided(name, smooth)
+        return number
+
+    def _has_column(self, text: str) -> bool:
+        source = ParsedCode(self.unmask(text), self.columns, self.hidden)
+        source.capture(self.scope, self.columns)  # which names a misspelt column
+        return bool(source.columns)
+
+    def random(self, slopes: Terms, intercept: bool, groups: Terms, apart: bool) -> Terms:
+        """The terms of (slopes | groups)."""
+        effects = [":".join(self._text(k) for k in term) for term in slopes.values()]
+        cells = [", ".join(self._text(k) for k in term) for term in groups.values()]
+        text, hidden = random_terms(effects, intercept, cells, apart), self.hidden
+        self.hidden = hidden - LEVELS_ONLY
+        terms = Grammar(self, _QUOTED.sub(self._mask, text)).terms()
+        self.hidden = hidden
+        self.barred.update(() if apart else terms)
+        return terms
+
+    def _text(self, number: int) -> str:
+        if number in self.undecided:
+            raise InputError("s(.) cannot be part of a random effect.")
+        if number not in self.factors:
+            raise InputError(f"{self.names[number]} cannot be part of a random effect.")
+        return as_written(self.factors[number])
+
+    def _number(self, key: Hashable, name: str) -> int:
+        if key not in self.numbers:
+            self.numbers[key] = len(self.names)
+            self.names.append(name)
+        return self.numbers[key]
+
+    def _variable(self, name: str) -> int:
+        self.factors[number := self._number(name, name)] = Variable(name)
+        return number
+
+    def _column(self, word: str) -> int:
+        name = self.unmask(word)
+        name = name[1:-1] if name.startswith("`") else name
+        if name not in self.columns:
+            hint = suggest(name, self.columns) or f" Its columns are {listing(self.columns, 8)}."
+            if name[:1] in ("'", '"'):
+                hint = " Quote a column name with `backticks`."
+            raise InputError(f"The formula names {name!r}, but data has no such column.{hint}")
+        self.written.add(number := self._variable(name))
+        return number
+
+    def _code(self, text: str, role: str = "") -> int:
+        source = ParsedCode(self.unmask(text), self.columns, self.hidden)
+        if source.top_function in LEVELS_ONLY:
+            self.reserved.update(source.columns.values())
+        key = role, source.key, source.top_function
+        number = self._number(key, f"{role}({source.name})" if role else source.name)
+        if number not in self.factors:
+            self.factors[number] = Expression(source, source.capture(self.scope, self.columns))
+        if not source.columns:
+            hint = suggest(next(iter(source.free_names()), ""), self.columns)
+            raise InputError(f"{source.name} uses no column of data. Put its variable there.{hint}")
+        return number
+
+    def _members(self, word: str, inside: str) -> Terms:
+        """The terms inside free() or group(), which commas may separate."""
+        if not inside.strip():
+            raise InputError("free() and group() need at least one term.")
+        grammars = [Grammar(self, piece) for piece in split_commas(inside)]
+        terms = collect(term for grammar in grammars for term in grammar.terms().values())
+        has_offset = any(not self.offsets.isdisjoint(term) for term in terms)
+        if has_offset or any(grammar.intercept is not None for grammar in grammars):
+            raise InputError(
+                f"{self.unmask(word)} takes terms, not an intercept, an offset or strata."
+            )
+        return terms
+
+    def _group(self, word: str, inside: str) -> int:
+        written = set(self.written)
+        terms = self._members(word, inside)
+        self.written = written
+        if any(term & self.undecided for term in terms):
+            raise InputError("s(.) cannot be inside group(): a smooth has a penalty of its own.")
+        self.grouped.update(terms)
+        members = [self._finish(term) for term in terms.values()]
+        if any(member.free for member in members) and re.search(r"\bfree ?\(", word):
+            raise InputError(
+                f"{self.unmask(word)} is one group, so it cannot be partly free. Use "
+                "free(group(...))."
+            )
+        typed = ", ".join(self.unmask(piece).strip() for piece in split_commas(inside))
+        parts = [part for member in members for part in member.parts]
+        number = self._number(("group", frozenset(parts)), f"group({typed})")
+        self.groups.setdefault(number, parts)
+        return number

@@ -1,0 +1,61 @@
+"""From Gram products of the columns to the Hessian in the coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glfit._data.rows import Matrix, Sums
+from glfit._data.sums import Moments, each_cross_product, sandwich
+from glfit._data.types import Floats, Sparse
+from glfit._design.large_terms import Elimination
+from glfit._linalg.elimination import ArrowHessian
+from glfit._linalg.hessian import GramHessian, Hessian
+from glfit._linalg.row_hessian import Border, RowWeights, mixed
+
+
+class Grams(NamedTuple):
+    """X' diag(w_t) X for each t of some `RowWeights`. Those of chunks add."""
+
+    grams: Sums
+    mixing: Floats | None = None
+    border: Sums | None = None  # X' times the border's cross, and its corner
+
+    @classmethod
+    def of(cls, X: Matrix, weights: RowWeights) -> "Grams":
+        grams, edge = each_cross_product(X, [*weights.each()]), weights.border
+        return cls(grams, weights.mixing, edge and Sums((X.scores(edge.cross), edge.corner)))
+
+    def __add__(self, other: "Grams") -> "Grams":  # type: ignore[override]
+        border = self.border and self.border + other.border
+        return Grams(self.grams + other.grams, self.mixing, border)
+
+
+class HessianForm(NamedTuple):
+    """How a Hessian is kept: as one vector of *entries*, which is linear in the row weights."""
+
+    basis: Sparse  # columns x the coordinates of one predictor
+    width: int  # the number of coordinates
+    elimination: Elimination | None
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self.width**2 if self.elimination is None else self.elimination.arrow.size
+
+    def entries(self, sums: Grams) -> Floats:
+        grams, mixing, border = sums
+        if self.elimination is not None:
+            return self.elimination.entries(grams, mixing, Border(*border) if border else None)
+        whole = mixed([sandwich(gram, self.basis) for gram in grams], mixing)
+        if border is not None:
+            whole = Border(self.basis.T @ border[0], border[1]).around(whole)
+        return whole.ravel()
+
+    def plain(self, moments: Moments, mixing: Floats | None = None) -> Hessian:
+        """That under the rows' own weights."""
+        return self.hessian(self.entries(Grams(Sums((moments.gram,)), mixing)))
+
+    def hessian(self, entries: Floats) -> Hessian:
+        if self.elimination is None:
+            return GramHessian(np.reshape(entries, (self.width, self.width)))
+        return ArrowHessian(self.elimination.arrow, entries)

@@ -1,0 +1,130 @@
+"""The numbers and names of a table as text, which the plain, HTML and LaTeX forms all show."""
+
+import math
+import numbers
+import unicodedata
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glfit._report.wrapping import width_of
+
+LEVEL = "level"  # the column that says what a term's coefficient compares; shown beside the term
+CRITERIA = ("Cp", "AIC", "QAIC", "BIC")  # whose differences are read, on one scale for all data
+RATIO = "ratio"
+DIGITS, MOST_DECIMALS = 4, 10
+LEAST_FOR_NAMES = 20  # characters beside the numbers, before those go on in another panel
+
+
+def titled(
+    table: pd.DataFrame, title: str, cut: str = "", formats: dict[str, str] | None = None
+) -> pd.DataFrame:
+    """`cut` says which rows were left out. `formats` marks the columns that hold coefficients.
+
+    Those are blank where they are NaN, and have the format RATIO or "", whatever their heading.
+    """
+    table.attrs.update(title=title, cut=cut, formats=formats or {})
+    return table
+
+
+def visible(text: object) -> str:
+    """Users' text with control characters spelt out."""
+    return "".join(
+        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c
+        for c in str(text)
+    )
+
+
+def figure(value: object, name: str = "", digits: int = DIGITS) -> str:
+    """One number, or text."""
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return visible(value)
+    if math.isnan(value):
+        return "-"
+    if name.startswith("pvalue"):
+        return "<1e-16" if value < 1e-16 else f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
+    if name in ("DOF", "dof", "frequency"):
+        return f"{abs(value) if abs(value) < 0.005 else value:.2f}"
+    if name in ("R-squared", "Explained", "Concordance"):
+        return f"{abs(value) if abs(value) < 0.0005 else value:.3f}"
+    if abs(value) < 1e10 and (name in CRITERIA or (name.lower() == "deviance" and value >= 1)):
+        return f"{value:.1f}" if abs(value) < 1e5 else f"{value:.0f}"
+    if name == RATIO and abs(value - 1) < 0.01:  # two digits of the distance from 1
+        decimals = 1 - math.floor(math.log10(abs(value - 1))) if value != 1 else 0
+        return f"{value:.{min(decimals, MOST_DECIMALS)}f}"
+    if 10 ** (digits - 1) <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return "0" if value == 0 else f"{value:#.{digits}g}".rstrip(".")
+
+
+class Cells(NamedTuple):
+    """A table's headings, its rows as text, and which columns are numbers."""
+
+    heads: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(width_of, column)) for column in zip(self.heads, *self.rows, strict=True)]
+
+    def take(self, columns: Sequence[int]) -> "Cells":
+        heads, *rows = ([row[k] for k in columns] for row in [self.heads, *self.rows])
+        return Cells(heads, rows, [self.numeric[k] for k in columns])
+
+    def panels(self, line: int) -> list["Cells"]:
+        """Named rows of numbers, in runs of columns that fit the `line`; any other table whole."""
+        if not all(self.numeric[1:]):
+            return [self]
+        widths, runs = [width + 1 for width in self.widths], [[0]]
+        room = line - min(widths[0], LEAST_FOR_NAMES)
+        for k in range(1, len(self.heads)):
+            if len(runs[-1]) > 1 and sum(widths[j] for j in [*runs[-1][1:], k]) > room:
+                runs.append([0])
+            runs[-1].append(k)
+        return [self.take(run) for run in runs]
+
+
+def cells(table: pd.DataFrame, digits: int = DIGITS) -> Cells:
+    formats = table.attrs.get("formats", {})
+    labels = table.index.tolist()
+    if LEVEL in table and LEVEL not in formats:
+        pairs = zip(labels, table[LEVEL], strict=True)
+        labels = [f"{name} ({level})" if level else name for name, level in pairs]
+        table = table.drop(columns=LEVEL)
+    columns = [[figure(label) for label in labels]]
+    for name, column in table.items():
+        blank = name in formats
+        kind = formats.get(name, name)
+        shown_digits = DIGITS if kind == RATIO else digits
+        columns.append(
+            ["" if blank and v != v else figure(v, kind, shown_digits) for v in column.tolist()]
+        )
+    kinds = [table.index.dtype, *table.dtypes]
+    return Cells(
+        [*map(visible, [table.index.name, *table.columns])],
+        [list(row) for row in zip(*columns, strict=True)],
+        [isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in kinds],
+    )
+
+
+def header_lines(table: pd.DataFrame) -> list[tuple[str, str]]:
+    rows = zip(table.index, table["value"], table["detail"], strict=True)
+    return [
+        (
+            name,
+            (" " if name == "Rows" else ", ").join(
+                filter(None, [figure(value, name), visible(detail)])
+            ),
+        )
+        for name, value, detail in rows
+    ]
+
+
+def breakable(names: Collection[object]) -> list[str]:
+    """Those of the names that could be taken for several words, as they are shown."""
+    return [visible(name) for name in map(str, names) if not name.isidentifier()]

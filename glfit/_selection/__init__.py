@@ -1,1 +1,0 @@
-"""Choosing λ: the length of the grid, the dispersion, and the criteria."""

@@ -1,0 +1,141 @@
+"""Newton's method for a loss plus a ridge, or no penalty, and the line search of all solvers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from glfit._data.types import TINY, Floats, Index
+from glfit._linalg.groups import Groups
+from glfit._linalg.hessian import Hessian
+from glfit._linalg.inverses import Inverse, PenaltyHessian
+from glfit._losses.base import Iterate, Loss
+from glfit._solvers.solution import Solution
+from glfit._solvers.working_set import Curvature
+
+MAX_STEPS = 100
+MAX_HALVINGS = 50  # after which a step is below the rounding of θ
+NO_WORSE = 1e-12  # share of the objective by which a sum over many rows may be off
+
+# The gain is the loss that a step is expected to remove, as a share of the loss at the start.
+EXACT_GAIN = 1e-28  # θ is right to rounding
+ROUNDING_GAIN = 1e-14  # below this, a gain that has stopped falling is rounding
+CONVERGED_GAIN = 1e-10  # below this, steps that do not shrink mean separation
+VISIBLE_STEP = 1e-5  # in the linear predictor; a shorter one is not running off to infinity
+FAST = 1e-3  # of the last gain
+LONGEST_STRIDE = 8  # Newton steps at once toward infinity, where each divides the gain by e
+
+
+def backtrack(
+    loss: Loss, old: Iterate, new: Iterate, objective: Callable[[Iterate], float]
+) -> Iterate:
+    """Halve the step from `old` to `new` until the objective is no worse."""
+    before = objective(old)
+    bound = before + NO_WORSE * abs(before) + loss.traits.rounding
+    for _ in range(MAX_HALVINGS):
+        if objective(new) <= bound and np.isfinite(new.scores).all():
+            return new
+        new = loss.at((old.theta + new.theta) / 2)
+    return old
+
+
+class Ridge(NamedTuple):
+    """The penalty Σ_b s_b ‖θ_b‖² / 2, on `groups` of some coordinates."""
+
+    coordinates: Index
+    groups: Groups
+    weights: Floats  # s
+
+    @classmethod
+    def none(cls, index: Index) -> "Ridge":
+        return cls(index, Groups(np.ones(len(index), int)), np.zeros(len(index)))
+
+    def gradient(self, theta: Floats) -> Floats:
+        """On its own coordinates."""
+        return self.weights[self.groups.of] * theta[self.coordinates]
+
+    def objective(self, point: Iterate) -> float:
+        return point.loss + float(self.gradient(point.theta) @ point.theta[self.coordinates]) / 2
+
+    def invert(self, hessian: Hessian) -> Inverse:
+        """(G + S)⁻¹. It never takes the n x n factor, which a faint ridge would ruin."""
+        G, (index, groups, weights) = hessian.submatrix(self.coordinates), self
+        size = np.maximum(groups.sums(G.diagonal()) / groups.sizes, TINY)
+        penalty = PenaltyHessian(groups, 1.0 * (weights == 0)[groups.of], 0 * weights, weights)
+        method = G.invert if len(index) <= hessian.rows else G.factor
+        return method(np.arange(len(index)), penalty, size)
+
+
+class Minimum(NamedTuple):
+    point: Iterate
+    inverse: Inverse  # of G + S there, or if the search was hurried near there
+    gain: float  # what one more step would remove, as a share of the loss at the start
+    diverged: bool  # coefficients without a penalty run off to infinity
+
+
+def minimise(
+    loss: Loss,
+    ridge: Ridge,
+    start: Iterate,
+    reference: float,
+    enough: float = EXACT_GAIN,
+    steps: int = MAX_STEPS,
+    hurried: bool = False,
+    report: Callable[[], None] = lambda: None,
+) -> Minimum:
+    """Minimise over the ridge's coordinates, of which those without a penalty are independent.
+
+    The others stay as at `start`. Gains are shares of the loss `reference`. If it is `hurried`,
+    only the loss need be right to rounding, not θ or H, and steps toward infinity are lengthened.
+    """
+    traits, index = loss.traits, ridge.coordinates
+    reference, may_diverge = max(reference, traits.rounding, TINY), traits.separable
+    may_diverge &= not ridge.weights.all()
+    point, hessian, last_gain, gain, length = start, None, np.inf, np.inf, np.inf
+    for _ in range(steps):
+        # While the gain falls fast, the old Hessian does nearly as well as a new one.
+        keep = hurried and hessian is not None and gain < FAST * last_gain
+        if point.hessian is not hessian and (traits.hessian_is_cheap or not keep):
+            hessian, inverse = point.hessian, ridge.invert(point.hessian)
+        step, descent = (
+            np.zeros(len(start.theta)),
+            point.scores[index] - ridge.gradient(point.theta),
+        )
+        step[index] = inverse.solve(descent)
+        last_gain, gain = gain, abs(float(step[index] @ descent)) / 2 / reference
+        last_length, length = length, float(np.linalg.norm(step))
+        # Near a true minimum the gain falls quadratically. Under separation it falls by a steady
+        # factor, while each step is as long as the last.
+        steady = length > max(last_length / 2, VISIBLE_STEP)
+        diverged = may_diverge and gain < CONVERGED_GAIN and steady
+        stalled = gain < ROUNDING_GAIN and (hurried or gain > last_gain / 10)
+        if gain < enough or diverged or stalled:
+            break
+        if hurried and may_diverge and steady and last_gain / 10 < gain < last_gain / 2:
+            step *= min(1 + np.log(gain / CONVERGED_GAIN), LONGEST_STRIDE)
+        trial = loss.at(point.theta + step)
+        point = trial if traits.constant_hessian else backtrack(loss, point, trial, ridge.objective)
+        report()
+    return Minimum(point, inverse, gain, diverged)
+
+
+def unpenalised(
+    loss: Loss,
+    groups: Groups,
+    index: Index,
+    start: Iterate,
+    steps: int = MAX_STEPS,
+    hurried: bool = False,
+) -> Solution:
+    """`minimise` over the independent coordinates `index`, as the solution at λ = 0.
+
+    The others must be 0 at `start`. The solution's gap is the last gain.
+    """
+    if not len(index):
+        return Solution(0.0, start, 0.0, index, None, index)
+    ridge, every = Ridge.none(index), np.arange(len(index))
+    point, inverse, gain, diverged = minimise(
+        loss, ridge, start, start.loss, steps=steps, hurried=hurried
+    )
+    curvature = Curvature(inverse, every, every, *inverse.measure())
+    return Solution(0.0, point, gain, index, curvature, groups.of[index], diverged)
