@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # The tests run in several processes, whose BLAS threads would compete for the same cores.
 IN_PARALLEL = OPENBLAS_NUM_THREADS=1 $(1)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test combinations lint docs vignettes benchmarks simulations real-data terms test-oldest lock
+.PHONY: demo test test-all combinations lint docs vignettes benchmarks simulations real-data terms test-oldest lock
 
 demo: $(VENV)/has-glfit
 	$(BIN)/python -c "from glfit import datasets, glfit; \
@@ -12,6 +12,9 @@ demo: $(VENV)/has-glfit
 
 test: $(VENV)/has-dev
 	$(call IN_PARALLEL,$(BIN))
+
+test-all: $(VENV)/has-dev
+	$(call IN_PARALLEL,$(BIN)) --all-cases
 
 combinations: $(VENV)/has-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/test_combinations.py 3

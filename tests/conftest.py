@@ -1,4 +1,5 @@
 import gc
+from collections import Counter
 
 import matplotlib
 import numpy as np
@@ -11,6 +12,21 @@ from glfit import datasets
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="run every case of each sweep")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a test that is marked `sweep(k)`, the quick run takes every k-th case."""
+    counts, skipped = Counter(), set()
+    for item in () if config.getoption("--all-cases") else items:
+        if mark := item.get_closest_marker("sweep"):
+            skipped |= {item} if counts[item.function] % mark.args[0] else set()
+            counts[item.function] += 1
+    config.hook.pytest_deselected(items=list(skipped))
+    items[:] = [item for item in items if item not in skipped]
 
 
 def pytest_collection_finish():

@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::glfit.GlfitWarning")
 
 
 @parametrize_with_checks([GroupLassoRegressor(), GroupLassoClassifier()])
+@pytest.mark.sweep(2)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

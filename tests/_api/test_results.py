@@ -108,5 +108,5 @@ def test_refit_is_statsmodels_with_a_caveat(d):
 )
 def test_data_sets_come_with_their_notes(name, shape):
     data, notes = datasets.load(name), datasets.describe(name)
-    assert data.shape == shape and "RowSource" in notes and "Licence" in notes
+    assert data.shape == shape and "Source" in notes and "Licence" in notes
     assert all(f"`{column}`" in notes for column in data.columns if not column.startswith("x_"))

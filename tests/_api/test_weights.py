@@ -59,6 +59,7 @@ def same(one, other, rtol=2e-5):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep(3)
 def test_frequencies_equal_repeated_rows(name, d):
     formula, options = MODELS[name]
     options = options | {"n_lambdas": 8, "cv": 3, "tol": 1e-11}

@@ -134,6 +134,7 @@ def by_hand(terms, data):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", CONTAINERS)
+@pytest.mark.sweep(5)
 def test_the_same_values_give_the_same_fit(name, seed):
     """Over its three seeds a container meets every term, and predicts in another container."""
     rng = np.random.default_rng(list(CONTAINERS).index(name))

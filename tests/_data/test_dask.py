@@ -138,6 +138,7 @@ def test_an_unreadable_partition_is_an_error(data, tmp_path):
         glfit(FORMULA, frame)
 
 
+@pytest.mark.sweep(2)
 def test_a_cluster_gives_the_same_fit_even_if_a_worker_stops(client, data, folder, tmp_path):
     eager = glfit(FORMULA, data)
     assert lazy_adapter._client() is client

@@ -66,6 +66,7 @@ def test_the_order_of_the_classes_changes_nothing():
 
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("shape", [(12, 2), (9, 15)])
+@pytest.mark.sweep(3)
 def test_the_dof_are_the_divergence_of_the_probabilities(shape, adaptive):
     """Each row is there once for each class, so its weights are a response that can be nudged."""
     y, X, groups = classes(*shape)

@@ -50,6 +50,7 @@ def test_units_do_not_matter(shape):
     "options", [{}, {"ridge": 0.3}, {"adaptive": True}, {"group_weights": {"0": 0}}]
 )
 @pytest.mark.parametrize("shape", [(10, 2), (6, 5)])
+@pytest.mark.sweep(3)
 def test_the_dof_and_sure_come_from_the_derivative_of_the_fit(shape, options, monkeypatch):
     Y, X, groups, _ = draw(*shape)
     first = GroupLasso(Y, X, groups, **options).fit(lambdas=0.15, sigma=1)

@@ -45,6 +45,7 @@ def test_loo_is_exact_for_a_ridge_penalty():
 @pytest.mark.parametrize(
     ("family", "shape"), [("gaussian", (60, 6)), ("gaussian", (40, 30)), ("poisson", (60, 6))]
 )
+@pytest.mark.sweep(3)
 def test_loo_is_near_true_refits(family, shape):
     """One step misses only the rows whose removal changes the active set."""
     n, ratios = shape[0], []
@@ -65,6 +66,7 @@ def test_loo_is_near_true_refits(family, shape):
     "cv", [KFold(4), TimeSeriesSplit(3), ShuffleSplit(8, random_state=0), "labels"], ids=str
 )
 @pytest.mark.parametrize(("family", "n"), [("gaussian", 120), ("gaussian", 40), ("poisson", 120)])
+@pytest.mark.sweep(5)
 def test_cv_equals_refits_on_the_folds(cv, family, n):
     y, X, groups = problem(n, 15)
     y = y if family == "gaussian" else np.random.default_rng(0).poisson(np.exp(y / 4))

@@ -72,6 +72,7 @@ def test_every_fit_is_judged_on_pearsons_dispersion(response, family, theirs, co
 @pytest.mark.parametrize("shape", [(60, 4), (400, 10), (60, 30)])
 @pytest.mark.filterwarnings("ignore:.*separation:glfit.GlfitWarning")
 @pytest.mark.parametrize("level", [-2.5, 0, 2])
+@pytest.mark.sweep(2)
 def test_well_behaved_counts_are_judged_by_aic(shape, level):
     for seed in range(3):
         signal, X, groups = problem(*shape, seed=seed, noise=0)

@@ -34,6 +34,7 @@ def divergence(y, X, groups, lam, **options):
     ],
     ids=str,
 )
+@pytest.mark.sweep(5)
 def test_jacobian_and_leverage_are_the_derivatives(shape, options):
     y, X, groups = problem(*shape, size=4)
     options = options | {"weights": np.linspace(0.5, 2, len(y))}
@@ -152,6 +153,7 @@ def test_risk_estimates_follow_their_definitions(shape):
 
 
 @pytest.mark.parametrize("design", ["tall", "wide", "rank-deficient"])
+@pytest.mark.sweep(3)
 def test_dof_sure_and_the_projection_risk_are_unbiased(design):
     rng = np.random.default_rng(1)
     _, X, groups = problem(20, 15 if design == "wide" else 4)

@@ -203,6 +203,7 @@ def test_a_large_factor_equals_its_dense_columns(intercept, cov_type, monkeypatc
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.sweep(3)
 def test_smooths_are_tested_for_an_effect_and_for_a_bend(family, cov_type):
     found = []
     for seed in range(12):
@@ -233,7 +234,7 @@ def test_dask_needs_no_further_pass(tall, monkeypatch):
         close(lazy.inference(**options).terms, eager.inference(**options).terms, 1e-6)
     assert lazy.inference("split", n_splits=2).terms.frequency["g"] == 1
     lazy = glfit(formula, dd.from_pandas(tall, 3), weights="w", standardize="column")
-    monkeypatch.setattr(lazy, "sum_over", None)
+    monkeypatch.setattr("glfit._data.lazy.sum_over", None)
     close(lazy.inference().terms, eager.inference().terms, 1e-6)
     counts = (
         glfit("wild ~ g + z", d, family="poisson", lambdas=1)

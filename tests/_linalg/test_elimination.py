@@ -33,6 +33,7 @@ def d():
         ("cbind(y, y2) ~ x + re(g)", {"adaptive": True}),
     ],
 )
+@pytest.mark.sweep(2)
 def test_elimination_changes_nothing(formula, options, d, monkeypatch):
     def figures(fewest_levels):
         monkeypatch.setattr("glfit._design.large_terms.FEWEST_LEVELS", fewest_levels)

@@ -107,6 +107,7 @@ def check_derivatives(fit, y):
 
 @pytest.mark.parametrize("kind", ["wide", "collinear"])
 @pytest.mark.parametrize("options", [MCP, SCAD, L1, LASSO, L1 | {"adaptive": True}], ids=str)
+@pytest.mark.sweep(3)
 def test_dof_is_the_divergence(kind, options):
     y, X, groups = awkward(kind)
     y, X = y[:10], X[:10]
@@ -133,6 +134,7 @@ def test_unshrunk_dependent_columns_count_by_their_rank():
     [(MCP, "gaussian"), (MCP, "gamma"), (SCAD, "poisson"), (SCAD, PROBIT), (L1, "gaussian")]
     + [(L1 | {"adaptive": True}, "gamma"), (L1, PROBIT)],
 )
+@pytest.mark.sweep(3)
 def test_derivatives_with_smooths_weights_and_free_terms(options, family):
     d = frame(60)
     y = np.exp(d.y / 3) if isinstance(family, str) else 1 / (1 + np.exp(2 - d.y))

@@ -46,6 +46,7 @@ MODELS = {
 
 @pytest.mark.filterwarnings("error::UserWarning", "ignore:.*deprecated.* use ")
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+@pytest.mark.sweep(3)
 def test_every_plot_draws(make):
     res = make()
     figures = [getattr(res, name)() for name in PLOTS]

@@ -96,6 +96,7 @@ LONG = "Department of Something Long, branch {} of the North".format
         (40, lambda k: pd.Timestamp("2020-01-01") + pd.Timedelta(hours=7 * k)),
     ],
 )
+@pytest.mark.sweep(3)
 def test_no_two_texts_touch(count, name):
     res = glfit("y ~ C(g) * (x + h)", levelled(count, name, n=300), lambdas=0.003)
     for terms in (["C(g)", "C(g):x", "C(g):h"], "C(g)"):

@@ -74,6 +74,7 @@ def test_fits_in_threads_and_on_dask(d, same_threads_afterwards):
 
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.sweep(3)
 def test_fits_under_joblib(backend, d, same_threads_afterwards):
     with joblib.parallel_config(backend, n_jobs=2):
         fits = joblib.Parallel()(joblib.delayed(glfit)("y ~ g + z", d, lambdas=0.1) for _ in "abc")

@@ -91,6 +91,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep(3)
 def test_it_agrees_with_one_lambda_at_a_time(name, monkeypatch):
     (formula, options), d = CASES[name], draw()
     options = options | {"n_lambdas": 25, "lambda_min_ratio": 0.01}
@@ -175,6 +176,7 @@ def test_a_penalty_that_is_not_convex_goes_one_lambda_at_a_time(monkeypatch):
 
 
 @pytest.mark.parametrize("terms", [TERMS, "site + b + z"])
+@pytest.mark.sweep(2)
 def test_cv_and_loo_agree_with_the_plain_way(terms, monkeypatch):
     def job():
         options = {"family": "poisson", "offset": "o", "n_lambdas": 14, "cv": 3, "select": "cv"}

@@ -42,6 +42,7 @@ pandas.to_pickle((res.predict(data), str(res.summary()), res.select("bic").param
 
 
 @pytest.mark.parametrize("how", ["save", "pickle", "joblib"])
+@pytest.mark.sweep(3)
 def test_a_stored_model_works_in_another_process(how, res, d, tmp_path):
     {"save": type(res).save, "pickle": pd.to_pickle, "joblib": joblib.dump}[how](
         res, tmp_path / "model"
@@ -267,6 +268,7 @@ def use_what_was_kept(res, rows):
 
 
 @pytest.mark.parametrize("which", range(4))
+@pytest.mark.sweep(4)
 def test_each_edited_field_gives_a_clear_error_or_a_model_that_works(which):
     name, content, rows = list(rich_models())[which]
     files, refused, opened = members(content), 0, 0

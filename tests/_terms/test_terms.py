@@ -34,6 +34,7 @@ def curved(n):
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.sweep(3)
 def test_dof_is_the_divergence(formula):
     d, y = curved(30)
     res = fit(formula, d.assign(y=y), lambdas=(lam := 0.15), sigma=1)
