@@ -70,4 +70,4 @@ if __name__ == "__main__":
         "rows per second",
         "peak memory of a worker, GB",
     ]
-    publish.table("large-data.md", "cluster", header, rows)
+    publish.table("benchmarks.md", "cluster", header, rows)

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from glfit import GroupLasso, datasets, glfit
 
-PAGE = "inference.md"
+PAGE = "test-simulations.md"
 F = sm.families
 FAMILIES = {
     "Gaussian": "gaussian",
@@ -324,7 +324,10 @@ def seconds():
         res.inference()
         rows.append([name, f"{middle - start:.2f}", f"{time.process_time() - middle:.2f}"])
     publish.table(
-        PAGE, "seconds", ["model", "seconds for the fit", "seconds for `inference()`"], rows
+        "benchmarks.md",
+        "seconds",
+        ["model", "seconds for the fit", "seconds for `inference()`"],
+        rows,
     )
 
 

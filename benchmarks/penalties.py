@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-PAGE, L1, GAP, CAP = "penalties.md", 0.5, 1e-6, 15
+PAGE, L1, GAP, CAP = "benchmarks.md", 0.5, 1e-6, 15
 # rows, groups of 5 columns, groups that matter
 SHAPES = {
     "small": (200, 8, 3),

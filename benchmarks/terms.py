@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from glfit import glfit
 
-PAGE = "terms.md"
+PAGE = "terms-compared.md"
 FAMILIES = {
     "gaussian": families.Gaussian(),
     "binomial": families.Binomial(),
@@ -225,42 +225,50 @@ def size(draws=800):
         for term, own in zip(idle, np.transpose(rates), strict=True):
             rows.append([f"`{term}`", beside, *(f"{rate:.1f}" for rate in own)])
     publish.table(
-        PAGE, "size", ["null term", "the model also has", "Gaussian", "binomial", "gamma"], rows
-    )
-
-
-def scale(levels=50_000):
-    rows = []
-    for family, terms, n in [
-        ("gaussian", "re(g)", 250_000),
-        ("gaussian", "re(g)", 1_000_000),
-        ("gaussian", "re(g) + x:re(g)", 250_000),
-        ("poisson", "re(g)", 250_000),
-    ]:
-        rng = np.random.default_rng(0)
-        frame = pd.DataFrame(rng.standard_normal((n, 3)), columns=list("xzu"))
-        frame["g"] = rng.integers(levels, size=n)
-        eta = 0.5 * rng.standard_normal(levels)[frame.g] + 0.3 * frame.x
-        frame["y"] = (
-            eta + rng.standard_normal(n) if family == "gaussian" else rng.poisson(np.exp(eta))
-        )
-        res, seconds = timed(f"y ~ x + z + u + {terms}", frame, family=family)
-        start, sd = time.process_time(), res.inference().terms.sd["re(g)"]
-        tests = time.process_time() - start
-        rows.append([family, f"`{terms}`", f"{n:,}", f"{seconds:.1f}", f"{tests:.1f}", f"{sd:.3f}"])
-    publish.table(
-        PAGE,
-        "scale",
-        [
-            "family",
-            "term",
-            "rows",
-            "seconds for the fit",
-            "seconds for `inference()`",
-            "estimated sd",
-        ],
+        "test-simulations.md",
+        "size",
+        ["null term", "the model also has", "Gaussian", "binomial", "gamma"],
         rows,
     )
+
+
+def many_levels(family, levels, n):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((n, 3)), columns=list("xzu"))
+    frame["g"] = rng.integers(levels, size=n)
+    etas = 0.5 * rng.standard_normal((3, levels))[:, frame.g] + np.outer([0.3, 0, 0], frame.x)
+    responses = {
+        "gaussian": etas[0] + rng.standard_normal(n),
+        "poisson": rng.poisson(np.exp(etas[0])),
+        "multinomial": (etas + rng.gumbel(size=(3, n))).argmax(axis=0),
+        "ordinal": np.digitize(etas[0] + rng.logistic(size=n), [-0.7, 0.7]),
+    }
+    return frame.assign(y=responses[family])
+
+
+def scale():
+    rows = []
+    for family, terms, levels, n in [
+        ("gaussian", "re(g)", 50_000, 250_000),
+        ("gaussian", "re(g)", 50_000, 1_000_000),
+        ("gaussian", "re(g) + x:re(g)", 50_000, 250_000),
+        ("poisson", "re(g)", 50_000, 250_000),
+        *(
+            (family, terms, levels, 10 * levels)
+            for family in ("multinomial", "ordinal")
+            for terms in ("re(g)", "C(g)")
+            for levels in (5_000, 20_000)
+        ),
+    ]:
+        frame, tests = many_levels(family, levels, n), ["-", "-"]
+        res, seconds = timed(f"y ~ x + z + u + {terms}", frame, family=family)
+        if "re(g)" in terms:
+            start, sd = time.process_time(), res.inference().terms.sd["re(g)"]
+            tests = [f"{time.process_time() - start:.1f}", f"{sd:.3f}"]
+        rows.append([family, f"`{terms}`", f"{levels:,}", f"{n:,}", f"{seconds:.1f}", *tests])
+    header = ["family", "term", "levels", "rows", "seconds for the fit"]
+    header += ["seconds for `inference()`", "estimated sd"]
+    publish.table("benchmarks.md", "levels", header, rows)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from glfit._families.loadings import Loadings
 from glfit._linalg.arrow import Arrow
 from glfit._linalg.groups import Groups
 from glfit._linalg.row_hessian import Border, mixed
+from glfit._runtime.caching import cached_property
 from glfit._terms import Layout
 
 ROWS_PER_COLUMN = 2  # of the other terms; with fewer the data are better treated as wide
@@ -127,22 +128,32 @@ class Elimination:
             cross = np.hstack([single.levels.T @ border.cross, cross[:, 1:]])
             others = self.basis[:, single.others].T @ border.cross
             corner = border._replace(cross=others).around(corner)
-        blocks, thin = _in_rows(single.pattern, blocks).data, _in_rows(single.links, thin).data
-        return np.concatenate([blocks, cross.ravel(), thin, corner.ravel()])
+        if blocks.shape[1] > 1:
+            blocks, thin = _in_rows(single.pattern, blocks).data, _in_rows(single.links, thin).data
+        return np.concatenate([part.ravel() for part in (blocks, cross, thin, corner)])
+
+    @cached_property
+    def _bases(self) -> tuple[Index, Floats, Sparse, Sparse]:
+        """The columns that the dense coordinates use, and the bases of the arrow's three parts."""
+        dense, levels = self.basis[:, self.single.dense], sparse.csr_array(self.single.levels.T)
+        used = np.union1d(0, dense.indices)
+        return used, dense[used].toarray(), self.basis[:, self.single.thin], levels
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return abs(self.single.levels).max(axis=0).toarray().ravel()
 
     def _parts(self, gram: Sums | Floats | Sparse) -> tuple[Floats, Floats, Floats, Floats]:
         """For one predictor. The entries of a sparse part make one column."""
         single, d = self.single, self.n_dense
-        dense, thin = self.basis[:, single.dense], self.basis[:, single.thin]
-        used = np.union1d(0, dense.indices)
+        used, dense, thin, to_levels = self._bases
         columns, among_sparse = _columns(gram, used, d)
-        dense = dense[used].toarray()
-        cross, corner = single.levels.T @ columns, dense.T @ columns[used] @ dense
+        cross, corner = to_levels @ columns, dense.T @ columns[used] @ dense
         corner = (corner + corner.T) / 2
         links: Floats = np.zeros(0)
         if among_sparse is None or single.is_centred:
             # An indicator's square is its product with the ones, which are the first column.
-            blocks = cross[:, 0] * abs(single.levels).max(axis=0).toarray().ravel()
+            blocks = cross[:, 0] * self._scales
         else:
             levels, across = single.levels[d:], thin.T @ columns @ dense
             rows, thin = levels.T @ among_sparse, thin[d:]
@@ -163,7 +174,10 @@ def _columns(gram: Sums | Floats | Sparse, used: Index, d: int) -> tuple[Floats,
         return strip.values if whole else strip.values[:, kept.searchsorted(used)], None
     (top, side, corner), dense, thin = gram, used[used < d], used[used >= d] - d
     corner = sparse.csr_array(corner)
-    pieces = [[top[:, dense], side[thin].T], [side[:, dense], corner[thin].toarray().T]]
+    pieces = [
+        [top[:, dense], side[thin].T],
+        [side[:, dense], corner[thin].toarray().T if len(thin) else np.zeros((corner.shape[0], 0))],
+    ]
     return np.block(pieces), corner
 
 

@@ -186,7 +186,8 @@ class _Levels:
         d = parts.cross.shape[1]
         dense, thin = others[others < d], others[others >= d] - d
         cross = parts.cross if np.array_equal(dense, np.arange(d)) else parts.cross.take(dense, 1)
-        return self.whiten @ cross, self.whiten @ parts.thin[:, thin]
+        linked = self.whiten @ parts.thin[:, thin] if parts.thin.shape[1] else parts.thin
+        return self.whiten @ cross, linked
 
     def explained(self, dense: Floats, thin: Sparse) -> Floats:
         """C'K C, from R'C. A centred factor has no thin part."""
@@ -271,7 +272,8 @@ class ArrowInverse(Inverse):
     def _Y(self) -> tuple[Floats, Sparse]:
         """The rows of Y that belong to the levels, as a dense and a thin part."""
         white = np.hstack([self._U, -self._K.project(self._dense)])
-        return self._K.root @ white, sparse.csr_array(self._K.root @ -self._thin)
+        thin = self._thin
+        return self._K.root @ white, sparse.csr_array(self._K.root @ -thin) if thin.nnz else thin
 
     @property
     def log_determinant(self) -> float:
@@ -294,7 +296,8 @@ class ArrowInverse(Inverse):
             direction = u * (groups.of == b)
             reach[b], trace[b] = direction @ self.solve(direction), np.nan
         if with_dof and len(large):
-            alone = K.whiten.power(2).sum(axis=0) - ((K.root @ K.normals) ** 2).sum(axis=1)
+            alone = np.bincount(K.whiten.indices, K.whiten.data**2)
+            alone -= ((K.root @ K.normals) ** 2).sum(axis=1)
             for b in large:
                 levels = np.flatnonzero(self._group == b)
                 whole = len(levels) == len(alone)

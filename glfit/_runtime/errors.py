@@ -12,7 +12,7 @@ import numpy as np
 from glfit._runtime.habits import VALUES
 from glfit._runtime.spelling import folded, intended
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class GlfitError(Exception):
