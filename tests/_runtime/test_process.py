@@ -115,3 +115,10 @@ print(multiprocessing.get_start_method(allow_none=True), threading.active_count(
 def test_a_bar_has_no_side_effects_and_needs_no_stream():
     done = subprocess.run([sys.executable, "-c", QUIET], capture_output=True, text=True)
     assert done.stdout.split() == ["None", "1"] and "lambda" in done.stderr
+
+
+def test_a_warning_points_at_the_callers_line():
+    data = {"y": [1.0, 2, 4, 3], "g": ["a", "A", "a", "A"]}
+    with pytest.warns(UserWarning, match="differ only by case") as caught:
+        glfit("y ~ g", data)
+    assert caught[0].filename == __file__
