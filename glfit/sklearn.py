@@ -89,7 +89,7 @@ class _Estimator(BaseEstimator):
         gamma: float | None = None,
         l1: float = 0.0,
         ridge: float = 0.0,
-        adaptive: bool = False,
+        adaptive: bool | str = False,
         sigma: float | None = None,
         cv: Any = 10,
         random_state: Any = 0,
@@ -97,13 +97,14 @@ class _Estimator(BaseEstimator):
         unseen: str = "average",
         context: dict[str, Any] | None = None,
         sample_weight_as: str = "auto",
+        missing: str | None = None,
     ) -> None:
         self.formula, self.groups, self.family = formula, groups, family
         self.lam, self.select, self.standardize = lam, select, standardize
         self.group_weights, self.ridge, self.adaptive = group_weights, ridge, adaptive
         self.sigma, self.cv, self.random_state, self.tol = sigma, cv, random_state, tol
         self.unseen, self.context, self.sample_weight_as = unseen, context, sample_weight_as
-        self.penalty, self.gamma, self.l1 = penalty, gamma, l1
+        self.penalty, self.gamma, self.l1, self.missing = penalty, gamma, l1, missing
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -141,9 +142,11 @@ class _Estimator(BaseEstimator):
         names = "standardize", "group_weights", "penalty", "gamma", "l1", "ridge", "adaptive"
         options = {name: getattr(self, name) for name in names}
         options["family"] = family
+        options["missing"] = self.missing or ("raise" if self.formula is None else "drop")
         options |= _weights(sample_weight, self.sample_weight_as, y, as_family(family))
         if self.formula is None:
-            return GroupLasso(y, X, self.groups, missing="raise", **options)
+            choose("Without a formula, missing", options["missing"], ["raise"])
+            return GroupLasso(y, X, self.groups, **options)
         if self.groups is not None:
             raise InputError("Give a formula or groups, not both.")
         if "~" in (terms := self.formula.strip().removeprefix("~")):
@@ -197,6 +200,8 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
         The option of `glfit.GroupLasso` that ``sample_weight`` is passed as. With ``"auto"``, whole
         numbers repeat rows, and others are ``weights``, scaled to a mean of 1. But if y is counts
         divided by them, in a family for counts, they are its exposures or trials.
+    missing : {"drop", "keep", "raise"}, optional
+        With a formula, as for `glfit.GroupLasso`. Without one, a missing value is an error.
     standardize, group_weights, penalty, gamma, l1, ridge, adaptive
         As for `glfit.GroupLasso`.
     select, sigma, cv, random_state, tol

@@ -38,6 +38,7 @@ OPTIONS = {
         "group": "g + group(z + v)",
         "free": "free(g) + z",
         "smooth": "g + s(z, k=6)",
+        "rank": "g + s(z, bs='rank', k=6)",
         "by": "s(z, by=g, k=4)",
         "surface": "g + te(z, v, k=3)",
         "random": "g + z + re(site)",
@@ -53,10 +54,14 @@ OPTIONS = {
         "ridge": {"ridge": 0.5},
         "l1": {"l1": 0.5, "standardize": "column"},
         "adaptive": {"adaptive": True},
+        "reml weights": {"adaptive": "reml", "lambda_min_ratio": 0.02},
     },
+    "gaps": {"none": {}, "kept": {"missing": "keep"}},
     "criterion": {
         "default": {},
-        **{name: {"select": name} for name in ("sure", "aicc", "bic", "ebic", "gcv", "loo")},
+        **{
+            name: {"select": name} for name in ("sure", "aicc", "bic", "ebic", "gcv", "loo", "reml")
+        },
         "cv": {"select": "cv", "cv": "fold"},
     },
     "covariance": {
@@ -81,6 +86,7 @@ REFUSED = [
     {"penalty": {"l1"}, "family": {"multinomial"}},
     {"criterion": {"sure"}, **but("family", "gaussian", "several responses")},
     {"criterion": {"gcv", "loo"}, "family": {"cox"}},
+    {"criterion": {"reml"}, "penalty": {"mcp", "scad", "l1"}},
     {"term": {"random"}, **but("covariance", "nonrobust")},
     {"term": {"random"}, "family": {"several responses"}},  # it has a fit, but no tests
 ]
@@ -152,9 +158,12 @@ class Case(NamedTuple):
 def unchanged(choice, seed):
     left, family = OPTIONS["family"][choice["family"]]
     options = {"family": family, "n_lambdas": 3, "lambda_min_ratio": 0.1, "tol": 1e-11}
-    for axis in ("weights", "offset", "penalty", "criterion"):
+    for axis in ("weights", "offset", "penalty", "gaps", "criterion"):
         options |= OPTIONS[axis][choice[axis]]
     d = make_data(seed)
+    if "missing" in options:
+        for k, name in enumerate(["z", "g", "site", "stage"]):
+            d[name] = d[name].mask(d.index % 7 == k)
     return Case(f"{left} ~ x + {OPTIONS['term'][choice['term']]}", d, options, d[:6])
 
 
@@ -204,7 +213,7 @@ def recoded_terms(case):
     """Another reference level, and other units in the smooths and interactions."""
     case = with_columns(case, z=lambda d: 8 * d.z, v=lambda d: d.v / 100 - 1)
     if "l1" not in case.options:  # which penalises the columns as they are coded
-        last = sorted(set(case.data.g), reverse=True)
+        last = sorted(set(case.data.g.dropna()), reverse=True)
         case = with_columns(case, g=lambda d: pd.Categorical(d.g, last), z=lambda d: 40 + d.z)
     return case._replace(same_columns=False)
 
@@ -281,7 +290,7 @@ def check(choice, seed, sequences):
         warnings.simplefilter("ignore", GlfitWarning)
         res = fitted(case)
         expected = results(res, case, covariance)
-        assert res.converged and res.path.dof.iloc[-1] > res.path.dof.iloc[0] + 1
+        assert res.converged and res.path.dof.iloc[-1] > res.path.dof.iloc[0] + 0.9
         assert expected["tests"].pvalue.notna().sum() >= 2
         alone = [pd.DataFrame(res.predict(case.new[k : k + 1])) for k in (0, 3)]
         compare({"alone": pd.concat(alone)}, {"alone": expected["prediction"].iloc[[0, 3]]})

@@ -20,6 +20,7 @@ from glfit._design.large_terms import factored_width
 from glfit._fitting.criteria import check_criterion
 from glfit._fitting.grid import GridOptions
 from glfit._fitting.pipeline import FitOptions, fit_model
+from glfit._fitting.problem import DEFAULT_COUNT, REML_COUNT
 from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.roles import Roles
 from glfit._formula.parse.parser import has_survival_response
@@ -84,10 +85,12 @@ class GroupLasso:
         columns within a term; 1 is the lasso. It needs ``standardize="column"`` or ``"none"``.
     ridge : float
         The share of the penalty that is quadratic, from 0 to 1.
-    adaptive : bool
-        Whether to divide each ω by the group's size in a first fit.
-    missing : {"drop", "raise"}
-        What a missing value does to its row.
+    adaptive : bool or "reml"
+        Whether to divide each ω by the group's size in a first fit. With ``"reml"`` each ω is
+        estimated by marginal likelihood, so that each group is shrunk by its own amount.
+    missing : {"drop", "keep", "raise"}
+        What a missing value does to its row. ``"keep"`` needs a formula. A missing level is then a
+        level, and a missing number is at its term's mean, with the effect ``is.na(x)`` beside it.
     ties : {"efron", "breslow"}, optional
         How the Cox family treats events at the same time. By default, Efron's rule.
 
@@ -121,7 +124,7 @@ class GroupLasso:
         gamma: float | None = None,
         l1: float = 0.0,
         ridge: float = 0.0,
-        adaptive: bool = False,
+        adaptive: bool | str = False,
         missing: str = "drop",
         ties: str | None = None,
     ) -> None:
@@ -154,7 +157,7 @@ class GroupLasso:
         gamma: float | None = None,
         l1: float = 0.0,
         ridge: float = 0.0,
-        adaptive: bool = False,
+        adaptive: bool | str = False,
         missing: str = "drop",
         ties: str | None = None,
         context: Mapping[str, Any] | None = None,
@@ -265,7 +268,7 @@ class GroupLasso:
         *,
         select: str | None = None,
         lambdas: Any = None,
-        n_lambdas: int = 100,
+        n_lambdas: int | None = None,
         lambda_min_ratio: float | None = None,
         sigma: Any = None,
         cv: Any = 10,
@@ -278,16 +281,13 @@ class GroupLasso:
         Parameters
         ----------
         select : str, optional
-            The criterion that chooses λ; see `GroupLassoResults.select`. By default ``"sure"``;
-            outside the Gaussian family ``"aic"``, or for counts ``"qaic"``. With ``"mcp"`` and
-            ``"scad"`` it is ``"ebic"`` where the rows are few for the columns. Cox models have
-            ``"aicc"``; yes/no data, classes, surfaces and random effects have ``"loo"`` where
-            the usual one would mislead.
+            The criterion that chooses λ; see `GroupLassoResults.select`. The default
+            depends on the family and the model, and the summary names it.
         lambdas : float or sequence of float, optional
             The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
             smallest λ that drops every penalised term.
-        n_lambdas : int
-            The length of that grid.
+        n_lambdas : int, optional
+            The length of that grid: by default 100, or 20 with ``adaptive="reml"``.
         lambda_min_ratio : float, optional
             Its last λ over its first. By default 0.001, or 0.01 with more columns than rows, and
             the grid then grows for as long as a smaller λ could improve the criterion.
@@ -321,6 +321,8 @@ class GroupLasso:
         if lambda_min_ratio is not None:
             lambda_min_ratio = number("lambda_min_ratio", lambda_min_ratio, 0, 1, "()")
         model = self._specification
+        if n_lambdas is None:
+            n_lambdas = REML_COUNT if model.penalty.adaptive == "reml" else DEFAULT_COUNT
         request = FitOptions(
             select=None if select is None else check_criterion(select, family, ("cv_1se",)),
             grid=GridOptions(

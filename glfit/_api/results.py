@@ -48,8 +48,9 @@ class GroupLassoResults(Plots):
         ----------
         name : str
             ``"sure"``, ``"cp"``, ``"aic"``, ``"aicc"``, ``"qaic"``, ``"bic"`` or ``"gcv"``; or one
-            that is computed when first asked for: ``"ebic"``, ``"loo"``, ``"cv"``, ``"projection"``
-            or ``"estimation"``. The other numeric columns of `path` are accepted too.
+            that is computed when first asked for: ``"ebic"``, ``"loo"``, ``"cv"``, ``"reml"``,
+            ``"projection"`` or ``"estimation"``. The other numeric columns of `path` are accepted
+            too.
 
         Returns
         -------

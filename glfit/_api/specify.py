@@ -21,7 +21,7 @@ from glfit._formula.encode.screening import Tally
 from glfit._formula.parse.parser import has_survival_response, parse
 from glfit._penalties import Penalty, make_penalty
 from glfit._runtime import progress as bars
-from glfit._runtime.errors import InputError, choose, number, warn
+from glfit._runtime.errors import InputError, choose, number, show, warn
 from glfit._terms import Metric
 
 
@@ -30,7 +30,7 @@ class Shrinkage(NamedTuple):
 
     penalty: Penalty
     metric: Metric
-    adaptive: bool
+    adaptive: bool | str
     group_weights: Any  # checked when the terms are known
 
     @classmethod
@@ -56,10 +56,19 @@ class Shrinkage(NamedTuple):
                 "l1 drops single columns of a term, but standardize='group', the default, blends "
                 "them into an orthonormal basis. Write standardize='column' or 'none'."
             )
-        if (adaptive := check.flag("adaptive", adaptive)) and not penalty.convex:
+        if isinstance(adaptive, str):
+            if adaptive.lower() != "reml":
+                raise InputError(f"adaptive must be True, False or 'reml', not {show(adaptive)}.")
+            if not penalty.rotation_invariant:
+                raise InputError(
+                    "adaptive='reml' gives each term one variance, which says nothing of the "
+                    "single columns that l1 drops. Leave one out."
+                )
+        adaptive = "reml" if isinstance(adaptive, str) else check.flag("adaptive", adaptive)
+        if adaptive and not penalty.convex:
             raise InputError(
-                f"adaptive=True and penalty={name!r} are two cures for the same shrinkage of large "
-                "terms, and are not combined. Leave one out."
+                f"adaptive={adaptive!r} and penalty={name!r} are two cures for the same shrinkage "
+                "of large terms, and are not combined. Leave one out."
             )
         return cls(penalty, metric, adaptive, weights)
 
@@ -79,7 +88,7 @@ class ModelOptions(NamedTuple):
         family = as_family(family) if ties is None else as_family(family).with_ties(ties)
         if roles.exposure is not None:
             family.check_exposure()
-        return cls(family, shrinkage, roles, choose("missing", missing, ("drop", "raise")))
+        return cls(family, shrinkage, roles, choose("missing", missing, ("drop", "keep", "raise")))
 
 
 class _Read(NamedTuple):
@@ -96,6 +105,11 @@ def of_arrays(
     y: Any, X: Any, groups: Any, intercept: Any, model_options: ModelOptions
 ) -> tuple[EncodedModel, GivenData]:
     family, _, roles, missing = model_options
+    if missing == "keep":
+        raise InputError(
+            "missing='keep' adds a term for each column that has gaps, so it needs a formula. "
+            "Write glfit('y ~ .', data, missing='keep')."
+        )
     intercept = check.flag("intercept", intercept) or not family.has_intercept
     found = from_arrays(y, X, groups, intercept, roles, family, missing)
     read = _Read(found.encoder, found.table, None, found.tally, found.responses)
@@ -160,6 +174,8 @@ def _parse(
         invariant=model_options.shrinkage.metric is Metric.ORTHONORMAL,
         roles=roles,
     )
+    for k, factor in enumerate(formula.factors):
+        factor.keeps_gaps = model_options.missing == "keep" and formula.is_term(k)
     return formula, parsed.responses
 
 

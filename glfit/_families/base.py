@@ -85,7 +85,7 @@ class Family(ABC):
     overdispersion_advice: ClassVar[str] = "select='qaic'"
     separable: ClassVar[bool] = True  # the likelihood may rise for ever
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean
-    criteria: ClassVar[tuple[str, ...]] = ("aic", "aicc", "bic", "gcv", "ebic", "loo", "cv")
+    criteria: ClassVar[tuple[str, ...]] = ("aic", "aicc", "bic", "gcv", "ebic", "loo", "cv", "reml")
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -321,7 +321,7 @@ class SurvivalFamily(Family):
     """A family whose rows meet in risk sets."""
 
     survival, has_intercept = True, False
-    criteria = ("aic", "aicc", "bic", "ebic", "cv")
+    criteria = ("aic", "aicc", "bic", "ebic", "cv", "reml")
 
     @abstractmethod
     def risk_sets(self, rows: Chunk | Table) -> RiskSets: ...

@@ -44,7 +44,7 @@ class GlmFamily(RowFamily):
     canonical_link: ClassVar[type[Link] | None] = None
     bounds = (0.0, np.inf)
     expects: ClassVar[str] = "values of 0 or more"
-    criteria: ClassVar[tuple[str, ...]] = ("aic", "aicc", "bic", "gcv", "qaic", "ebic", "loo", "cv")
+    criteria: ClassVar[tuple[str, ...]] = (*RowFamily.criteria, "qaic")
 
     @abstractmethod
     def slopes(self, y: Floats, eta: Floats) -> Slopes: ...

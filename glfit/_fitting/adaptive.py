@@ -7,6 +7,7 @@ import numpy as np
 from glfit._fitting.dof import group_dof
 from glfit._fitting.pilot import Pilot
 from glfit._fitting.problem import Problem
+from glfit._fitting.reml_weights import with_reml_weights
 from glfit._penalties.base import LEAST_THRESHOLD
 from glfit._solvers.solution import Solution
 
@@ -18,13 +19,15 @@ SAMPLED_GROUPS = 50  # for the median score of noise
 
 
 def adapt(problem: Problem) -> Problem:
-    """The problem with its weights divided by a pilot's group norms, if the user asked for that."""
+    """The problem with weights from a pilot's group norms or from REML, if the user asked."""
+    if problem.options.adaptive == "reml":
+        return with_reml_weights(problem)
     if not problem.options.adaptive or problem.null_is_optimal:
         return problem
-    plain = problem.plain
-    pilot = Pilot(plain, problem.null, _fit_pilot(problem))
+    plain, fit = problem.plain, _fit_pilot(problem)
+    pilot, norms = Pilot.of(plain, problem.null, fit), problem.groups.norms(fit.point.theta)
     kept, weights = pilot.kept, np.where(plain.free, 0.0, np.inf)
-    weights[kept] = (plain.weights * problem.design.basis.weights)[kept] / pilot.norms[kept]
+    weights[kept] = (plain.weights * problem.design.basis.weights)[kept] / norms[kept]
     return replace(problem, penalty=plain.reweighted(weights), pilot=pilot)
 
 

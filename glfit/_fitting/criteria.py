@@ -13,7 +13,7 @@ from glfit._fitting.problem import Problem
 from glfit._runtime.errors import InputError, choose
 
 CLOSED_FORM = ("sure", "cp", "aic", "aicc", "bic", "gcv", "qaic")
-ON_DEMAND = ("ebic", "loo", "cv", "projection", "estimation")
+ON_DEMAND = ("ebic", "loo", "cv", "reml", "projection", "estimation")
 # Rows per column from which a concave penalty's jumps are too few to mislead SURE, and AIC.
 ROWS_FOR_SURE, ROWS_FOR_AIC = 2, 5
 DEVIANCE_FOR_AIC = 20  # for each dof, in a fit of classes
@@ -59,6 +59,8 @@ def default_criterion(problem: Problem, path: Path, dispersion: float, separated
     EBIC charges for that search. It also stays away from the end of a path that is `separated`.
     """
     family, moments = problem.design.family, problem.design.moments
+    if problem.reml is not None:
+        return "reml"
     enough = problem.width * (ROWS_FOR_SURE if family.constant_hessian else ROWS_FOR_AIC)
     # EBIC takes the dispersion of counts as 1, so QAIC may be the stricter of the two.
     stricter = not family.dispersed and 2 * dispersion > max(np.log(problem.n), 2)

@@ -29,14 +29,19 @@ NO_DOF = 1e-9  # stands for the residual dof of a fit that interpolates
 class Dispersion(NamedTuple):
     """The dispersion, and where it came from.
 
-    `source` is "given", "least squares", "full model", "path", "family" (φ is 1) or "checked"
-    (φ is 1 for counts that show no clear overdispersion). Files of format version 1 also
+    `source` is "given", "least squares", "full model", "path", "REML", "family" (φ is 1) or
+    "checked" (φ is 1 for counts that show no clear overdispersion). Files of format version 1 also
     have "pearson", which stands for another φ at each λ.
     """
 
     value: float
     source: str
     df: float = 0.0  # the residual degrees of freedom behind an estimate
+
+    @property
+    def is_pearsons(self) -> bool:
+        """Whether it was estimated, and not by least squares."""
+        return self.source in ("full model", "path", "REML")
 
 
 CHECKED = Dispersion(1.0, "checked")

@@ -27,7 +27,7 @@ class FittedPath:
     family: Family
     metric: Metric
     penalty: Penalty  # without groups
-    adaptive: bool
+    adaptive: bool | str  # or "reml"
     tol: float
 
     nobs: int

@@ -95,6 +95,9 @@ class Grid:
             return Dispersion(sigma**2, "given")
         if not problem.design.family.may_be_overdispersed(moments.mean, moments.yy):
             return Dispersion(1.0, "family")
+        if (reml := problem.reml) is not None:
+            found = Dispersion(reml.dispersion, "REML", reml.residual_dof)
+            return found if reml.estimated else rules.CHECKED
         if self.full is not None:
             return rules.from_full_fit(problem, self.full)
         is_default = self.options.may_grow and self.options.length == DEFAULT_COUNT

@@ -33,6 +33,15 @@ def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iter
         flat = _is_constant(design, null_deviance)
         subject = "The response is constant" if flat else "No penalised term can improve the fit"
         yield f"{subject}, so every penalised term is dropped."
+    if problem.reml is not None and not problem.reml.settled:
+        message = "The weights from REML did not settle. The path is exact for the last ones."
+        warn(message, ConvergenceWarning)
+        yield message
+    if problem.reml is not None and not design.family.constant_hessian and len(path) > 1:
+        yield (
+            "The dof take the weights from REML as known. They leave out the cost of estimating "
+            "those, so AIC and leave-one-out are too hopeful; cv allows for it."
+        )
     if not problem.penalty.convex:
         yield _on_convexity(path)
     if _ended_short_of_separation(grid):
@@ -45,7 +54,7 @@ def on_path(grid: Grid, null_deviance: float, criterion: str, best: int) -> Iter
             "The data show separation: some outcomes can be predicted perfectly, so without a "
             "penalty coefficients would be infinite. The path ends at lambda = "
             f"{path.lam[-1]:.3g} with finite ones, whose size depends on the penalty or the "
-            f"stopping point alone. {_remedy(problem)}"
+            f"stopping point alone. {_remedy(problem, path.lam[-1])}"
         )
         warn(message, ConvergenceWarning)
         yield message
@@ -69,12 +78,13 @@ def _is_constant(design: Design, null_deviance: float) -> bool:
     return bool(null_deviance <= moments.weight * size)
 
 
-def _remedy(problem: Problem) -> str:
+def _remedy(problem: Problem, lam: float) -> str:
     if problem.null.diverged:
         return "Terms that are free do this: penalise them, or merge their rare levels."
     if not problem.penalty.convex:
         return SHRINK_ALL
-    return "Use ridge=0.1, or merge rare levels and drop any term that gives the outcome away."
+    shrink = "ridge=0.1" if lam else "a positive lambda"
+    return f"Use {shrink}, or merge rare levels and drop any term that gives the outcome away."
 
 
 def _on_parameter(family: Family) -> Iterator[str]:

@@ -16,6 +16,7 @@ from glfit._solvers.solution import Solution
 from glfit._solvers.solver import MARGIN
 
 SEPARATED = 0.01  # share of the null deviance at which a path that separates the classes ends
+PAST_REML = 0.2  # about the last λ of a path with weights from REML
 FEW, POLISHED = 10, 1e-12  # so few fits are cheap to polish, and may be differenced or compared
 
 
@@ -62,12 +63,14 @@ class PathBuilder:
         self.blended: set[float] = set()
 
     def log_grid(self, count: int, ratio: float | None) -> Floats:
-        """Log-spaced λ from λmax."""
+        """Log-spaced λ from λmax. With weights from REML, one of them is 1."""
         if self.problem.null_is_optimal:
             return np.zeros(1)
-        return self.follower.solver.lam_max * np.geomspace(
-            1, ratio or self.problem.default_ratio, count
-        )
+        top = self.follower.solver.lam_max
+        if self.problem.reml is None or ratio is not None or top <= 1:
+            return top * np.geomspace(1, ratio or self.problem.default_ratio, count)
+        above = min(max(round((count - 1) * np.log(top) / np.log(top / PAST_REML)), 1), count - 1)
+        return top ** (1 - np.arange(count) / above) if above else np.ones(1)
 
     def follow(self, lambdas: Floats, may_end: bool = False) -> Path:
         """The path so far, after going on through `lambdas` or, if it `may_end`, to separation."""

@@ -67,19 +67,19 @@ def fit_model(model: EncodedModel, request: FitOptions) -> Fit:
     design = make_design(layout, model.rows, family, model.metric, options.term_weights == 0)
 
     design = _with_estimates(design, options, request.sigma)
+    sigma = None
+    if request.sigma is not None and isinstance(family, GlmFamily):
+        sigma = float(request.sigma[0])
+        options = options._replace(variance=sigma**2)
 
-    # 2. The free terms alone fix λmax. Adaptive weights take a pilot fit from there.
+    # 2. The free terms alone fix λmax. Adaptive weights take a first fit from there.
     problem = adapt(fit_null_model(design, options))
 
     # 3. The path, each λ with its certificate and its dof.
     grid = Grid.solved(problem, request.tol, request.grid)
 
     # 4. One dispersion for all of it.
-    dispersion = grid.dispersion(
-        float(request.sigma[0])
-        if request.sigma is not None and isinstance(family, GlmFamily)
-        else None
-    )
+    dispersion = grid.dispersion(sigma)
     scorer = Scorer(problem, dispersion)
 
     # 5. The grid grows until it holds the minimum of the default criterion and of the user's.

@@ -24,7 +24,7 @@ from glfit._solvers.support_solver import SupportSolver
 from glfit._solvers.ties import find_duplicates
 from glfit._terms import Term
 
-DEFAULT_COUNT = 100  # λ on the default grid
+DEFAULT_COUNT, REML_COUNT = 100, 20  # λ on the default grid, and on it with weights from REML
 TALL_RATIO, WIDE_RATIO = 1e-3, 1e-2  # its last λ over its first
 SCORE_ROUNDING = 1e-13  # of the response's size
 SHIFT_ROUNDING = 1e-2  # of that, for the part of the response that was subtracted before summing
@@ -36,7 +36,17 @@ class PenaltyOptions(NamedTuple):
 
     penalty: Penalty  # without groups
     term_weights: Floats  # by term: 0 if it is free, NaN for the default ω
-    adaptive: bool
+    adaptive: bool | str  # or "reml"
+    variance: float | None = None  # σ², if it was given
+
+
+class RemlSummary(NamedTuple):
+    """What is known of the ridge fit behind weights from REML."""
+
+    dispersion: float
+    residual_dof: float
+    estimated: bool  # whether the dispersion was
+    settled: bool
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,7 @@ class Problem:
     plain: Penalty  # before any adaptive weights
     penalty: Penalty
     pilot: Pilot | None = None
+    reml: RemlSummary | None = None
 
     @property
     def groups(self) -> Groups:

@@ -1,4 +1,4 @@
-"""Estimates of risk that go back to H at each λ: leave-one-out, projection risk, reliability."""
+"""What goes back to H at each λ: leave-one-out, REML, projection risk, reliability."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from glfit._data.types import TINY, Floats, Index
 from glfit._fitting.cross_validation import CrossValidation, Folds, RandomFolds
 from glfit._fitting.path import Path
 from glfit._fitting.problem import Problem
+from glfit._fitting.reml import criterion_at
 from glfit._fitting.sensitivity import Sensitivity, sensitivities
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError
@@ -31,9 +32,33 @@ def estimator(
         return CrossValidation(problem, folds, tol)
     if name == "loo":
         return partial(leave_one_out, problem)
+    if name == "reml":
+        return partial(marginal_likelihood, problem, dispersion)
     if name in ("sure_rmse", "u_norm"):
         return partial(reliability, problem, dispersion)
     return ProjectionRisk(problem, dispersion, name)
+
+
+def marginal_likelihood(problem: Problem, dispersion: float, path: Path) -> dict[str, Floats]:
+    """REML's criterion for the ridge fit that equals each fit. σ² is profiled out unless given."""
+    penalty, groups, values = problem.penalty, problem.groups, []
+    if not (penalty.convex and penalty.rotation_invariant):
+        raise InputError(
+            "reml is the likelihood of a fit that shrinks each term as a whole, which MCP, SCAD "
+            "and l1 do not. Use another criterion."
+        )
+    profiled = problem.design.family.least_squares and problem.options.variance is None
+    with Bar("REML", len(path), PATH_SHARE) as bar:
+        for lam, theta in zip(path.lam, path.theta, strict=True):
+            norms, (tau, rho) = groups.norms(theta), penalty.majorant(lam, theta)
+            shrunk = (norms > 0) & ~penalty.free
+            ridge = np.where(shrunk, tau / np.where(shrunk, norms, 1) + rho, 0)
+            value = np.inf  # where a term is not shrunk at all
+            if ridge[shrunk].all():
+                value = criterion_at(problem, ridge, theta, None if profiled else dispersion)
+            values.append(value)
+            bar.step()
+    return {"reml": np.array(values)}
 
 
 def leave_one_out(problem: Problem, path: Path) -> dict[str, Floats]:

@@ -52,6 +52,7 @@ class Sensitivity:
         if pilot is not None and self.inverse is not None and fit.lam > 0:
             self.index, self._follow = np.append(fit.index, pilot.index), pilot.follow(fit)
             self._parts = [(basis @ part.theta, part.growth) for part in pilot.parts]
+            self._by_residual = pilot.by_residual
         self.basis = basis[:, self.index]  # conditioned columns x those coordinates
         self._reduced = None if problem.reduced_group is None else design.basis.reduced
         self.unfitted_dof = unfitted_dof(problem, fit)
@@ -95,7 +96,15 @@ class Sensitivity:
         """∂coef/∂y, for one predictor: conditioned columns x the chunk's rows."""
         scores = as_dense(chunk.X.joined()).T * (chunk.weights / self.weight)
         coefs = [self.coef, *(coef for coef, _ in self._parts)]
-        return self.coef_move(scores, [self.family.gain(chunk.linear(coef)) for coef in coefs])
+        move = self.coef_move(scores, [self.family.gain(chunk.linear(coef)) for coef in coefs])
+        if self._parts and self._by_residual.any():
+            along = self.basis[:, : self.count] @ (self._follow @ self._by_residual)
+            move += np.outer(along, self._residuals(chunk) * chunk.weights / self.weight)
+        return move
+
+    def _residuals(self, chunk: Chunk) -> Floats:
+        """Those of the pilot, in least squares."""
+        return chunk.y - chunk.linear(self._parts[0][0])
 
     # The rows
 
@@ -127,6 +136,8 @@ class Sensitivity:
             if not family.canonical:
                 moves *= (family.gain(chunk.linear(coef)) / family.gain(eta))[:, None, None]
             total = total + moves
+        if self._by_residual.any():
+            total += self._residuals(chunk)[:, None, None] * self._by_residual
         return total
 
     def _reaches(self, chunk: Chunk) -> Iterator[tuple[Chunk, Floats, Floats]]:

@@ -16,6 +16,7 @@ from glfit._fitting.fit import Fit
 from glfit._formula.encode.factors import Factor
 from glfit._formula.encode.formula import Formula
 from glfit._formula.evaluate.crossing import MISSING, Cells
+from glfit._formula.evaluate.expression import Expression
 from glfit._runtime.errors import InputError
 from glfit._terms.bases.sketch import Sketch
 
@@ -141,14 +142,18 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
     data, formula, layout = fit.training("A term's effect"), fit.path.encoder, fit.path.layout
     if isinstance(formula, Formula) and data.frame is not None and not shown.random:
         try:
-            if grid := _over_variables(formula, data.frame, term):
+            if not _marks_gaps(formula, term) and (
+                grid := _over_variables(formula, data.frame, term)
+            ):
                 return grid
         except InputError:  # the term is not defined everywhere between the values seen
             pass
         if (cells := _cells(fit, term)) is not None:
             name = formula.factors[formula.factors_of([term])[0]].name
             codes, first = np.unique(cells.codes, return_index=True)
-            axis = Axis(name, [cells.levels[code] for code in codes], np.arange(len(codes)), 0)
+            axis = Axis(
+                name, [[*cells.levels, MISSING][code] for code in codes], np.arange(len(codes)), 0
+            )
             matrix = formula.matrix_of(data.frame.take(first), formula.factors_of([term]))
             return TermGrid([axis], sparse.csr_array(matrix.joined()))
     columns = layout.terms[term].columns
@@ -167,13 +172,20 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
     return TermGrid([axis], rows)
 
 
-def _cells(fit: Fit, term: int) -> Cells | None:
-    """The rows' levels, if the term is `interaction()` alone. Its variables may make no grid."""
+def _marks_gaps(formula: Formula, term: int) -> bool:
+    first, *others = (formula.factors[f].code for f in formula.factors_of([term]))
+    return not others and isinstance(first, Expression) and first.source.top_function == "is.na"
+
+
+def _cells(fit: Fit, term: int) -> Labels | None:
+    """The rows' levels, if the term is `interaction()` or `is.na()`, which may have no grid."""
     formula, frame = fit.path.encoder, fit.training("A term's effect").frame
     if not isinstance(formula, Formula) or frame is None:
         return None
     first, *others = (formula.factors[f] for f in formula.factors_of([term]))
-    value = None if others or first.levels is None else first.code.evaluate(frame, "train")
+    value = None if others or first.levels is None else first.evaluate(frame, "train")
+    if isinstance(value, Column) and _marks_gaps(formula, term):
+        return value.labels().sorted()
     return value if isinstance(value, Cells) else None
 
 
@@ -211,7 +223,7 @@ def _variable(
     if axis.levels is None or not alone:
         return axis, column
     index = pd.RangeIndex(len(column))
-    value = alone[0].encode(alone[0].code.evaluate(Frame(index, {name: column}), "train"), index)
+    value = alone[0].encoded(Frame(index, {name: column}), "train")
     # Under treatment contrasts the reference level is the one that has no column.
     coded = abs(alone[0].sparse(value, slice(None), True)).sum(axis=1)
     return axis._replace(middle=int((coded == 0).argmax())), column
@@ -222,9 +234,9 @@ def _in_formulas_order(axis: Axis, column: Column, factors: list[Factor]) -> tup
     for factor in factors:
         if axis.levels and factor.levels:
             frame = Frame(pd.RangeIndex(len(column)), {axis.name: column})
-            value = factor.code.evaluate(frame, "train")
+            value = factor.evaluate(frame, "train")
             if isinstance(value, Labels) and value.ordered:
-                order = np.argsort(value.codes, kind="stable")
+                order = np.lexsort((value.codes, value.gaps()))
                 levels = [axis.levels[k] for k in order]
                 return axis._replace(levels=levels, ordered=True), column.take(order)
     return axis, column

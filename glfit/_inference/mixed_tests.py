@@ -104,8 +104,9 @@ class MixedTest:
         null = Mode.found(
             mode.problem, mode.parts.without(tested), mode.ridge[~tested], mode.point.theta
         )
-        null, _ = reml(null, None if design.family.least_squares else model.dispersion)
-        statistic = null.criterion(model.dispersion) - mode.criterion(model.dispersion)
+        known = None if design.family.least_squares else model.dispersion
+        null, _ = reml(null, known)
+        statistic = null.criterion(known) - mode.criterion(known)
         return Outcome(1, special.chdtrc(1, statistic) / 2 if statistic > 0 else 1.0)
 
     def _is_absorbed(self, tested: Mask) -> bool:

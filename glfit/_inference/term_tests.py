@@ -78,7 +78,7 @@ def _design(fit: Fit, dense: bool) -> tuple[Design, Mask] | str:
 
 
 def _overdispersed(fit: Fit) -> bool:
-    return fit.path.dispersion.source in ("full model", "path")
+    return fit.path.dispersion.is_pearsons
 
 
 def random_effects(fit: Fit) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from glfit._fitting.fit import Fit
 from glfit._fitting.fitted_path import FittedPath
+from glfit._formula.encode.formula import Formula
 from glfit._report.tables import is_overdispersed, label
 from glfit._runtime.errors import some
 
@@ -42,6 +43,12 @@ def on_dropped_rows(fit: Fit) -> Iterator[str]:
     if counts := [f"{name} ({count:,})" for name, count in path.gaps.items()]:
         overlap = " Some rows lack several." * (sum(path.gaps.values()) > path.n_missing)
         yield f"Rows were dropped for missing values in {some(counts, MOST_NAMED)}.{overlap}"
+    if isinstance(path.encoder, Formula) and (kept := path.encoder.kept_gaps):
+        counts = [f"{name} ({count:,})" for name, count in kept.items()]
+        yield (
+            f"Rows were kept with missing values in {some(counts, MOST_NAMED)}. A missing level is "
+            "the level <NA>. A missing number is at its term's mean, and is.na() has its effect."
+        )
 
 
 def on_convergence(fit: Fit) -> Iterator[str]:

@@ -125,7 +125,8 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
     lost = ", ".join(f"{count:,} dropped {why}" for count, why in dropped if count) or "0 dropped"
     rows["Rows"] = (fitted.n_rows, f"used, {lost}")
     rows |= _roles(fitted)
-    options = ["adaptive weights" * fitted.adaptive, fitted.penalty.description]
+    weights = {False: "", True: "adaptive weights", "reml": "weights from REML"}[fitted.adaptive]
+    options = [weights, fitted.penalty.description]
     options += [f"standardize={fitted.metric.value}"] * (fitted.metric is not Metric.ORTHONORMAL)
     if penalty := ", ".join(filter(None, options)):
         rows["Penalty"] = (penalty, "")
@@ -168,7 +169,7 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
 
 def is_overdispersed(fit: Fit) -> bool:
     """Whether the dispersion was estimated for a family that has none of its own."""
-    return not fit.path.family.dispersed and fit.path.dispersion.source in ("full model", "path")
+    return not fit.path.family.dispersed and fit.path.dispersion.is_pearsons
 
 
 def _source_of_scale(fit: Fit) -> str:
@@ -179,6 +180,7 @@ def _source_of_scale(fit: Fit) -> str:
         "least squares": f"from least squares on all terms ({dispersion.df:,.0f} residual dof)",
         "full model": f"from {squares} with all terms ({dispersion.df:,.0f} residual dof)",
         "path": f"from the path, as {squares} / (n - dof) with {dispersion.df:,.1f} residual dof",
+        "REML": f"from the fit by REML ({dispersion.df:,.1f} residual dof)",
         "pearson": f"from {squares} / (n - dof)",
         "checked": "as the counts show no clear overdispersion",
     }[dispersion.source]

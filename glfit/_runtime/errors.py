@@ -1,5 +1,6 @@
 """Errors and warnings."""
 
+import contextlib
 import inspect
 import numbers
 import os
@@ -12,7 +13,8 @@ import numpy as np
 from glfit._runtime.habits import VALUES
 from glfit._runtime.spelling import folded, intended
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# Some of our functions are called through a decorator of contextlib's.
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
 
 
 class GlfitError(Exception):
@@ -38,7 +40,7 @@ class ConvergenceWarning(GlfitWarning):
 def warn(message: str, category: type[GlfitWarning] = GlfitWarning) -> None:
     """Warn, pointing at the first line outside the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

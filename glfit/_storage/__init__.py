@@ -18,8 +18,9 @@ from glfit._storage import archive, files, version1, version2
 from glfit._storage.archive import Damaged, Field
 from glfit._storage.stored_findings import read_findings, write_findings
 
-FORMAT, VERSION = "glfit", 2
-UPGRADES: dict[int, Callable[[Any], Any]] = {1: version1.upgraded}  # each gives the next version
+FORMAT, VERSION = "glfit", 3
+# Each gives the next version. Version 3 has only added fields, which older readers must not skip.
+UPGRADES: dict[int, Callable[[Any], Any]] = {1: version1.upgraded, 2: dict}
 
 
 def save(file: Any, fit: Fit, findings: Findings) -> None:

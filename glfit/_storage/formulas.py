@@ -40,6 +40,7 @@ def write_formula(formula: Formula) -> Document:
         "offset": formula.roles.offset,
         "exposure": formula.roles.exposure,
         "freq_weights": formula.roles.freq_weights,
+        "kept_gaps": [{"column": name, "rows": n} for name, n in formula.kept_gaps.items()],
         "rare_levels": [rare._asdict() for rare in formula.rare],
     }
 
@@ -76,6 +77,8 @@ def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> For
     for entry in () if field.get("rare_levels").null else field["rare_levels"]:
         term = entry["term"].whole(0, len(formula.terms))
         formula.rare.append(Rare(term, entry["rare"].whole(), entry["present"].whole()))
+    for entry in () if field.get("kept_gaps").null else field["kept_gaps"]:
+        formula.kept_gaps[entry["column"].text()] = entry["rows"].whole(1)
     formula.lay_out()
     return formula
 
@@ -102,6 +105,8 @@ def _write_factor(factor: Factor) -> Document:
             "shares": factor.shares,
             "coding": factor.coding,
         } | ({} if factor.keys is None else {"keys": factor.keys})
+    if factor.keeps_gaps:
+        entry["gaps"] = {"level": factor.gap_level, "fill": factor.fill}
     return entry | {
         "suffixes": factor.suffixes,
         "term_kind": factor.kind,
@@ -134,6 +139,9 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
             np.isclose(factor.shares.sum(), 1, 0, SHARES_ROUNDING), "shares of 1"
         )
         factor.coding = levels["coding"].sparse(len(factor.levels), len(suffixes))
+    if not (gaps := field.get("gaps")).null:
+        factor.keeps_gaps, factor.gap_level = True, gaps["level"].flag()
+        factor.fill = gaps["fill"].array(float, (len(suffixes),)) if levels.null else None
     if factor.kind:
         allowed = KINDS[factor.kind].functions.values()
         takes_levels = any(function.takes_levels for function in allowed)

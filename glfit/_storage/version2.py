@@ -21,7 +21,7 @@ from glfit._storage.archive import Document, Field
 from glfit._storage.formulas import read_formula, write_formula
 from glfit._terms import Metric
 
-SOURCES = ("given", "least squares", "full model", "path", "family", "checked", "pearson")
+SOURCES = ("given", "least squares", "full model", "path", "REML", "family", "checked", "pearson")
 COMPUTED_TOGETHER = (("cv", "cv_se"), ("sure_rmse", "u_norm"))
 
 
@@ -90,7 +90,7 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
         family=family,
         metric=Metric(options["standardize"].choice(("group", "column", "none"))),
         penalty=_read_penalty(document["penalty"]),
-        adaptive=options["adaptive"].flag(),
+        adaptive="reml" if options["adaptive"].value == "reml" else options["adaptive"].flag(),
         tol=options["tol"].number(0, 1),
         nobs=rows["used" if rows.get("observations").null else "observations"].whole(2),
         n_rows=rows["used"].whole(2),

@@ -8,48 +8,45 @@ import numpy as np
 from glfit._data.types import Floats
 from glfit._runtime.errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
-from glfit._terms.bases import from_formulaic
+from glfit._terms.bases import from_formulaic, roughness
 from glfit._terms.bases.sketch import Sketch
 from glfit._terms.bases.splines import Spline
 from glfit._terms.bases.transform import State, whole
 
 LINE, CURVE = 0, 1  # the roles of its two groups
+KNOTS, RANK_KNOTS = 20, 30
 LEADING = 9  # columns that go into a product, or half of them if that is more
 
 
 class SmoothBasis(Spline):
-    """x itself, then natural cubic splines for which ∫f''² is the sum of squared coefficients."""
+    """x itself, then curves whose roughness is the sum of their squared coefficients."""
 
     distinct, first = True, 0
 
-    def __init__(self, k: int = 20, **others: object) -> None:
-        if others:
+    def __init__(self, k: int | None = None, *, bs: str | None = None, **others: object) -> None:
+        if others or bs not in (None, "rank"):
             raise ValueError(
-                "s(x) has nothing to tune but k; for a fixed basis use ns, bs, cr or cc, and for a "
-                "random effect re(g)"
+                "s(x) has nothing to tune but k and bs='rank'; for a fixed basis use ns, bs, cr or "
+                "cc, and for a random effect re(g)"
             )
-        super().__init__(None, None)
-        self.inner = whole("k", k, 3) - 2
+        self.by_rank = bs is not None
+        super().__init__(None, None, extrapolation="clip" if self.by_rank else "extend")
+        self.inner = whole("k", (RANK_KNOTS if self.by_rank else KNOTS) if k is None else k, 3) - 2
         self.width = 1 + self.inner
 
     def learn(self, sketch: Sketch) -> State:
         """The knots, and each curve's values at them."""
-        few = len(sketch.points) <= self.inner + 2
-        knots = sketch.points if few else np.array(super().learn(sketch)["knots"])
+        knots = sketch.points
+        if len(knots) > self.inner + 2 and self.by_rank:
+            knots = roughness.rank_knots(sketch, self.inner + 2)
+        elif len(knots) > self.inner + 2:
+            knots = np.array(super().learn(sketch)["knots"])
         if len(knots) < 3:
             return {"knots": [float(knots[0]), float(knots[-1])], "curves": []}
-        # f'' is piecewise linear, so its square integrates to γ'Bγ, with γ its values at the knots.
-        h = np.diff(knots) / np.ptp(knots)
-        B = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
-        # The slopes between the knots jump by Bγ. Start flat, then take out the chord.
-        slopes = np.vstack([np.zeros(len(B)), np.linalg.cholesky(B).cumsum(axis=0)])
-        values = np.vstack([np.zeros(len(B)), (h[:, None] * slopes).cumsum(axis=0)])
-        values -= np.outer(np.append(0, h.cumsum()), values[-1])
+        values = roughness.of_ranks(knots, sketch) if self.by_rank else roughness.cubic(knots)
         # The mean of a curve over the rows is that of its values at the knots, with these weights.
         points, counts = sketch.thinned()
-        weights = (
-            np.array(from_formulaic.cubic_splines(points, knots.tolist())) @ counts / counts.sum()
-        )
+        weights = self._through(np.eye(len(knots)), knots.tolist(), points) @ counts / counts.sum()
         return {"knots": knots.tolist(), "curves": values.T.tolist(), "weights": weights.tolist()}
 
     @staticmethod
@@ -91,13 +88,19 @@ class SmoothBasis(Spline):
 
     def apply(self, x: Floats, state: State) -> Floats:
         out = np.zeros((self.width, len(x)))
+        x = np.clip(x, state["knots"][0], state["knots"][-1]) if self.by_rank else x
         out[0] = x - state.get("centre", [0])[0]
-        if state["curves"] and len(x):
-            curves = np.array(state["curves"]) @ np.array(
-                from_formulaic.cubic_splines(x, state["knots"])
-            )
-            out[1 : 1 + len(curves)] = curves
+        if (count := len(state["curves"])) and len(x):
+            out[1 : 1 + count] = self._through(np.array(state["curves"]), state["knots"], x)
         return out
+
+    def _through(self, values: Floats, knots: list[float], x: Floats) -> Floats:
+        """Curves x rows, from their values at the knots."""
+        if not self.by_rank:
+            return values @ np.array(from_formulaic.cubic_splines(x, knots))
+        left = np.minimum(np.searchsorted(knots, x, "right"), len(knots) - 1) - 1
+        along = (x - np.take(knots, left)) / np.diff(knots)[left]
+        return values.take(left, 1) + along * np.diff(values).take(left, 1)
 
 
 class Smooth(Term):

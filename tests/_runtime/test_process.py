@@ -121,4 +121,6 @@ def test_a_warning_points_at_the_callers_line():
     data = {"y": [1.0, 2, 4, 3], "g": ["a", "A", "a", "A"]}
     with pytest.warns(UserWarning, match="differ only by case") as caught:
         glfit("y ~ g", data)
-    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="separation.*positive lambda") as later:
+        glfit("I(y > 2) ~ x", {"y": data["y"], "x": [0, 1, 2, 3]}, family="binomial", lambdas=0)
+    assert caught[0].filename == later[0].filename == __file__

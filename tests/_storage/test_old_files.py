@@ -66,3 +66,14 @@ def test_stored_counts_exposures_and_cells_give_what_they_did(name):
     assert found.keys() == expected.keys()
     for key, values in expected.items():
         close(found[key], values, 1e-10)
+
+
+V3 = runpy.run_path(str(DATA / "v3" / "models.py"))
+
+
+@pytest.mark.parametrize("name", V3["MODELS"])
+def test_version_3_keeps_its_meaning(name):
+    expected = json.loads((DATA / "v3" / "expected.json").read_text("utf-8"))[name]
+    found = V3["answers"](load(DATA / "v3" / f"{name}.glfit"))
+    for key, values in expected.items():
+        close(found[key], values, 1e-10)

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,13 +22,14 @@ from glfit._data.kinds import (
     rounded_level,
 )
 from glfit._data.types import Array, Floats, Selection, Sparse
+from glfit._formula.encode import gaps
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.evaluate.crossing import MISSING, Cells
-from glfit._formula.evaluate.expression import Expanded, Expression, Survey, Value, Variable
+from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Survey, Value, Variable
 from glfit._formula.evaluate.vocabulary import STATEFUL
 from glfit._formula.parse.shorthands import split_commas
 from glfit._runtime import limits
-from glfit._runtime.errors import InputError, listing, show, suggest, warn
+from glfit._runtime.errors import InputError, listing, suggest, warn
 from glfit._terms import KINDS, kind_of, term_functions
 from glfit._terms.bases import from_formulaic
 from glfit._terms.bases.transform import State, Transform
@@ -57,6 +59,9 @@ class Factor:
     rounds: bool = True  # whether a level that is a fraction is matched by `rounded_level`
     splits: str = ""  # the variable of a smooth that has a curve for each of its values
     categorical: bool = False  # even numbers are to be read as labels
+    keeps_gaps: bool = False  # a row that lacks one of its columns stays
+    gap_level: bool = False  # such rows make up the last level
+    fill: Floats | None = None  # or they get these, the means of its columns
     _tables: dict[tuple[bool, bool], Any] = field(default_factory=dict)
 
     @property
@@ -94,6 +99,13 @@ class Factor:
             return False
         return len(np.unique(coding.nonzero()[0])) == coding.nnz
 
+    def evaluate(self, frame: Frame, stage: Stage, survey: Survey | None = None) -> Value:
+        run = partial(self.code.evaluate, stage=stage, survey=survey)
+        return gaps.with_gaps(self.code, frame, run) if self.keeps_gaps else run(frame)
+
+    def encoded(self, frame: Frame, stage: Stage, unseen: str = "error") -> Encoded:
+        return self.encode(self.evaluate(frame, stage), frame.index, unseen)
+
     def labels(self, value: Value, index: pd.Index, is_term: bool = True) -> Labels | None:
         """The value as labels, if it is made of them. In a term booleans are, as in R."""
         truth = is_term and isinstance(value, Numbers) and value.logical
@@ -109,11 +121,8 @@ class Factor:
         if not isinstance(value, Column) or not wanted:
             return None
         labels = value.labels()
-        if (labels.codes < 0).any():
-            row = show(index[labels.codes.argmin()])
-            raise InputError(
-                f"{self.name} gives no level for row {row}. Cover that value, or drop the row."
-            )
+        if not self.keeps_gaps:
+            gaps.check_levels(labels, self.name, index)
         return labels
 
     def basis_width(self, frame: Frame) -> int:
@@ -136,7 +145,8 @@ class Factor:
         else:
             self.suffixes = [""]
 
-    def learn_levels(self, level_counts: LevelCounts, is_response: bool) -> None:
+    def learn_levels(self, level_counts: LevelCounts, is_response: bool, lacking: float) -> None:
+        """`lacking` is the weight of the rows that are kept without a level."""
         if not is_response:
             as_asked = self.splits and len(level_counts.rows) <= MOST_CURVES
             if isinstance(self.code, Variable) and not as_asked:
@@ -153,11 +163,20 @@ class Factor:
             raise InputError(f"Cannot compute {self.name}: {error}.") from None
         weight = np.array([level_counts.weight[level] for level in levels])
         self.keys = levels if level_counts.crossing else None
-        self.levels = levels = level_counts.spelt(levels)
+        levels, transform = level_counts.spelt(levels), level_counts.contrasts
+        # Levels that stand for numbers, as steps do, have no place for a gap.
+        if lacking and not (isinstance(transform, Transform) and transform.takes_numbers):
+            if MISSING in levels:
+                raise InputError(
+                    f"{self.name} has missing values, and also a level {MISSING!r}. Rename that."
+                )
+            self.gap_level, levels, weight = True, [*levels, MISSING], np.append(weight, lacking)
+            self.keys = self.keys and [*self.keys, MISSING]
+        self.levels = levels
         self.shares = weight / weight.sum()
         _warn_of_twins(self.name, levels)
         _warn_of_blanks(self.name, level_counts)
-        if isinstance(transform := level_counts.contrasts, Transform):
+        if isinstance(transform, Transform):
             try:
                 ordered = level_counts.ordered and level_counts.order is not None
                 self.coding, self.suffixes = transform.coding(levels, ordered)
@@ -175,7 +194,11 @@ class Factor:
             self.suffixes = [""]
 
     def encode(self, value: Value, index: pd.Index, unseen: str = "error") -> Encoded:
-        """Numbers, or each row's level. An unseen level gets the number after the last."""
+        """Numbers, or each row's level.
+
+        An unseen level gets the number after the last. A gap that has no level gets the one after
+        that, unless the levels are random.
+        """
         if self.levels is None:
             return self._numbers(value, index)
         if (labels := self.labels(value, index)) is None:
@@ -187,7 +210,8 @@ class Factor:
             known, given = [*map(rounded_level, known)], [*map(rounded_level, given)]
         place, count = {level: k for k, level in enumerate(known)}, len(self.levels)
         lookup = [place.get(level, count) for level in given]
-        codes = np.array(lookup, np.min_scalar_type(count))[labels.codes]
+        lookup.append(count - 1 if self.gap_level else count + (not self.random))
+        codes = np.array(lookup, np.min_scalar_type(count + 1))[labels.codes]
         if unseen == "error" and not self.random and (codes == count).any():
             places = np.unique(labels.codes[codes == count])
             raise self._unseen([labels.levels[k] for k in places], [given[k] for k in places])
@@ -213,7 +237,12 @@ class Factor:
             width = len(value.transform.suffixes(value.state))
         else:
             value = value if isinstance(value, np.ndarray) else value.numbers(self.name)
-            width = 1 if check_finite(value, self.name, index).ndim == 1 else value.shape[1]
+            if self.keeps_gaps and np.isnan(value).all() and self.width(False) > 1:
+                return np.full((len(value), self.width(False)), np.nan)
+            check_finite(
+                np.where(np.isnan(value), 0, value) if self.keeps_gaps else value, self.name, index
+            )
+            width = 1 if value.ndim == 1 else value.shape[1]
         if width != self.width(False):
             raise InputError(
                 f"{self.name} had {self.width(False):,} columns at the fit, but now has {width:,}."
@@ -237,11 +266,11 @@ class Factor:
         return np.arange(self.width(reduced)) < (np.inf if count is None else count)
 
     def _table(self, reduced: bool, dense: bool) -> Any:
-        """Each level's row of the model matrix, then their weighted average for unseen levels."""
+        """Each level's row of the model matrix, then their average for unseen levels and gaps."""
         if (reduced, dense) not in self._tables:
             assert self.shares is not None and self.coding is not None
             coding = self.coding if reduced else sparse.eye_array(len(self.shares))
-            unseen = (self.shares @ coding)[None] * (not self.random)
+            unseen = np.tile(self.shares @ coding * (not self.random), (2, 1))
             table = sparse.csr_array(sparse.vstack([coding, sparse.csr_array(unseen)]))
             self._tables[reduced, dense] = (
                 np.ascontiguousarray(table.toarray().T) if dense else table
@@ -250,18 +279,26 @@ class Factor:
 
     def dense(self, value: Encoded, rows: Selection, reduced: bool, centred: bool = False) -> Array:
         """Columns x rows. Levels may be `centred` on their average."""
-        if isinstance(value, Expanded):
-            return value.rows(rows)[: self.width(reduced)]
-        if self.levels is not None:
+        if self.levels is not None and not isinstance(value, Expanded):
             table = self._table(reduced, True)
             return (table - table[:, -1:] if centred else table).take(value[rows], axis=1)
-        return value[None, rows] if value.ndim == 1 else value[rows].T
+        block = numbers(value, rows)[: self.width(reduced)]
+        if self.fill is not None and (lacking := np.isnan(block[0])).any():
+            return np.where(lacking, self.fill[: len(block), None], block)
+        return block
 
     def sparse(self, value: Encoded, rows: Selection, reduced: bool) -> Sparse:
         """Rows x columns."""
         if self.levels is None or isinstance(value, Expanded):
             return sparse.csr_array(self.dense(value, rows, reduced).T)
         return self._table(reduced, False)[value[rows].astype(int)]
+
+
+def numbers(value: Encoded, rows: Selection) -> Array:
+    """Columns x rows, of a factor that has no levels."""
+    if isinstance(value, Expanded):
+        return value.rows(rows)
+    return value[None, rows] if value.ndim == 1 else value[rows].T
 
 
 def _check_bare(name: str, level_counts: LevelCounts) -> None:

@@ -12,27 +12,29 @@ import pandas as pd
 
 from glfit._data.frames import Frame, aligned, open_table
 from glfit._data.kinds import Column, Labels, Level, check_finite
-from glfit._data.rows import Matrix, Table
+from glfit._data.rows import Matrix, Sums, Table
 from glfit._data.schema import Schema
 from glfit._data.types import Array, Floats, Index, Mask
 from glfit._families import Family
 from glfit._families.risk_sets import STRATUM
-from glfit._formula.encode import screening
+from glfit._formula.encode import gaps, screening
 from glfit._formula.encode.columns import Columns
-from glfit._formula.encode.factors import Encoded, Factor
+from glfit._formula.encode.factors import Encoded, Factor, numbers
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.encode.rarity import Rare, rare_levels
 from glfit._formula.encode.roles import Roles, log_exposure, on_rows
 from glfit._formula.encode.rowwise import is_rowwise
 from glfit._formula.encode.screening import Tally, Usable
-from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value, Variable
+from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value
 from glfit._formula.parse.dot import Undecided, Variety
 from glfit._formula.parse.parser import ParsedTerm, settled
 from glfit._formula.parse.shorthands import correlated
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
-from glfit._runtime.errors import InputError, listing, show
+from glfit._runtime.errors import InputError, listing, show, warn
 from glfit._terms import KINDS, Layout, kind_of_product
+
+PIECE = 20_000  # rows of a basis that are computed at once
 
 
 class NewRows(NamedTuple):
@@ -86,6 +88,7 @@ class Formula:
     schemas: dict[str, Schema] = field(default_factory=dict)  # of each column at the fit
     rare: list[Rare] = field(default_factory=list)
     strata: list[int] = field(default_factory=list)  # the factors in strata()
+    kept_gaps: dict[str, int] = field(default_factory=dict)  # missing values, by column
     columns: Columns = field(init=False, repr=False)
     layout: Layout = field(init=False, repr=False)
     dialect: ClassVar[int] = 2
@@ -138,12 +141,15 @@ class Formula:
 
     def screen(self, frame: Frame, roles: Roles, missing: str) -> Screened:
         """Drop the rows that have a gap or no weight."""
-        gaps = self._gaps(frame, range(len(self.factors)))
-        usable = screening.screen(frame.index, gaps, roles, partial(_vector, frame), missing)
+        lacking = self._gaps(frame, range(len(self.factors)))
+        usable = screening.screen(frame.index, lacking, roles, partial(_vector, frame), missing)
         if len(usable.kept) < frame.n:
             response = {name: frame.columns[name] for name in self.factors[0].code.columns}
             usable = usable._replace(whole=Frame(frame.index, response))
             frame = frame.take(usable.kept)
+        if needs := [factor.code.required for factor in self.factors if factor.keeps_gaps]:
+            kept = gaps.KeptGaps.of(frame, needs, usable.weights)
+            usable = usable._replace(tally=usable.tally._replace(kept=kept))
         return Screened(replace(frame, counts=usable.counts), usable)
 
     def _response_as_given(self, rows: Screened) -> Value | None:
@@ -194,12 +200,12 @@ class Formula:
             self.settle(Variety.of(frame, self.undecided))
         self.check_bases(frame)
         for k, factor in enumerate(self.factors):
-            value = _learnt(factor.code, frame)
+            value = _learnt(factor, frame)
             labels = factor.labels(value, frame.index, self.is_term(k))
             if (level_counts := self.count_levels(k, labels, rows)) is None:
                 factor.learn_numbers(value)
             else:
-                self.learn_levels(k, level_counts, family)
+                self.learn_levels(k, level_counts, family, usable.tally)
             values[k] = factor.encode(value if labels is None else labels, frame.index)
             factor.rowwise = is_rowwise(factor, values[k], frame, usable.tally.given)
             if usable.counts is not None and not factor.rowwise:
@@ -207,8 +213,11 @@ class Formula:
                     f"{factor.name} depends on the other rows, and would not see that freq_weights "
                     "repeat them. Compute it as a column of data before the fit."
                 )
+            if k == len(self.factors) - 1:  # the loop goes on through any that this adds
+                self.add_indicators(usable.tally)
         self.learn_schemas(frame)
         self.lay_out()
+        self.learn_fills(self.sums_for_fills(rows, values))
         self.rare = rare_levels(
             self.factors, self.terms, values, usable.tally.observations, usable.counts
         )
@@ -223,13 +232,51 @@ class Formula:
                 what, width = term.name + " has {} columns", math.prod(widths[f] for f in part)
                 limits.check(width, limits.GROUP, what, "Use smaller bases, such as k=20.")
 
-    def learn_levels(self, k: int, level_counts: LevelCounts, family: Family) -> None:
+    def learn_levels(self, k: int, level_counts: LevelCounts, family: Family, tally: Tally) -> None:
         if k == 0:
             level_counts.check_classes(self.response, family)
         if k in self.offsets:
             found = listing(level_counts.present)
             raise InputError(f"The offset {self.factors[k].name} must be numbers, not {found}.")
-        self.factors[k].learn_levels(level_counts, k == 0)
+        factor = self.factors[k]
+        lacking = tally.kept.weight[tuple(factor.code.required)] * factor.keeps_gaps
+        factor.learn_levels(level_counts, k == 0, lacking)
+
+    def add_indicators(self, tally: Tally) -> None:
+        """Give the rows that lack a number an effect of their own, after the first term in it."""
+        self.kept_gaps = dict(tally.kept.rows.most_common())
+        terms, written = [], {factor.name for factor in self.factors}
+        for term in self.terms:
+            terms.append(term)
+            used = [self.factors[f] for part in term.parts for f in part]
+            names = (n for f in used if f.keeps_gaps and not f.gap_level for n in f.code.required)
+            for code in (gaps.indicator(name) for name in names if name in self.kept_gaps):
+                if code.name not in written:
+                    written.add(code.name)
+                    terms.append(ParsedTerm(code.name, [(len(self.factors),)], False))
+                    self.factors.append(Factor(code))
+        self.terms = terms
+
+    @property
+    def filled(self) -> list[int]:
+        """The factors whose missing numbers are replaced by means."""
+        return [k for k, f in enumerate(self.factors) if f.keeps_gaps and f.levels is None]
+
+    def sums_for_fills(self, rows: Screened, values: dict[int, Encoded] | None = None) -> Sums:
+        """For each such factor, the weight of its complete rows and then its columns' sums."""
+        values = values or self._encode(rows.frame, self.filled, "train")
+        weights = rows.usable.weights
+        sums = [np.zeros(1 + self.factors[k].width(False)) for k in self.filled]
+        for piece in (slice(start, start + PIECE) for start in range(0, len(weights), PIECE)):
+            for k, total in zip(self.filled, sums, strict=True):
+                block = numbers(values[k], piece)
+                known = weights[piece] * ~np.isnan(block[0])
+                total += np.append(known.sum(), np.nan_to_num(block) @ known)
+        return Sums(sums)
+
+    def learn_fills(self, sums: Sums) -> None:
+        for k, total in zip(self.filled, sums, strict=True):
+            self.factors[k].fill = total[1:] / (total[0] or 1)
 
     def learn_schemas(self, frame: Frame) -> None:
         """Remember what each column holds, with a factor's order where code may depend on it."""
@@ -326,8 +373,9 @@ class Formula:
         offsets = self.roles.for_new_rows(offsets, bool(self.offsets))
         given = self._read_new(data, self.new_columns(terms, offsets))
         numbers = offsets.read(partial(_vector, given))
-        gaps = self._gaps(given, wanted) | offsets.gaps(numbers)
-        places = np.flatnonzero(~reduce(np.logical_or, gaps.values(), np.zeros(given.n, bool)))
+        self._warn_of_new_gaps(given, wanted)
+        lacking = self._gaps(given, wanted) | offsets.gaps(numbers)
+        places = np.flatnonzero(~reduce(np.logical_or, lacking.values(), np.zeros(given.n, bool)))
         frame = given if len(places) == given.n else given.take(places)
         values = self._encode(frame, wanted, "predict", unseen) if frame.n else {}
         offset = on_rows(numbers.offset, places, 0.0)
@@ -342,6 +390,15 @@ class Formula:
         random = [p for p in products if self.layout.terms[p.term].random and frame.n]
         squares = {p.term: self._unseen_squares(p.factors, values, frame.n) for p in random}
         return NewRows(table, places, given.index, squares)
+
+    def _warn_of_new_gaps(self, frame: Frame, factors: list[int]) -> None:
+        needs = (self.factors[k].code.required for k in factors if self.factors[k].keeps_gaps)
+        names = dict.fromkeys(n for each in needs for n in each if n not in self.kept_gaps)
+        if new := [name for name in names if frame.columns[name].gaps().any()]:
+            warn(
+                f"Values are missing in {listing(new)}, where the rows of the fit had no gaps. "
+                "Those terms are taken at their mean."
+            )
 
     def _unseen_squares(self, factors: Iterable[int], values: dict[int, Encoded], n: int) -> Floats:
         squares = 1.0 - self._seen({f: values[f] for f in factors}, n)
@@ -367,13 +424,14 @@ class Formula:
         seen = np.ones(n, bool)
         for k, codes in values.items():
             if (levels := self.factors[k].levels) is not None:
-                seen &= np.asarray(codes) < len(levels)
+                seen &= np.asarray(codes) != len(levels)
         return seen
 
     # Training rows and new rows
 
     def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Mask]:
-        names = dict.fromkeys(name for k in factors for name in self.factors[k].code.required)
+        strict = (self.factors[k] for k in factors if not self.factors[k].keeps_gaps)
+        names = dict.fromkeys(name for factor in strict for name in factor.code.required)
         return {name: frame.columns[name].gaps() for name in names}
 
     def _encode(
@@ -387,7 +445,7 @@ class Formula:
                     f"{factor.name} depends on the other rows, so new rows would not be coded as "
                     "the training rows were. Compute it as a column of data before the fit."
                 )
-            values[k] = factor.encode(factor.code.evaluate(frame, stage), frame.index, unseen)
+            values[k] = factor.encoded(frame, stage, unseen)
         return values
 
     def _whole_offset(self, values: dict[int, Encoded], offset: Floats, frame: Frame) -> Array:
@@ -396,9 +454,9 @@ class Formula:
         return check_finite(offset, "offset", frame.index)
 
 
-def _learnt(code: Variable | Expression, frame: Frame) -> Value:
+def _learnt(factor: Factor, frame: Frame) -> Value:
     """The value on the training rows. A summary such as mean(x) is of all their observations."""
-    value = code.evaluate(frame, "learn")
+    code, value = factor.code, factor.evaluate(frame, "learn")
     if frame.counts is None or not isinstance(code, Expression):
         return value
     if not any("value" in state for state in code.states.values()):
@@ -407,8 +465,8 @@ def _learnt(code: Variable | Expression, frame: Frame) -> Value:
     limits.check(int(frame.counts.sum()), limits.REPEATED, what, advice)
     repeated = frame.take(np.arange(frame.n).repeat(frame.counts.astype(int)), code.columns)
     code.states.clear()
-    code.evaluate(replace(repeated, counts=None), "learn")
-    return code.evaluate(frame, "train")
+    factor.evaluate(replace(repeated, counts=None), "learn")
+    return factor.evaluate(frame, "train")
 
 
 def _vector(frame: Frame, given: Any, name: str) -> Array:

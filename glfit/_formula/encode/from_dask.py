@@ -14,9 +14,11 @@ import pandas as pd
 from glfit._data import lazy
 from glfit._data.frames import Frame, open_table
 from glfit._data.partitions import Fingerprint, PartitionRows, Partitions
+from glfit._data.rows import Sums
 from glfit._families import Family
 from glfit._formula.encode.factors import DATE_LIKE
 from glfit._formula.encode.formula import Formula, Screened
+from glfit._formula.encode.gaps import incomplete
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.encode.rowwise import is_rowwise
 from glfit._formula.encode.screening import Tally
@@ -78,6 +80,10 @@ def _variety(reader: FormulaReader, part: pd.DataFrame, number: int) -> Variety:
     return Variety.of(reader.screen(part).frame, reader.formula.undecided)
 
 
+def _sums_for_fills(reader: FormulaReader, part: pd.DataFrame, number: int) -> Sums:
+    return reader.formula.sums_for_fills(reader.screen(part))
+
+
 def _survey(reader: FormulaReader, keep: int, part: pd.DataFrame, number: int) -> PartitionSummary:
     """Look at one partition for the factors that have not learnt yet, and sample `keep` rows."""
     rows, formula = reader.screen(part), reader.formula
@@ -90,8 +96,8 @@ def _survey(reader: FormulaReader, keep: int, part: pd.DataFrame, number: int) -
     sample = part.iloc[rows.usable.kept[np.argsort(hashes)[picks]]]
     found = PartitionSummary(rows.usable.tally, Fingerprint.of(hashes), [sample])
     for k, factor in enumerate(formula.factors):
-        if factor.suffixes is None:
-            value = factor.code.evaluate(frame, "learn", survey := Survey())
+        if factor.suffixes is None and not incomplete(frame, factor.code.required).all():
+            value = factor.evaluate(frame, "learn", survey := Survey())
             found.sketches |= {(k, call): sketched for call, sketched in survey.sketches.items()}
             if survey.guessed - survey.sketches.keys():
                 found.nested.add(k)
@@ -114,9 +120,9 @@ def _learn(reader: FormulaReader, found: PartitionSummary, sample: Frame) -> Non
             raise InputError(f"Cannot compute {code.name}: {error}.") from None
     for k, factor in enumerate(formula.factors):
         if k in found.levels_seen and found.levels_seen[k].rows:
-            formula.learn_levels(k, found.levels_seen[k], reader.family)
+            formula.learn_levels(k, found.levels_seen[k], reader.family, found.tally)
         elif factor.suffixes is None and k not in found.nested:
-            value = factor.code.evaluate(sample, "learn", Survey())
+            value = factor.evaluate(sample, "learn", Survey())
             if factor.labels(value, sample.index, formula.is_term(k)) is None:
                 factor.learn_numbers(value)
 
@@ -124,7 +130,7 @@ def _learn(reader: FormulaReader, found: PartitionSummary, sample: Frame) -> Non
 def _check_rowwise(formula: Formula, sample: Frame) -> None:
     for factor in formula.factors:
         if isinstance(factor.code, Expression):
-            whole = factor.encode(factor.code.evaluate(sample, "train"), sample.index, "nan")
+            whole = factor.encoded(sample, "train", "nan")
             if not is_rowwise(factor, whole, sample, sample.n):
                 raise InputError(
                     f"{factor.name} depends on other rows, so partitions would disagree. Make it a "
@@ -170,15 +176,19 @@ def from_dask(reader: FormulaReader, given: Any) -> Learnt:
     while any(factor.suffixes is None for factor in formula.factors):
         found = lazy.sum_over(data, partial(_survey, reader, keep), "levels and knots")
         (first := first or found.fingerprint).check(found.fingerprint)
-        if found.tally.used < 2:
+        if found.tally.used < 2 or found.tally.used in found.tally.kept.rows.values():
             found.tally.check()
         sample = reader.screen(lazy.joined(found.sample))
         _check_no_hidden_dates(formula, found.levels_seen, given)
         _learn(reader, found, sample.frame)
+        if all(factor.suffixes is not None for factor in formula.factors):
+            formula.add_indicators(found.tally)
     found.tally.check()
     _check_rowwise(formula, sample.frame)
     formula.learn_schemas(sample.frame)
     formula.lay_out()
+    if formula.filled:
+        formula.learn_fills(lazy.sum_over(data, partial(_sums_for_fills, reader), "means"))
     formula.rare_from_sample(sample.frame, found.tally)
     table = formula.table(sample, reader.family)
     rows = Partitions(data, reader, found.fingerprint, found.tally.observations, table)

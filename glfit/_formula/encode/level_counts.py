@@ -17,7 +17,7 @@ from glfit._runtime.errors import InputError, listing, warn
 
 @dataclass(frozen=True)
 class LevelCounts:
-    """The levels of a factor in some rows, by `keys_of`. Censuses of partitions add."""
+    """The levels of a factor in some rows, by `keys_of`. Those of partitions add."""
 
     rows: Counter[Level]
     weight: dict[Level, float]
@@ -32,7 +32,11 @@ class LevelCounts:
 
     @classmethod
     def of(cls, labels: Labels, precisions: Floats, frequencies: Floats | None) -> "LevelCounts":
-        """Where rows have `frequencies`, each counts as that many."""
+        """Where rows have `frequencies`, each counts as that many. Gaps are not counted."""
+        if labels.gaps().any():
+            known = np.flatnonzero(~labels.gaps())
+            counts_of_known = None if frequencies is None else frequencies[known]
+            return cls.of(labels.take(known), precisions[known], counts_of_known)
         levels = keys_of(labels)
         weights = precisions if frequencies is None else precisions * frequencies
         counts = np.bincount(labels.codes, frequencies, len(levels)).astype(int).tolist()

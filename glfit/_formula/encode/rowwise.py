@@ -47,6 +47,7 @@ def _trials(values: Array) -> list[Array]:
     n, sizes = len(values), values.reshape(len(values), -1).sum(axis=1)
     few = np.unique(np.linspace(0, n - 1, 7).astype(int))
     singles = {*few[1:2], *few[-2:-1], sizes.argmin(), sizes.argmax()}
+    singles = {k for k in singles if not np.isnan(sizes[k])}
     many = np.arange(n)[:: -max(2, n // MOST_TRIED)]
     return [rows for rows in (few[:0:-1], *(np.array([k]) for k in singles), many) if len(rows)]
 
@@ -54,7 +55,7 @@ def _trials(values: Array) -> list[Array]:
 def _agrees(factor: Factor, frame: Frame, rows: Array, expected: Array) -> bool:
     part = frame.take(rows, factor.code.columns)
     try:
-        values = factor.encode(factor.code.evaluate(part, "train"), part.index)
-        return bool(np.allclose(_numbers(values), expected, ROUNDING, 0))
+        values = factor.encoded(part, "train")
+        return bool(np.allclose(_numbers(values), expected, ROUNDING, 0, equal_nan=True))
     except ValueError:
         return False

@@ -10,8 +10,9 @@ from glfit._data.frames import Frame
 from glfit._data.kinds import check_finite
 from glfit._data.types import Floats, Index, Mask
 from glfit._families import Family
+from glfit._formula.encode.gaps import KeptGaps
 from glfit._formula.encode.roles import Read, Roles, log_exposure, on_rows
-from glfit._runtime.errors import InputError, show, warn
+from glfit._runtime.errors import InputError, listing, show, warn
 
 ROUNDING = 1e-12  # of a count that was computed in floating point
 MOST_OBSERVATIONS = 1e15  # floats count exactly to a little beyond this
@@ -25,6 +26,7 @@ class Tally(NamedTuple):
     weightless: int
     by_column: Counter[str]
     observations: int  # that the rows used stand for
+    kept: KeptGaps = KeptGaps()
 
     def __add__(self, other: Any) -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
@@ -45,8 +47,10 @@ class Tally(NamedTuple):
         if self.missing > self.used:
             warn(
                 f"{self.missing:,} of {total:,} rows were dropped for missing values in {worst}. "
-                "Leave those columns out, fill them in, or for a factor write addNA(g)."
+                "Leave those columns out, fill them in, or with a formula pass missing='keep'."
             )
+        if empty := [name for name, count in self.kept.rows.items() if count == self.used]:
+            raise InputError(f"Every value is missing in {listing(empty)}. Leave that out.")
 
 
 class Usable(NamedTuple):
@@ -58,6 +62,10 @@ class Usable(NamedTuple):
     offset: Floats  # with the log of the exposure, but without a formula's own
     tally: Tally
     whole: Frame | None = None  # the columns of a formula's response on all rows, if some are gone
+
+    @property
+    def weights(self) -> Floats:
+        return self.precisions if self.counts is None else self.precisions * self.counts
 
 
 def screen(

@@ -33,8 +33,11 @@ class Expanded(NamedTuple):
     state: State
 
     def rows(self, rows: Selection) -> Array:
-        """Columns x rows."""
-        return self.transform.apply(self.x[rows], self.state)
+        """Columns x rows, with NaN where x is missing."""
+        if not (gaps := np.isnan(x := self.x[rows])).any():
+            return self.transform.apply(x, self.state)
+        stand_in = self.x[np.isnan(self.x).argmin()] if gaps.all() else x[gaps.argmin()]
+        return np.where(gaps, np.nan, self.transform.apply(np.where(gaps, stand_in, x), self.state))
 
 
 Value: TypeAlias = Column | Expanded | Array  # of a factor; an array is rows x columns

@@ -256,3 +256,13 @@ def builtin(name: str) -> object:
         if name in known:
             return known[name]
     return NotImplemented
+
+
+def as_code(column: str) -> str:
+    """A column's name as it must be written in a factor's code."""
+    simple = (
+        column.replace(".", "_").isidentifier()
+        and column[0] != "."
+        and not keyword.iskeyword(column)
+    )
+    return column if simple else f"Q({column!r})" if "`" in column else f"`{column}`"

@@ -41,7 +41,9 @@ class Variety:
         columns = {name: frame.columns[name] for name in names}
         return cls(
             {
-                name: frozenset(pd.unique(column.numbers())[:FEWEST_TO_SMOOTH].tolist())
+                name: frozenset(
+                    pd.unique(column.numbers()[~column.gaps()])[:FEWEST_TO_SMOOTH].tolist()
+                )
                 for name, column in columns.items()
                 if not isinstance(column, Labels)
             }

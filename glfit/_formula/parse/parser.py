@@ -4,11 +4,10 @@ import itertools
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from keyword import iskeyword
 from typing import NamedTuple
 
 from glfit._formula.evaluate.expression import Expression, Variable
-from glfit._formula.evaluate.syntax import STRING, ParsedCode
+from glfit._formula.evaluate.syntax import STRING, ParsedCode, as_code
 from glfit._formula.evaluate.vocabulary import LEVELS_ONLY, NEWER
 from glfit._formula.parse.dot import Undecided, Variety
 from glfit._formula.parse.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
@@ -308,9 +307,7 @@ class _Parser:
         return collect([*levels.values(), *((k,) for k in numbers), *products])
 
     def _undecided(self, name: str, options: str) -> int:
-        simple = name.replace(".", "_").isidentifier() and name[0] != "." and not iskeyword(name)
-        written = name if simple else f"Q({name!r})" if "`" in name else f"`{name}`"
-        source = ParsedCode(f"s({written}{options})", self.columns, self.hidden)
+        source = ParsedCode(f"s({as_code(name)}{options})", self.columns, self.hidden)
         self.undecided.add(number := self._number(("s(.)", source.key), name))
         smooth = Expression(source, source.capture(self.scope, self.columns))
         self.factors[number] = Undecided(name, smooth)

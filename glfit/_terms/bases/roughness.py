@@ -1,0 +1,44 @@
+"""Curves whose roughness is the sum of their squared coefficients, as values at their knots.
+
+Each function gives knots x (knots - 2) values. With the constant and the line they span all curves.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from glfit._data.types import Floats
+from glfit._terms.bases.sketch import Sketch
+
+
+def cubic(knots: Floats) -> Floats:
+    """Natural cubic splines, with the roughness ∫f''²."""
+    # f'' is piecewise linear, so its square integrates to γ'Bγ, with γ its values at the knots.
+    h = np.diff(knots) / np.ptp(knots)
+    B = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
+    # The slopes between the knots jump by Bγ. Start flat, then take out the chord.
+    slopes = np.vstack([np.zeros(len(B)), np.linalg.cholesky(B).cumsum(axis=0)])
+    values = np.vstack([np.zeros(len(B)), (h[:, None] * slopes).cumsum(axis=0)])
+    return values - np.outer(np.append(0, h.cumsum()), values[-1])
+
+
+def of_ranks(knots: Floats, sketch: Sketch) -> Floats:
+    """Broken lines, with the roughness Σ (step between knots)² / (share of the rows between)."""
+    ranks = (sketch.counts.cumsum() - sketch.counts / 2) / sketch.counts.sum()
+    roots = np.sqrt(np.diff(np.interp(knots, sketch.points, ranks)))
+    # The line is a group of its own. Of all curves that differ by a line, the least rough is the
+    # one whose coefficients are orthogonal to the line's.
+    line = np.diff(knots) / np.ptp(knots) / roots
+    steps = roots[:, None] * linalg.qr(line[:, None])[0][:, 1:]
+    return np.vstack([np.zeros(steps.shape[1]), steps.cumsum(axis=0)])
+
+
+def rank_knots(sketch: Sketch, count: int) -> Floats:
+    """Values of the data at evenly spaced ranks. A value that many rows share uses up one knot."""
+    largest = np.sort(sketch.counts)[::-1]
+    rest = sketch.counts.sum() - np.append(0, largest[: count - 2].cumsum())
+    between = rest / np.arange(count - 1, 0, -1)  # rows between knots, beside 0, 1, ... lumps
+    most = between[(largest[: count - 1] <= between).argmax()]
+    ends = np.minimum(sketch.counts, most).cumsum()
+    # The small shift keeps rounding from deciding between two values.
+    places = np.searchsorted(ends, np.linspace(0, ends[-1], count)[1:-1] * (1 + 1e-9))
+    return sketch.points[np.unique([0, *places, len(ends) - 1])]
