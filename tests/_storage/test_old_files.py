@@ -68,7 +68,7 @@ def test_stored_counts_exposures_and_cells_give_what_they_did(name):
         close(found[key], values, 1e-10)
 
 
-V3 = runpy.run_path(str(DATA / "v3" / "models.py"))
+V3 = runpy.run_path(str(DATA / "v3" / "examples.py"))
 
 
 @pytest.mark.parametrize("name", V3["MODELS"])
