@@ -182,6 +182,14 @@ class Attributes:
         return self._fit.terms()
 
     @property
+    def pairs(self) -> pd.DataFrame:
+        """The interactions that ``pairs()`` has found and this fit keeps, strongest first.
+
+        The columns are ``first`` and ``second``, the two variables; ``term``; and its ``effect``.
+        """
+        return self._fit.pairs()
+
+    @property
     def path(self) -> pd.DataFrame:
         """One row per λ, largest first: the active terms, the dof, the criteria and the gap.
 

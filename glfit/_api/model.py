@@ -287,7 +287,7 @@ class GroupLasso:
             The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
             smallest λ that drops every penalised term.
         n_lambdas : int, optional
-            The length of that grid: by default 100, or 20 with ``adaptive="reml"``.
+            The length of that grid: by default 100, or 12 with ``adaptive="reml"``.
         lambda_min_ratio : float, optional
             Its last λ over its first. By default 0.001, or 0.01 with more columns than rows, and
             the grid then grows for as long as a smaller λ could improve the criterion.
@@ -332,11 +332,16 @@ class GroupLasso:
             ),
             sigma=None if sigma is None else check.noise_levels(sigma, family.outputs),
             tol=number("tol", tol, 0, 1, "()"),
-            folds=make_folds(cv, random_state, model.rows, self._source),
+            folds=make_folds(cv, random_state, (model.search or model).rows, self._source),
             progress=None if progress is None else check.flag("progress", progress),
         )
         with computing(factored_width(model.encoder.layout), request.progress):
-            return GroupLassoResults(fit_model(model, request), self, Findings())
+            fit, fitted = fit_model(model, request)
+        owner = self
+        if fitted is not model:  # it has the pairs that were found
+            owner = type(self).__new__(type(self))
+            owner._specification, owner._source = fitted, self._source
+        return GroupLassoResults(fit, owner, Findings())
 
 
 def _callers_variables() -> Mapping[str, Any]:

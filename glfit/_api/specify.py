@@ -10,6 +10,7 @@ from glfit._data.frames import Frame
 from glfit._data.given import GivenData
 from glfit._data.rows import Rows
 from glfit._families import Family, as_family
+from glfit._fitting.pair_search import PairSearch
 from glfit._fitting.pipeline import EncodedModel
 from glfit._fitting.problem import PenaltyOptions
 from glfit._formula.encode.columns import distinct
@@ -18,6 +19,7 @@ from glfit._formula.encode.formula import Encoder, Formula
 from glfit._formula.encode.from_arrays import from_arrays
 from glfit._formula.encode.roles import Roles
 from glfit._formula.encode.screening import Tally
+from glfit._formula.parse.pairs import Paired
 from glfit._formula.parse.parser import has_survival_response, parse
 from glfit._penalties import Penalty, make_penalty
 from glfit._runtime import progress as bars
@@ -173,15 +175,30 @@ def _parse(
         intercept=parsed.intercept or not family.has_intercept,
         invariant=model_options.shrinkage.metric is Metric.ORTHONORMAL,
         roles=roles,
+        search=parsed.search,
     )
+    paired = {code.name for code in parsed.factors if isinstance(code, Paired)}
     for k, factor in enumerate(formula.factors):
-        factor.keeps_gaps = model_options.missing == "keep" and formula.is_term(k)
+        factor.paired = isinstance(factor.code, Paired)
+        keeps = model_options.missing == "keep" or (paired and paired >= {*factor.code.columns})
+        factor.keeps_gaps = bool(keeps) and formula.is_term(k)
+    shrinkage = model_options.shrinkage
+    plain = shrinkage.penalty.convex and shrinkage.penalty.rotation_invariant
+    if parsed.search is not None and (shrinkage.adaptive is True or not plain):
+        raise InputError(
+            "pairs() finds its terms with weights from REML, so it does not go with adaptive=True, "
+            "l1, MCP or SCAD. Leave that option out."
+        )
     return formula, parsed.responses
 
 
 def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
     encoder, rows, frame, tally, responses = read
     penalty, metric, adaptive, group_weights = model_options.shrinkage
+    search = None
+    if isinstance(encoder, Formula) and encoder.search is not None:
+        search, adaptive = PairSearch(encoder, rows, metric), "reml"
+        rows = rows.through(search.with_pairs([]))
     table, labels = rows.local(), encoder.classes
     if table.y.ndim > 1:
         numbered = [f"y{k + 1}" for k in range(table.y.shape[1])]
@@ -204,4 +221,4 @@ def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
             "and inf have an effect. Write an l1 below 1, or leave the other weights out."
         )
     options = PenaltyOptions(penalty, weights, adaptive)
-    return EncodedModel(encoder, rows, frame, tally, family, metric, options)
+    return EncodedModel(encoder, rows, frame, tally, family, metric, options, search)

@@ -20,7 +20,7 @@ from glfit._terms import Layout
 ILL = 1e-5  # an eigenvalue below this leaves fewer than 11 digits
 SHIFT_SHARE = 1e-8  # of a column's shift: a spread below this is the raw values' own rounding
 MIX_SHARE = 1e-2  # of a column's shift: a spread below this is worth conditioning
-SAMPLED = 9  # rows whose median is the shift
+SAMPLED, MANY_SAMPLED = 9, 999  # rows whose median is the shift
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,14 @@ class Conditioning:
         """The columns `marks` are indicators that must stay so."""
         shift = np.zeros(layout.n_dense)
         y_shift: float | Floats = 0.0
-        if layout.intercept:
-            X, y, _, offset, *_ = table.chunk(np.linspace(0, table.n - 1, SAMPLED).astype(int))
-            shift[1:] = np.sort(X.dense[:, 1:], axis=0)[SAMPLED // 2]
+        for count in (SAMPLED, MANY_SAMPLED):  # the rows of a fold let only some through
+            X, y, _, offset, *_ = table.chunk(np.linspace(0, table.n - 1, count).astype(int))
+            if len(y):
+                break
+        if layout.intercept and len(y):
+            shift[1:] = np.sort(X.dense[:, 1:], axis=0)[len(y) // 2]
             if absorbs_offset:
-                y_shift = np.sort((y.T - offset).T, axis=0)[SAMPLED // 2].tolist()
+                y_shift = np.sort((y.T - offset).T, axis=0)[len(y) // 2].tolist()
                 y_shift = np.array(y_shift) if y.ndim > 1 else y_shift
         shift[marks[marks < len(shift)]] = 0
         return cls(shift, y_shift, absorbs_offset, np.zeros(0, int))

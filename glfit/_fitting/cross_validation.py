@@ -19,8 +19,9 @@ from glfit._fitting import batch_path
 from glfit._fitting.adaptive import adapt
 from glfit._fitting.criteria import lowest
 from glfit._fitting.follower import Follower
+from glfit._fitting.pair_search import PairSearch
 from glfit._fitting.path import Path
-from glfit._fitting.problem import Problem, fit_null_model
+from glfit._fitting.problem import PenaltyOptions, Problem, fit_null_model
 from glfit._runtime.errors import ConvergenceWarning, InputError, warn
 from glfit._runtime.progress import PATH_SHARE, Bar
 
@@ -45,6 +46,21 @@ class RandomFolds(NamedTuple):
     seed: int
 
 
+class Refit(NamedTuple):
+    """The search that found a model's terms, which each fold must repeat."""
+
+    search: PairSearch
+    family: Family
+    options: PenaltyOptions
+
+
+class Validation(NamedTuple):
+    """How to cross-validate. With a search, the folds are of its rows."""
+
+    folds: Folds | RandomFolds
+    refit: Refit | None = None
+
+
 class _Outcome(NamedTuple):
     """What one split of the rows gives."""
 
@@ -60,9 +76,11 @@ class CrossValidation:
     Where passes over the rows are what costs, the folds are fitted side by side and share them.
     """
 
-    def __init__(self, problem: Problem, folds: Folds | RandomFolds, tol: float) -> None:
-        self._problem, self._tol, design = problem, tol, problem.design
-        self._folds = _with_both_outcomes(design, folds)
+    def __init__(self, problem: Problem, how: Validation, tol: float) -> None:
+        self._problem, self._tol, design, self._refit = problem, tol, problem.design, how.refit
+        self._searched: dict[int, CrossValidation] = {}  # by split: that of its own pairs
+        rows = design.raw if how.refit is None else how.refit.search.rows
+        self._folds = _with_both_outcomes(replace(design, raw=rows), how.folds)
         self._rows = self._folds.rows.through(design.conditioning)
         self._last: dict[int, tuple[float, Floats]] = {}  # λ and θ, by split
         self._cells: Sums | None = None
@@ -71,7 +89,8 @@ class CrossValidation:
             n_cells <= MOST_CELLS
             and n_cells * design.layout.width * design.layout.n_dense < MOST_NUMBERS
         )
-        if design.family.constant_hessian and not design.wide and (small or self._rows.lazy):
+        summed = design.family.constant_hessian and not design.wide and how.refit is None
+        if summed and (small or self._rows.lazy):
             self._cells = self._rows.total(partial(_cell_sums, n_cells))
 
     def __call__(self, path: Path) -> dict[str, Floats]:
@@ -81,6 +100,7 @@ class CrossValidation:
         sharing = (
             by_passes and not design.family.constant_hessian and batch_path.has_many_rows(design)
         )
+        sharing &= self._refit is None
         rows = design.for_passes(self._folds.rows) if sharing else self._rows
         size = int(np.clip(SHARED_NUMBERS // _hessian_size(design), 1, MOST_SHARING))
         with Bar("folds", count, PATH_SHARE) as bar:
@@ -112,6 +132,8 @@ class CrossValidation:
         self, split: int, lambdas: Floats, report: Callable[[float], None], shared: RowSource | None
     ) -> _Outcome:
         """Fit one split's training rows, and test on the others."""
+        if self._refit is not None:
+            return self._with_search(split, self._refit)._split(0, lambdas, report, None)
         whole, only = self._problem, partial(_only, self._folds.train[split])
         part = replace(
             whole.design,
@@ -126,6 +148,17 @@ class CrossValidation:
         coefs = fold_coefficients(whole.design, part, thetas.T)
         totals = self._held_out(split, coefs, shared or self._rows)
         return _Outcome(totals, converged, finite)
+
+    def _with_search(self, split: int, refit: Refit) -> "CrossValidation":
+        """That of one split, with the pairs that its training rows give."""
+        if split not in self._searched:
+            (search, family, options), (rows, train, test) = refit, self._folds
+            found = search.run(rows.through(partial(_only, train[split])), family, options)
+            design = search.design(found, rows, self._problem.design.family)
+            problem = replace(self._problem, design=design, options=found.options)
+            folds = Folds(design.raw, train[[split]], test[[split]])
+            self._searched[split] = CrossValidation(problem, Validation(folds), self._tol)
+        return self._searched[split]
 
     def _follow(
         self, problem: Problem, split: int, lambdas: Floats, report: Callable[[float], None]

@@ -21,6 +21,7 @@ from glfit._fitting.criteria import lowest
 from glfit._fitting.dispersion import error_bounds
 from glfit._fitting.grid import FULL_STEPS, MOST_FULL, Grid, GridOptions
 from glfit._fitting.problem import PenaltyOptions, Problem, fit_null_model
+from glfit._fitting.reml_weights import rough_fit
 from glfit._runtime.errors import ConvergenceWarning, warn
 from glfit._solvers.ridge_fit import unpenalised
 
@@ -42,7 +43,7 @@ class _Reference(NamedTuple):
 
 
 def with_estimated_parameter(design: Design, options: PenaltyOptions) -> Design:
-    """`options` are those of a plain group lasso."""
+    """`options` are those of a plain group lasso, perhaps with weights from REML."""
     family, fit = design.family, None
     assert family.estimable is not None
     least, most = np.log(family.estimable[:2])
@@ -77,6 +78,11 @@ def with_estimated_parameter(design: Design, options: PenaltyOptions) -> Design:
 
 def _reference(problem: Problem, last: _Reference | None) -> _Reference:
     n, weight, span = problem.n, problem.design.moments.weight, None
+    if problem.options.adaptive == "reml":  # the model of all terms would have far more dof
+        mode = rough_fit(problem).mode
+        return _Reference(
+            mode.point.theta, weight * mode.point.pearson / n, n / max(mode.residual_dof, 1)
+        )
     if problem.width - problem.eliminated <= MOST_FULL:
         span = problem.span(problem.plain.usable, n * (1 - MOST_SHARE))
     if span is not None:

@@ -15,6 +15,7 @@ from glfit._fitting.notes import warn_of_misses
 from glfit._fitting.predictor import Predictor
 from glfit._fitting.risk_estimates import estimator
 from glfit._fitting.training import TrainingData
+from glfit._formula.encode.formula import Formula
 from glfit._runtime.errors import ConvergenceWarning, InputError, warn
 
 SAME_LAMBDA = 1e-14  # the relative difference that printing and reading a λ may leave
@@ -112,6 +113,18 @@ class Fit:
                 shapes[k] = terms[k].shape(self.roles(k), path.free[k], path.ranks[k])
             columns["shape"] = np.array(shapes)
         return pd.DataFrame(columns, pd.Index(path.names.tolist(), name="term"))
+
+    def pairs(self) -> pd.DataFrame:
+        path, formula, rows = self.path, self.path.encoder, []
+        effects = path.effects(self.point.theta)[0]
+        for k in self.active:
+            if isinstance(formula, Formula) and path.layout.terms[k].searched:
+                variables = formula.columns_of(formula.factors_of([k]))
+                rows.append((*variables, path.names[k], effects[k]))
+        table = pd.DataFrame(rows, columns=["first", "second", "term", "effect"])
+        return table.astype({"effect": float}).sort_values(
+            "effect", ascending=False, ignore_index=True
+        )
 
     def criterion(self, name: str) -> Floats:
         """A criterion, or one of `reliability`'s columns, at every λ."""

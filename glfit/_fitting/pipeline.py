@@ -17,14 +17,15 @@ from glfit._fitting.criteria import (
     default_criterion,
     lowest,
 )
-from glfit._fitting.cross_validation import Folds, RandomFolds
+from glfit._fitting.cross_validation import Folds, RandomFolds, Refit, Validation
 from glfit._fitting.family_parameter import with_estimated_parameter
 from glfit._fitting.fit import Fit
 from glfit._fitting.fitted_path import FittedPath
 from glfit._fitting.grid import Grid, GridOptions
 from glfit._fitting.loo_check import check_by_loo
 from glfit._fitting.noise import with_noise_levels
-from glfit._fitting.problem import PenaltyOptions, fit_null_model, null_deviance
+from glfit._fitting.pair_search import Found, PairSearch
+from glfit._fitting.problem import PenaltyOptions, Start, fit_null_model, null_deviance
 from glfit._fitting.risk_estimates import estimator
 from glfit._fitting.training import TrainingData
 from glfit._formula.encode.formula import Encoder
@@ -44,6 +45,7 @@ class EncodedModel(NamedTuple):
     family: Family
     metric: Metric
     penalty: PenaltyOptions
+    search: PairSearch | None = None  # of pairs()
 
 
 class FitOptions(NamedTuple):
@@ -58,19 +60,27 @@ class FitOptions(NamedTuple):
 
 
 @one_bar()
-def fit_model(model: EncodedModel, request: FitOptions) -> Fit:
-    """Fit the path, and choose a point on it."""
-    layout, family, options = model.encoder.layout, model.family, model.penalty
+def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedModel]:
+    """Fit the path, and choose a point on it. With it comes the model, which may have grown."""
+    family, sigma, refit = model.family, None, None
+    if request.sigma is not None and isinstance(family, GlmFamily):
+        sigma = float(request.sigma[0])
+    options = model.penalty._replace(variance=sigma and sigma**2, start=Start())
+
+    # 0. pairs() finds its terms, after which the model is an ordinary one.
+    if (search := model.search) is not None:
+        options = options._replace(term_weights=options.term_weights[: len(search.formula.terms)])
+        refit = Refit(search, _family_for(search, family, options, request.sigma), options)
+        formula, options, with_pairs = search.run(search.rows, refit.family, options)
+        rows = search.rows.through(with_pairs)
+        model = model._replace(encoder=formula, rows=rows, penalty=options)
+    layout = model.encoder.layout
 
     # 1. One pass gives the Gram matrix, and that gives each group its coordinates. A family
     # may then estimate a parameter of its own.
     design = make_design(layout, model.rows, family, model.metric, options.term_weights == 0)
 
     design = _with_estimates(design, options, request.sigma)
-    sigma = None
-    if request.sigma is not None and isinstance(family, GlmFamily):
-        sigma = float(request.sigma[0])
-        options = options._replace(variance=sigma**2)
 
     # 2. The free terms alone fix λmax. Adaptive weights take a first fit from there.
     problem = adapt(fit_null_model(design, options))
@@ -89,8 +99,9 @@ def fit_model(model: EncodedModel, request: FitOptions) -> Fit:
     select = request.select or default
     name, estimates = {"ebic": "bic", "cv_1se": "cv"}.get(select, select), {}
     grid.grow_for(scorer, {default, name}.intersection(CLOSED_FORM))
+    folds = Validation(request.folds, refit)
     if name not in CLOSED_FORM:
-        estimate = estimator(name, problem, request.folds, dispersion.value, request.tol)
+        estimate = estimator(name, problem, folds, dispersion.value, request.tol)
         estimates = grid.grow_with(estimate, name, dispersion.value)
     remarks = []
     if request.select is None and name in CLOSED_FORM:
@@ -136,16 +147,31 @@ def fit_model(model: EncodedModel, request: FitOptions) -> Fit:
         n_left_out=int(np.isinf(options.term_weights).sum()),
         fits=scorer.score(grid.path),
     )
-    data = TrainingData(problem, model.frame, request.folds, request.progress, grid.builder.blended)
+    data = TrainingData(problem, model.frame, folds, request.progress, grid.builder.blended)
     first = Fit(path, path.fits.row(0), None, data, estimates)
-    return first if len(path.fits) == 1 else first.select(select)
+    return first if len(path.fits) == 1 else first.select(select), model
+
+
+def _family_for(
+    search: PairSearch, family: Family, options: PenaltyOptions, sigma: Floats | None
+) -> Family:
+    """During the search, a family's parameter is that of the main effects."""
+    if not family.estimated and family.noise_levels is None:
+        return family
+    design = search.design(
+        Found(search.formula, options, search.with_pairs([])), search.rows, family
+    )
+    return _with_estimates(design, options, sigma).family
 
 
 def _with_estimates(design: Design, options: PenaltyOptions, sigma: Floats | None) -> Design:
-    """They do not depend on the penalty that the user chose."""
+    """They do not depend on the penalty that the user chose, but for weights from REML."""
     if not design.family.estimated and design.family.noise_levels is None:
         return design
     plain = PenaltyOptions(make_penalty("group_lasso"), options.term_weights, False)
     if design.family.estimated:
-        return with_estimated_parameter(design, plain)
+        adaptive = options.adaptive == "reml" and "reml"
+        return with_estimated_parameter(
+            design, plain._replace(adaptive=adaptive, start=options.start)
+        )
     return with_noise_levels(design, plain, sigma)

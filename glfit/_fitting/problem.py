@@ -1,5 +1,6 @@
 """A design with its penalty: everything that is settled before a λ is named."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,11 +25,18 @@ from glfit._solvers.support_solver import SupportSolver
 from glfit._solvers.ties import find_duplicates
 from glfit._terms import Term
 
-DEFAULT_COUNT, REML_COUNT = 100, 20  # λ on the default grid, and on it with weights from REML
+DEFAULT_COUNT, REML_COUNT = 100, 12  # λ on the default grid, and on it with weights from REML
 TALL_RATIO, WIDE_RATIO = 1e-3, 1e-2  # its last λ over its first
 SCORE_ROUNDING = 1e-13  # of the response's size
 SHIFT_ROUNDING = 1e-2  # of that, for the part of the response that was subtracted before summing
 ALL_SEPARATED = 1e-8  # share of the loss that separating free terms leave if they fit every row
+
+
+class Start(NamedTuple):
+    """Where REML may start: the fit of a model with much the same terms, by their name and role."""
+
+    ridge: Mapping[tuple[str, int], float] = {}  # 0 for a group that it left out
+    theta: Mapping[tuple[str, int], Floats] = {}
 
 
 class PenaltyOptions(NamedTuple):
@@ -38,6 +46,7 @@ class PenaltyOptions(NamedTuple):
     term_weights: Floats  # by term: 0 if it is free, NaN for the default ω
     adaptive: bool | str  # or "reml"
     variance: float | None = None  # σ², if it was given
+    start: Start = Start()
 
 
 class RemlSummary(NamedTuple):

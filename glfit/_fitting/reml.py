@@ -26,6 +26,7 @@ from glfit._fitting.dispersion import is_overdispersed
 from glfit._fitting.problem import Problem
 from glfit._linalg import algebra
 from glfit._linalg.groups import Groups
+from glfit._linalg.hessian import Hessian
 from glfit._linalg.inverses import Inverse
 from glfit._losses.base import Iterate
 from glfit._solvers.ridge_fit import CONVERGED_GAIN, Ridge, minimise
@@ -36,6 +37,7 @@ LONGEST = 2.5  # step in log s
 # Laplace's approximation, and with curves alone.
 SETTLED, SETTLED_ROUGHLY, SETTLED_CURVES = 1e-9, 1e-6, 1e-4
 POLISHED, SETTLED_WEIGHTS = 1e-18, 1e-2  # the same for weights: in least squares, and otherwise
+STALE = 0.005  # the share by which the loss may move before weights get a new Hessian
 NEAR = 1.0  # the gain from which the exact curvature is used
 FLAT = 1e-12  # the least curvature of a step, beside a diagonal of 1
 EXACT, ROUGH = 1e-20, 1e-11  # gains in the objective, as shares of the null loss
@@ -91,7 +93,6 @@ class Mode:
         holding: bool = False,
         enough: float = EXACT,
         report: Callable[[], None] = lambda: None,
-        steps: int = MAX_STEPS,
     ) -> "Mode":
         """Coordinates outside `parts` are 0, unless it is `holding` them as they are in `near`."""
         loss, index, penalty, theta = (
@@ -105,9 +106,29 @@ class Mode:
         if not np.isfinite(start.loss) or not (holding or start.loss <= problem.start.loss):
             theta[index] = 0
             start = loss.at(theta) if holding else problem.start
-        found = minimise(loss, penalty, start, problem.start.loss, enough, steps, report=report)
-        diverged = bool(found.diverged or (found.gain > CONVERGED_GAIN and steps == MAX_STEPS))
+        found = minimise(loss, penalty, start, problem.start.loss, enough, MAX_STEPS, report=report)
+        diverged = bool(found.diverged or found.gain > CONVERGED_GAIN)
         return cls(problem, parts, ridge, found.point, found.inverse, diverged)
+
+    @classmethod
+    def stepped(
+        cls,
+        problem: Problem,
+        parts: Components,
+        ridge: Floats,
+        near: Floats,
+        hessian: Hessian | None = None,
+    ) -> "Mode":
+        """One Newton step from `near` toward the mode, with its own Hessian or an earlier one."""
+        theta = np.zeros(len(near))
+        theta[parts.coordinates] = near[parts.coordinates]
+        if not (start := problem.loss.at(theta)).loss <= problem.start.loss:
+            start, hessian = problem.null.point, None
+        start = start._replace(hessian=hessian or start.hessian)
+        found = minimise(problem.loss, parts.penalty(ridge), start, problem.start.loss, steps=1)
+        return cls(
+            problem, parts, ridge, found.point._replace(hessian=start.hessian), found.inverse
+        )
 
     @property
     def objective(self) -> float:
@@ -272,6 +293,8 @@ def criterion_at(problem: Problem, ridge: Floats, theta: Floats, dispersion: flo
 class Selection(ABC):
     """It lets groups leave and enter the fit while their variances are estimated."""
 
+    rough: float | None = None  # the gain that may be left, if the variances are a first guess
+
     @abstractmethod
     def revised(
         self, mode: Mode, ridge: Floats, dispersion: float, gain: float
@@ -285,17 +308,17 @@ def reml(
     """The mode at the best variances, and whether they settled. A φ of None is estimated.
 
     A `selection` has many variances, which serve as weights. Those of least squares are found to
-    rounding, since they are differentiated. Others are found roughly, at one Hessian a round.
+    rounding, since they are differentiated. Others are found roughly, by one Newton step a round.
     """
     mode, problem, traits = start, start.problem, start.problem.loss.traits
     if not start.parts.shrunk.any() and selection is None:
         return start, True
     settled, enough = SETTLED if traits.constant_hessian else SETTLED_ROUGHLY, EXACT
     if selection is not None:
-        settled = POLISHED if traits.constant_hessian else SETTLED_WEIGHTS
+        settled = selection.rough or (POLISHED if traits.constant_hessian else SETTLED_WEIGHTS)
     elif not start.random.any():
         settled, enough = SETTLED_CURVES, ROUGH
-    steps, gain = _Steps(problem.groups.count), np.inf
+    steps, gain, loss_at_hessian = _Steps(problem.groups.count), np.inf, np.inf
     for _ in range(MAX_ROUNDS if selection is None else 3 * MAX_ROUNDS):
         parts, phi, last_gain = mode.parts, dispersion or mode.dispersion, gain
         polishing = settled == POLISHED and gain < NEAR
@@ -309,9 +332,14 @@ def reml(
         # Under separation each fit would otherwise go further toward infinity than the last.
         near = (start if start.diverged else mode).point.theta
         hurried = selection is not None and not (mode.large & mode.random).any()
-        count = 1 if hurried and not start.diverged else MAX_STEPS
-        mode = Mode.found(problem, parts, ridge, near, enough=enough, steps=count)
-    if (enough != EXACT or selection) and not mode.diverged and not traits.constant_hessian:
+        if hurried and not start.diverged:
+            stale = abs(mode.point.loss - loss_at_hessian) > STALE * mode.point.loss
+            loss_at_hessian = mode.point.loss if stale else loss_at_hessian
+            mode = Mode.stepped(problem, parts, ridge, near, None if stale else mode.point.hessian)
+        else:
+            mode = Mode.found(problem, parts, ridge, near, enough=enough)
+    rough = enough != EXACT if selection is None else selection.rough is None
+    if rough and not mode.diverged and not traits.constant_hessian:
         mode = Mode.found(problem, mode.parts, mode.ridge, mode.point.theta)
     return replace(mode, diverged=mode.diverged or start.diverged), done
 

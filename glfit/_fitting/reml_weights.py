@@ -15,21 +15,26 @@ V_ρ = 0 must go on holding when the scores change by d. With M = ∂θ/∂ρ an
 where p holds the groups' penalties (Greven and Kneib, 2010). `pilot` takes it from there.
 """
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._fitting.pilot import Pilot, PilotPart
-from glfit._fitting.problem import Problem, RemlSummary
+from glfit._fitting.problem import Problem, RemlSummary, Start
 from glfit._fitting.reml import LEAST, MOST, Components, Mode, Selection, fit_variances
 from glfit._linalg import algebra
 from glfit._runtime.progress import Bar
 
 MOST_AT_FIRST = 3_000  # coordinates that start in the fit; of more, each must earn its place
 MOST_ENTERING = 30  # groups in one round
-MOST_ENTRIES = 3  # of one group, so that no two take turns for ever
+MOST_ENTRIES = 2  # of one group, so that no two take turns for ever
 NEARLY_SETTLED = 1.0  # the gain still to come at which the groups outside are looked at
+ROUGH = 0.3  # the gain that a search may leave
+NEW_SHARE = 0.03  # of the noise's variance: the first guess for a group that is new to a search
 PIECE = 2_000  # coordinates outside the fit that are looked at together
 SPANNED = 1e-9  # share of a group's Hessian that is rounding, once the others have explained it
 # Noise gives each group about ω/2 dof. From the first of these ratios of Σω to the rows, a group
@@ -68,6 +73,52 @@ def with_reml_weights(problem: Problem) -> Problem:
     return replace(problem, penalty=plain.reweighted(weights), pilot=pilot, reml=summary)
 
 
+class RoughFit(NamedTuple):
+    """What a search needs of REML."""
+
+    mode: Mode
+    gains: Floats  # by term: the rise in the criterion without it, if it was searched and is kept
+    start: Start
+
+
+def rough_fit(problem: Problem, least_gain: Callable[[int], float] = lambda kept: 0.0) -> RoughFit:
+    """A term that was searched must gain `least_gain` of the number of such terms that are kept."""
+    known = problem.options.variance if problem.design.family.least_squares else None
+    with Bar("REML", 1) as bar:
+        selection = _Selection(problem, bar, least_gain)
+        mode, estimated, _ = fit_variances(selection.start(), known=known, selection=selection)
+    basis, theta, ridge = problem.design.basis, mode.point.theta, np.zeros(problem.groups.count)
+    searched, gains = selection.searched[mode.parts.group], np.zeros(len(basis.ranks))
+    found = _gains(mode, mode.dispersion if estimated else known or 1.0, searched)
+    gains[basis.term[mode.parts.group[searched]]] = found[searched]
+    ridge[mode.parts.group], keys = mode.ridge, _keys(problem)
+    thetas: dict[tuple[str, int], Floats] = {}
+    for key, part in zip(keys, np.split(theta, problem.groups.starts[1:]), strict=True):
+        thetas[key] = np.append(thetas.get(key, []), part)  # free coordinates are single groups
+    return RoughFit(mode, gains, Start(dict(zip(keys, ridge.tolist(), strict=True)), thetas))
+
+
+def _keys(problem: Problem) -> list[tuple[str, int]]:
+    """By group: its term's name, and its role."""
+    basis, names = problem.design.basis, [term.name for term in problem.design.layout.terms] + [""]
+    return [(names[term], role) for term, role in zip(basis.term, basis.role.tolist(), strict=True)]
+
+
+def _gains(mode: Mode, dispersion: float, marked: Mask) -> Floats:
+    """By group: how far the criterion would rise without it, at the same other variances."""
+    parts, gains = mode.parts, np.full(mode.parts.groups.count, np.inf)
+    if not len(chosen := np.flatnonzero(marked)):
+        return gains
+    groups, index = parts.groups.pick(chosen)
+    inverse = mode.columns(index)[index]
+    for b, start, size in zip(chosen, groups.starts, groups.sizes, strict=True):
+        at = np.arange(start, start + size)
+        factor = algebra.cholesky(algebra.square(inverse, at) * mode.ridge[b])
+        misfit = (algebra.forward(factor, mode.theta[index[at]]) ** 2).sum() * mode.ridge[b]
+        gains[b] = mode.weight * misfit / dispersion + algebra.log_determinant(factor)
+    return gains
+
+
 def _idle(mode: Mode, dispersion: float) -> Mask:
     """By group: whether z is surely below 1. The fit bounds ‖q‖ from above, and tr Q from below."""
     bound = mode.dof * (1 - mode.dof) ** 2 * (mode.dof < 1)
@@ -78,7 +129,9 @@ def _idle(mode: Mode, dispersion: float) -> Mask:
 class _Selection(Selection):
     """Which groups have a variance above 0."""
 
-    def __init__(self, problem: Problem, bar: Bar) -> None:
+    def __init__(
+        self, problem: Problem, bar: Bar, of_searched: Callable[[int], float] | None = None
+    ) -> None:
         design, plain, groups = problem.design, problem.plain, problem.groups
         self._problem, self._bar, self._rounds = problem, bar, 0
         self._candidates = plain.usable & ~plain.free
@@ -88,6 +141,9 @@ class _Selection(Selection):
             self._stays[groups.of[design.elimination.arrow.eliminated]] = True
         if problem.reduced_group is not None:
             self._stays[problem.reduced_group] = True
+        self._of_searched, self.rough = of_searched, None if of_searched is None else ROUGH
+        marks = [term.searched for term in design.layout.terms] + [False]
+        self.searched = np.array(marks)[design.basis.term]
         crowding = design.basis.weights[self._candidates].sum() / max(self._rows, 1)
         share = np.interp(crowding, [CROWDED, PACKED], [0, 1])
         self._least_gain = float(share * np.log(max(self._candidates.sum(), 1)))
@@ -107,7 +163,20 @@ class _Selection(Selection):
             strength = groups.sums(problem.null.point.scores**2) / np.maximum(variances, TINY)
             inside &= self._stays | (strength == strength[inside].max(initial=0))
         ridge = problem.loss.traits.curvature * variances * inside.sum() / problem.design.moments.n
-        return Mode.found(problem, *self._laid_out(ridge * inside), problem.null.point.theta)
+        ridge, theta, keys = ridge * inside, problem.null.point.theta.copy(), _keys(problem)
+        rows = problem.design.moments.n
+        known, places = problem.options.start, defaultdict[tuple[str, int], list[int]](list)
+        for b, key in enumerate(keys if known.ridge else ()):
+            places[key] += range(groups.starts[b], groups.starts[b] + groups.sizes[b])
+            if self._candidates[b]:
+                first = problem.loss.traits.curvature * variances[b] / NEW_SHARE / rows
+                ridge[b] = known.ridge.get(key, first) or first * self._stays[b]
+        for key, at in places.items():
+            theta[at] = known.theta[key] if len(known.theta.get(key, ())) == len(at) else 0
+        if not ridge.any() and not len(problem.null.index):
+            ridge = 1.0 * inside
+        near = known.ridge and not problem.null.diverged
+        return (Mode.stepped if near else Mode.found)(problem, *self._laid_out(ridge), theta)
 
     def _laid_out(self, ridge: Floats) -> tuple[Components, Floats]:
         """The free coordinates, and the problem's groups whose ridge is above 0."""
@@ -126,13 +195,15 @@ class _Selection(Selection):
         leaving = _idle(mode, dispersion) & (self._entries[group] < MOST_ENTRIES)
         if gain < NEARLY_SETTLED:
             new = self._entering(mode, dispersion)
-            if self._least_gain and not new.any():
-                leaving |= self._gains(mode, dispersion) < self._least_gain
+            if not new.any() or self.rough:
+                least = self._least_gains(mode)[group] * (mode.parts.shrunk & ~self._stays[group])
+                leaving |= _gains(mode, dispersion, least > 0) < least
         leaving &= ~self._stays[group]
         leaving[0] &= not leaving.all()  # a fit needs some coordinate
         if not (leaving.any() or new.any()):
             return mode.parts, ridge
         self._entries += new > 0
+        self._entries[group[leaving & self.searched[group]]] = MOST_ENTRIES  # the search may retry
         new[group] = ridge * ~leaving
         return self._laid_out(new)
 
@@ -150,23 +221,18 @@ class _Selection(Selection):
         z = mode.weight * groups.sums(mode.point.scores[index] ** 2) / (dispersion * trace)
         # This gain is exact if Q is a multiple of a projection.
         gains = trace**2 / squares * (z - 1 - np.log(np.maximum(z, 1)))
-        best = np.argsort(-gains, kind="stable")[:MOST_ENTERING]
-        best = best[gains[best] > max(self._least_gain, FLAT)]
+        best = np.argsort(-gains, kind="stable")
+        least = np.maximum(self._least_gains(mode)[chosen], self.rough or FLAT)
+        best = best[(gains > least)[best]][:MOST_ENTERING]
         ridge[chosen[best]] = squares[best] / (trace * (z - 1))[best]
         return ridge
 
-    def _gains(self, mode: Mode, dispersion: float) -> Floats:
-        """By group: how far the criterion would rise without it, at the same other variances."""
-        parts, gains = mode.parts, np.full(mode.parts.groups.count, np.inf)
-        chosen = np.flatnonzero(parts.shrunk & ~self._stays[parts.group])
-        groups, index = parts.groups.pick(chosen)
-        inverse = mode.columns(index)[index]
-        for b, start, size in zip(chosen, groups.starts, groups.sizes, strict=True):
-            at = np.arange(start, start + size)
-            factor = algebra.cholesky(algebra.square(inverse, at) * mode.ridge[b])
-            misfit = (algebra.forward(factor, mode.theta[index[at]]) ** 2).sum() * mode.ridge[b]
-            gains[b] = mode.weight * misfit / dispersion + algebra.log_determinant(factor)
-        return gains
+    def _least_gains(self, mode: Mode) -> Floats:
+        """By the problem's group. Terms that a search has kept need no more."""
+        least = 0.0
+        if self._of_searched is not None:
+            least = max(self._of_searched(self.searched[mode.parts.group].sum()), self._least_gain)
+        return np.where(self.searched, least, self._least_gain)
 
 
 def _explained(mode: Mode, index: Index) -> Floats:

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from glfit._data.rows import Chunk, as_dense
 from glfit._data.types import TINY, Floats, Index
-from glfit._fitting.cross_validation import CrossValidation, Folds, RandomFolds
+from glfit._fitting.cross_validation import CrossValidation, Validation
 from glfit._fitting.path import Path
 from glfit._fitting.problem import Problem
 from glfit._fitting.reml import criterion_at
@@ -25,7 +25,7 @@ RANK = 1e-12  # singular values of the balanced model matrix below this are roun
 
 
 def estimator(
-    name: str, problem: Problem, folds: Folds | RandomFolds, dispersion: float, tol: float
+    name: str, problem: Problem, folds: Validation, dispersion: float, tol: float
 ) -> Estimator:
     """The estimator that gives `name`, and perhaps more that come with it."""
     if name == "cv":

@@ -9,7 +9,7 @@ from glfit._data.frames import Frame
 from glfit._data.rows import Rows
 from glfit._design.large_terms import factored_width
 from glfit._fitting.criteria import ScoredPath, Scorer
-from glfit._fitting.cross_validation import Folds, RandomFolds
+from glfit._fitting.cross_validation import Validation
 from glfit._fitting.dof import exact_dof
 from glfit._fitting.fitted_path import FittedPath
 from glfit._fitting.path import Path, PathBuilder
@@ -26,7 +26,7 @@ class TrainingData:
 
     problem: Problem
     frame: Frame | None  # the formula's columns on the rows used, or on a sample; None for arrays
-    folds: Folds | RandomFolds
+    folds: Validation
     progress: bool | None
     blended: set[float] = field(default_factory=set)  # the λ of the path whose dof are not exact
 

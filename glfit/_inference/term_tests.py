@@ -13,6 +13,7 @@ from glfit._design.design import Design
 from glfit._design.variants import with_links
 from glfit._families import GlmFamily
 from glfit._fitting.fit import Fit
+from glfit._formula.encode.formula import Formula
 from glfit._inference import split
 from glfit._inference.exact_test import NESTED, ExactTest
 from glfit._inference.full_model import Estimates, FullModel, fit_full_model
@@ -184,7 +185,9 @@ def by_full_model(
                 why = {term: outcome.why} | why if outcome.why else why
             bar.step()
     pvalue = columns.pop("pvalue", np.full(count, np.nan))
-    table = _table(fit, {"df": df, "pvalue": pvalue, "pvalue_adj": holm(pvalue)} | columns)
+    table = _table(
+        fit, {"df": df, "pvalue": pvalue, "pvalue_adj": holm(pvalue, _passed_over(fit))} | columns
+    )
     if isinstance(test, MixedTest):
         assert isinstance(model, MixedModel)
         table["sd"] = [test.sd.get(k, np.nan) for k in range(count)]
@@ -325,7 +328,10 @@ def by_splitting(fit: Fit, reason: str, n_splits: int, seed: int) -> Tests:
     known = np.where(np.isin(np.arange(len(included)), list(why)), np.nan, 0.0)
     df = np.bincount(basis.term + 1, basis.sizes, len(included) + 1)[1:].astype(int) * included
     table = {"df": df, "pvalue": found.pvalues.pop("pvalue") + known}
-    table["pvalue_adj"] = found.adjusted + known
+    # A half selects among the pairs that all rows have found, so it does not allow for the search.
+    searched = np.array([term.searched for term in path.layout.terms], bool)
+    choice = np.where(searched, 1 + _passed_over(fit) / max(searched.sum(), 1), 1)
+    table["pvalue_adj"] = np.minimum(choice * found.adjusted, 1) + known
     for column, values in found.pvalues.items():
         has = [column.removeprefix("pvalue_") in term.subtests for term in path.layout.terms]
         table[column] = np.where(has, values + known, np.nan)
@@ -361,9 +367,22 @@ def _table(fit: Fit, columns: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(fit.path.names.tolist(), name="term"))
 
 
-def holm(pvalues: Floats) -> Floats:
-    """Adjusted so that the chance of any false rejection is at most the level. NaN stays NaN."""
+def _passed_over(fit: Fit) -> int:
+    """The number of pairs that were searched, and are not among the terms."""
+    formula = fit.path.encoder
+    if not isinstance(formula, Formula) or not formula.searched:
+        return 0
+    return formula.searched - sum(term.searched for term in formula.layout.terms)
+
+
+def holm(pvalues: Floats, others: int = 0) -> Floats:
+    """Adjusted so that the chance of any false rejection is at most the level. NaN stays NaN.
+
+    `others` is the number of further hypotheses, which count as if their p-values were 1.
+    """
     order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
     adjusted = np.full(len(pvalues), np.nan)
-    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    adjusted[order] = np.maximum.accumulate(
+        pvalues[order] * (np.arange(len(order), 0, -1) + others)
+    )
     return np.minimum(adjusted, 1)

@@ -104,6 +104,12 @@ def test_notes(found: Tests, path: FittedPath) -> list[str]:
         "To pick terms out of the table, read pvalue_adj."
     )
     terms = path.layout.terms
+    if any(term.searched for term in terms):
+        meaning = (
+            "A p-value tests whether the term adds to all the others. That of a pair is too small, "
+            "as the pair was picked for it. Read pvalue_adj, which counts every pair that was "
+            "searched."
+        )
     margins = [t.name for k, t in enumerate(terms) if len(path.layout.with_interactions(k)) > 1]
     if not margins:
         return [meaning, *found.notes]

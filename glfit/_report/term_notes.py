@@ -19,7 +19,7 @@ def term_notes(fit: Fit, found: Tests | None) -> list[str]:
         findings[MOST_TERMS:] = [
             f"For {len(findings) - MOST_TERMS:,} more such terms see effects()."
         ]
-    return findings + list(_on_rare_levels(fit))
+    return list(_on_pairs(fit)) + findings + list(_on_rare_levels(fit))
 
 
 def band_labels(fit: Fit) -> set[object]:
@@ -43,6 +43,19 @@ def _findings(fit: Fit, found: Tests | None) -> Iterator[str]:
                 pvalue = figure(float(found.table["pvalue"].iloc[k]), "pvalue")
                 test = f"The test of {term.name} has the p-value {pvalue}." * (pvalue != "-")
             yield f"In this fit {clause}. {test}".strip()
+
+
+def _on_pairs(fit: Fit) -> Iterator[str]:
+    formula, names = fit.path.encoder, fit.pairs()["term"].tolist()
+    if isinstance(formula, Formula) and formula.searched is not None:
+        kept = f"{len(names):,} are in the model: {', '.join(names)}" if names else "none is kept"
+        kept = f"one is in the model: {names[0]}" if len(names) == 1 else kept
+        yield f"Of {formula.searched:,} pairs that were searched, {kept}."
+        if any(term.searched for term in formula.layout.terms):
+            yield (
+                "The dof leave out the search, so every criterion but cv is too hopeful. cv "
+                "repeats the search in each fold."
+            )
 
 
 def _on_rare_levels(fit: Fit) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glfit._data.kinds import Level
 from glfit._data.schema import HOLDINGS, Schema
 from glfit._formula.encode.factors import Factor
 from glfit._formula.encode.formula import Formula
@@ -19,7 +20,7 @@ from glfit._runtime.errors import InputError
 from glfit._storage.archive import Document, Field
 from glfit._storage.code import read_code, write_code
 from glfit._storage.dialect1 import Version1Formula
-from glfit._terms import KINDS
+from glfit._terms import KINDS, POOLED_KINDS, Margin, PairBasis
 
 DIALECTS = {1: Version1Formula, 2: Formula}
 SHARES_ROUNDING = 1e-6  # by which the levels' shares may miss a sum of 1
@@ -31,7 +32,7 @@ def write_formula(formula: Formula) -> Document:
         "dialect": formula.dialect,
         "columns": [_write_schema(name, schema) for name, schema in formula.schemas.items()],
         "factors": [_write_factor(factor) for factor in formula.factors],
-        "terms": [{"name": t.name, "products": t.parts, "free": t.free} for t in formula.terms],
+        "terms": [_write_term(term) for term in formula.terms],
         "offset_factors": formula.offsets,
         "strata": formula.strata,
         "intercept": formula.intercept,
@@ -40,6 +41,7 @@ def write_formula(formula: Formula) -> Document:
         "offset": formula.roles.offset,
         "exposure": formula.roles.exposure,
         "freq_weights": formula.roles.freq_weights,
+        "pairs_searched": formula.searched,
         "kept_gaps": [{"column": name, "rows": n} for name, n in formula.kept_gaps.items()],
         "rare_levels": [rare._asdict() for rare in formula.rare],
     }
@@ -52,7 +54,7 @@ def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> For
     formula = DIALECTS[dialect](
         text=field["text"].text(),
         factors=factors,
-        terms=[_read_term(entry, len(factors)) for entry in field["terms"]],
+        terms=[_read_term(entry, factors) for entry in field["terms"]],
         offsets=[k.whole(1, len(factors)) for k in field["offset_factors"]],
         strata=[]
         if field.get("strata").null
@@ -77,6 +79,8 @@ def read_formula(field: Field, context: Mapping[str, Any], trusted: bool) -> For
     for entry in () if field.get("rare_levels").null else field["rare_levels"]:
         term = entry["term"].whole(0, len(formula.terms))
         formula.rare.append(Rare(term, entry["rare"].whole(), entry["present"].whole()))
+    if not field.get("pairs_searched").null:
+        formula.searched = field["pairs_searched"].whole()
     for entry in () if field.get("kept_gaps").null else field["kept_gaps"]:
         formula.kept_gaps[entry["column"].text()] = entry["rows"].whole(1)
     formula.lay_out()
@@ -87,11 +91,37 @@ def _read_role(field: Field) -> str | bool | None:
     return field.value if field.null or field.value is True else field.text()
 
 
-def _read_term(field: Field, n_factors: int) -> ParsedTerm:
-    parts = [tuple(k.whole(1, n_factors) for k in part) for part in field["products"]]
+def _write_term(term: ParsedTerm) -> Document:
+    entry: Document = {"name": term.name, "products": term.parts, "free": term.free}
+    if (pair := term.pair) is not None:
+        entry["pair"] = {"left": pair.left, "right": pair.right, "removed": pair.removed}
+    return entry
+
+
+def _read_pair(field: Field, factors: list[Factor]) -> PairBasis:
+    sizes = [len(factor.margin.table) for factor in factors if factor.margin is not None]
+    field.require(len(sizes) == len(factors) == 2, "of two factors that have margins")
+    left = field["left"].array(int, (None,), 0, sizes[0])
+    right = field["right"].array(int, (len(left),), 0, sizes[1])
+    return PairBasis(left, right, field["removed"].array(float, (len(left), 1 + sum(sizes))))
+
+
+def _read_margin(field: Field, levels: list[Level] | None) -> Margin:
+    knots = field["knots"].array(float, (None,)) if levels is None else None
+    field.require(knots is None or (len(knots) > 1 and (np.diff(knots) > 0).all()), "rising")
+    count = len(levels or ()) + 2 if knots is None else len(knots) + 1
+    table = field["table"].array(float, (None, count))
+    return Margin(knots, table, field["variances"].array(float, (len(table),), 0))
+
+
+def _read_term(field: Field, factors: list[Factor]) -> ParsedTerm:
+    parts = [tuple(k.whole(1, len(factors)) for k in part) for part in field["products"]]
     distinct = all(0 < len(part) == len(set(part)) for part in parts)
     field["products"].require(parts and distinct, "products of distinct factors")
-    return ParsedTerm(name=field["name"].text(), parts=parts, free=field["free"].flag())
+    pair = None
+    if not field.get("pair").null:
+        pair = _read_pair(field["pair"], [factors[k] for part in parts for k in part])
+    return ParsedTerm(field["name"].text(), parts, field["free"].flag(), pair=pair)
 
 
 def _write_factor(factor: Factor) -> Document:
@@ -105,6 +135,14 @@ def _write_factor(factor: Factor) -> Document:
             "shares": factor.shares,
             "coding": factor.coding,
         } | ({} if factor.keys is None else {"keys": factor.keys})
+    if factor.paired:
+        entry["paired"] = True
+    if (margin := factor.margin) is not None:
+        entry["margin"] = {
+            "knots": margin.knots,
+            "table": margin.table,
+            "variances": margin.variances,
+        }
     if factor.keeps_gaps:
         entry["gaps"] = {"level": factor.gap_level, "fill": factor.fill}
     return entry | {
@@ -142,7 +180,12 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
     if not (gaps := field.get("gaps")).null:
         factor.keeps_gaps, factor.gap_level = True, gaps["level"].flag()
         factor.fill = gaps["fill"].array(float, (len(suffixes),)) if levels.null else None
-    if factor.kind:
+    factor.paired = not field.get("paired").null and field["paired"].flag()
+    if not field.get("margin").null:
+        factor.margin = _read_margin(field["margin"], factor.levels)
+    if factor.paired and factor.levels is not None:
+        field["term_kind"].require(factor.kind in POOLED_KINDS, "one of a factor of pairs()")
+    elif factor.kind:
         allowed = KINDS[factor.kind].functions.values()
         takes_levels = any(function.takes_levels for function in allowed)
         as_numbers = any(function.takes_numbers for function in allowed) and factor.state

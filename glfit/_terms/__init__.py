@@ -14,12 +14,22 @@ from glfit._terms.base import (
     newer_functions,
     term_functions,
 )
+from glfit._terms.pair import Margin, Pair, PairBasis, Pooled, margins_of
 from glfit._terms.parametric import Parametric
+from glfit._terms.random_effect import RandomEffect
+from glfit._terms.smooth import RANK_KNOTS
 
 __all__ = [
     "KINDS",
     "Block",
     "Layout",
+    "Margin",
+    "POOLED_KINDS",
+    "PairBasis",
+    "RANK_KNOTS",
+    "margins_of",
+    "make_pair",
+    "pooled_kind",
     "Metric",
     "Operand",
     "Part",
@@ -33,6 +43,9 @@ __all__ = [
 
 import_folder(__name__)
 
+POOLED_KINDS = Pooled.kind, RandomEffect.kind
+MOST_POOLED = 200  # levels; more make a random effect, which needs no dense block
+
 
 def make_term(name: str, parts: tuple[Part, ...], free: bool, operands: list[Operand]) -> Term:
     """A term whose factors ask for these kinds. With no such wish it is parametric."""
@@ -40,3 +53,12 @@ def make_term(name: str, parts: tuple[Part, ...], free: bool, operands: list[Ope
     if operands and operands[0].grouped:  # which is no product
         kinds = [next(filter(None, kinds), None)]
     return (kind_of_product(kinds) or Parametric).make(name, parts, free, operands)
+
+
+def make_pair(name: str, parts: tuple[Part, ...]) -> Term:
+    return Pair.make(name, parts, False, [])
+
+
+def pooled_kind(levels: int) -> str:
+    """The kind of term that a factor of `pairs()` gets."""
+    return POOLED_KINDS[levels > MOST_POOLED]

@@ -92,6 +92,7 @@ class Term(ABC):
     splits_by_level: ClassVar[bool] = False  # its plain factor is levels, even if they are numbers
     flexible: ClassVar[bool] = False  # it has curves in two directions, so rows may lie isolated
     random: ClassVar[bool] = False  # its levels are a sample, so an unseen one has the effect 0
+    searched: ClassVar[bool] = False  # it was picked among many by the response
 
     def __init_subclass__(cls) -> None:
         KINDS[cls.kind] = cls

@@ -45,7 +45,7 @@ def test_the_fit_maximises_the_marginal_likelihood(seed, sigma):
         options={"ftol": 1e-14, "eps": 1e-9},
     )
     res = GroupLasso(y, X, groups, adaptive="reml").fit(sigma=sigma)
-    assert res.lam == 1 and len(res.path) == 20
+    assert res.lam == 1 and len(res.path) == 12
     assert res.active == [str(g) for g in np.flatnonzero(best.x > 1e-7)]
     close(res.fittedvalues, marginal(y, blocks, best.x)[1], 1e-3)
 

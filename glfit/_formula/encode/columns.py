@@ -8,7 +8,7 @@ order of terms or the reference levels. Some columns may be redundant, as they a
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from glfit._data.types import Selection, Sparse
 from glfit._formula.encode.factors import Encoded, Factor
 from glfit._formula.parse.parser import ParsedTerm
 from glfit._runtime import limits
-from glfit._terms import Layout, Operand, Part, kind_of_product, make_term
+from glfit._terms import Layout, Operand, PairBasis, Part, kind_of_product, make_pair, make_term
 
 MOST_DENSE_CELLS = 64  # a product of factors with more cells than this is kept sparse
 _EXPANDS, _FEWER = "The formula expands to {} columns", "Use fewer or smaller interactions."
@@ -33,6 +33,7 @@ class Product(NamedTuple):
     reduced: tuple[bool, ...]  # by factor: coded by contrasts, not by all its levels
     columns: range  # in matrix order
     is_sparse: bool
+    pair: PairBasis | None = None  # which then gives its columns, from the factors' margins
 
 
 class Columns:
@@ -44,14 +45,24 @@ class Columns:
         """Without an intercept the first factor has all its levels, and if `invariant` all do."""
         self.factors = factors
         self.products = _placed(self._coded(terms, intercept, invariant))
-        self._centred = {p.factors for p in self.products if self._is_centred(p.factors)}
+        self._centred = {p.factors for p in self._plain if self._is_centred(p.factors)}
         self.layout = self._layout(terms, intercept)
+
+    @property
+    def _plain(self) -> list[Product]:
+        return [product for product in self.products if product.pair is None]
 
     def _coded(self, terms: list[ParsedTerm], intercept: bool, invariant: bool) -> list[Product]:
         """Choose the coding of each factor in each product. All columns start at 0 for now."""
         present = {frozenset(part) for term in terms for part in term.parts}
         products, constant = [], intercept
         for k, term in enumerate(terms):
+            if term.pair is not None:
+                columns = range(len(term.pair.left))
+                products.append(
+                    Product(k, term.parts[0], (False, False), columns, False, term.pair)
+                )
+                continue
             for part in term.parts:
                 kind = kind_of_product(kinds := [self.factors[f].kind for f in part])
                 if kind is not None and (asked := kind.reduced(kinds)) is not None:
@@ -82,13 +93,17 @@ class Columns:
         return kind is not None and kind.splits_by_level
 
     def _layout(self, terms: list[ParsedTerm], intercept: bool) -> Layout:
-        names = ["Intercept"] * intercept + [name for p in self.products for name in self._names(p)]
+        names = ["Intercept"] * intercept + [
+            name for p in self.products for name in self._names(p, terms[p.term].name)
+        ]
         columns = [column for p in self.products for column in p.columns]
         n_dense = 1 + sum(len(p.columns) for p in self.products if not p.is_sparse)
         term_names = distinct(["Intercept", "offset", *(term.name for term in terms)])[2:]
         operands = self._operands(terms)
         laid = [
             make_term(name, parts, term.free, operands.get(k, []))
+            if term.pair is None
+            else make_pair(name, parts)
             for k, (name, parts, term) in enumerate(
                 zip(term_names, self._parts(), terms, strict=True)
             )
@@ -99,7 +114,7 @@ class Columns:
     def _operands(self, terms: list[ParsedTerm]) -> dict[int, list[Operand]]:
         """By term, if any of its factors asks for a kind."""
         alone = {p.factors[0]: p.columns for p in self.products if len(p.factors) == 1}
-        special = {p.term for p in self.products if any(self.factors[f].kind for f in p.factors)}
+        special = {p.term for p in self._plain if any(self.factors[f].kind for f in p.factors)}
         operands: dict[int, list[Operand]] = {k: [] for k in special}
         for p in self.products:
             for f, reduced in zip(p.factors, p.reduced, strict=True) if p.term in special else ():
@@ -115,7 +130,9 @@ class Columns:
                 operands[p.term].append(Operand(*known, factor.levels, factor.shares, factor.state))
         return operands
 
-    def _names(self, product: Product) -> list[str]:
+    def _names(self, product: Product, term: str) -> list[str]:
+        if product.pair is not None:
+            return [f"{term}[{k}]" for k in range(len(product.columns))]
         names = [
             self.factors[f].column_names(r)
             for f, r in zip(product.factors, product.reduced, strict=True)
@@ -126,9 +143,9 @@ class Columns:
 
     def _margins(self) -> dict[Product, list[Product]]:
         """For each interaction, the products of some of its factors that other terms have."""
-        first = {frozenset(p.factors): p for p in reversed(self.products)}
+        first = {frozenset(p.factors): p for p in reversed(self._plain)}
         margins = {}
-        for p in reversed(self.products):  # the highest order first, as it may be refused
+        for p in reversed(self._plain):  # the highest order first, as it may be refused
             if len(p.factors) > 1:
                 factors = frozenset(p.factors)
                 subsets = (
@@ -156,7 +173,9 @@ class Columns:
         out: list[tuple[Part, ...]] = []
         for _, same in itertools.groupby(self.products, lambda p: p.term):
             products = list(same)
-            if len(products) > 1 and related.isdisjoint(products):
+            if products[0].pair is not None:
+                out.append((Part(products[0].columns),))
+            elif len(products) > 1 and related.isdisjoint(products):
                 out.append((Part(sorted(column for p in products for column in p.columns)),))
             else:
                 parts = [self._part(p, margins.get(p, ())) for p in products]
@@ -176,7 +195,8 @@ class Columns:
         dense, thin = (np.empty if only is None else np.zeros)((self.layout.n_dense, count)), []
         dense[0] = 1
         starts = None if only is None else {p.columns.start for p in only if len(p.columns)}
-        for _, factors, reduced, columns, is_sparse in self.products:
+        margin = cache(lambda f: self.factors[f].margin_columns(values[f], rows))
+        for _, factors, reduced, columns, is_sparse, pair in self.products:
             wanted = len(columns) and (starts is None or columns.start in starts)
             if is_sparse and not wanted:
                 thin.append(sparse.csr_array((count, len(columns))))
@@ -186,6 +206,8 @@ class Columns:
                     for f, r in zip(factors, reduced, strict=True)
                 ]
                 thin.append(reduce(_sparse_product, blocks))
+            elif wanted and pair is not None:
+                dense[columns.start : columns.stop] = pair.columns(*map(margin, factors))
             elif wanted:
                 block, *others = (
                     self.factors[f].dense(values[f], rows, r, factors in self._centred)
@@ -204,10 +226,10 @@ def _placed(products: list[Product]) -> list[Product]:
     limits.check(sum(len(p.columns) for p in products), limits.COLUMNS, _EXPANDS, _FEWER)
     start = {False: 1, True: 1 + sum(len(p.columns) for p in products if not p.is_sparse)}
     placed = []
-    for term, factors, reduced, columns, is_sparse in products:
-        columns = range(start[is_sparse], start[is_sparse] + len(columns))
-        placed.append(Product(term, factors, reduced, columns, is_sparse))
-        start[is_sparse] = columns.stop
+    for product in products:
+        first = start[product.is_sparse]
+        start[product.is_sparse] += len(product.columns)
+        placed.append(product._replace(columns=range(first, start[product.is_sparse])))
     return placed
 
 

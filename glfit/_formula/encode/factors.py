@@ -30,7 +30,7 @@ from glfit._formula.evaluate.vocabulary import STATEFUL
 from glfit._formula.parse.shorthands import split_commas
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError, listing, suggest, warn
-from glfit._terms import KINDS, kind_of, term_functions
+from glfit._terms import KINDS, Margin, kind_of, pooled_kind, term_functions
 from glfit._terms.bases import from_formulaic
 from glfit._terms.bases.transform import State, Transform
 
@@ -62,6 +62,8 @@ class Factor:
     keeps_gaps: bool = False  # a row that lacks one of its columns stays
     gap_level: bool = False  # such rows make up the last level
     fill: Floats | None = None  # or they get these, the means of its columns
+    paired: bool = False  # it is a variable of pairs()
+    margin: Margin | None = None  # if so, and if it is not constant
     _tables: dict[tuple[bool, bool], Any] = field(default_factory=dict)
 
     @property
@@ -176,6 +178,13 @@ class Factor:
         self.shares = weight / weight.sum()
         _warn_of_twins(self.name, levels)
         _warn_of_blanks(self.name, level_counts)
+        if self.paired:
+            self.coding, self.kind = (
+                sparse.eye_array(len(levels), format="csr"),
+                pooled_kind(len(levels)),
+            )
+            self.suffixes = [f"[{level}]" for level in levels]
+            return
         if isinstance(transform, Transform):
             try:
                 ordered = level_counts.ordered and level_counts.order is not None
@@ -212,7 +221,7 @@ class Factor:
         lookup = [place.get(level, count) for level in given]
         lookup.append(count - 1 if self.gap_level else count + (not self.random))
         codes = np.array(lookup, np.min_scalar_type(count + 1))[labels.codes]
-        if unseen == "error" and not self.random and (codes == count).any():
+        if unseen == "error" and not (self.random or self.paired) and (codes == count).any():
             places = np.unique(labels.codes[codes == count])
             raise self._unseen([labels.levels[k] for k in places], [given[k] for k in places])
         return codes
@@ -286,6 +295,12 @@ class Factor:
         if self.fill is not None and (lacking := np.isnan(block[0])).any():
             return np.where(lacking, self.fill[: len(block), None], block)
         return block
+
+    def margin_columns(self, value: Encoded, rows: Selection) -> Floats:
+        """Components x rows."""
+        assert self.margin is not None
+        values = value.x[rows] if isinstance(value, Expanded) else value[rows]
+        return self.margin.columns(values if values.ndim == 1 else values[:, 0])
 
     def sparse(self, value: Encoded, rows: Selection, reduced: bool) -> Sparse:
         """Rows x columns."""

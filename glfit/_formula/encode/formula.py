@@ -14,10 +14,10 @@ from glfit._data.frames import Frame, aligned, open_table
 from glfit._data.kinds import Column, Labels, Level, check_finite
 from glfit._data.rows import Matrix, Sums, Table
 from glfit._data.schema import Schema
-from glfit._data.types import Array, Floats, Index, Mask
+from glfit._data.types import Array, Floats, Index, Mask, Selection
 from glfit._families import Family
 from glfit._families.risk_sets import STRATUM
-from glfit._formula.encode import gaps, screening
+from glfit._formula.encode import gaps, pairing, screening
 from glfit._formula.encode.columns import Columns
 from glfit._formula.encode.factors import Encoded, Factor, numbers
 from glfit._formula.encode.level_counts import LevelCounts
@@ -27,12 +27,13 @@ from glfit._formula.encode.rowwise import is_rowwise
 from glfit._formula.encode.screening import Tally, Usable
 from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value
 from glfit._formula.parse.dot import Undecided, Variety
+from glfit._formula.parse.pairs import Paired, Search
 from glfit._formula.parse.parser import ParsedTerm, settled
 from glfit._formula.parse.shorthands import correlated
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._runtime.errors import InputError, listing, show, warn
-from glfit._terms import KINDS, Layout, kind_of_product
+from glfit._terms import KINDS, Layout, Margin, kind_of_product
 
 PIECE = 20_000  # rows of a basis that are computed at once
 
@@ -89,6 +90,9 @@ class Formula:
     rare: list[Rare] = field(default_factory=list)
     strata: list[int] = field(default_factory=list)  # the factors in strata()
     kept_gaps: dict[str, int] = field(default_factory=dict)  # missing values, by column
+    search: Search | None = None  # of pairs(), until it has been made
+    searched: int | None = None  # and then the number of its candidates
+    variety: Variety = field(default_factory=lambda: Variety({}), repr=False)
     columns: Columns = field(init=False, repr=False)
     layout: Layout = field(init=False, repr=False)
     dialect: ClassVar[int] = 2
@@ -99,11 +103,16 @@ class Formula:
             function: name for name, kind in KINDS.items() for function in kind.functions.values()
         }
         kinds = [asks[factor.transform] if factor.transform else None for factor in self.factors]
-        for part in (part for term in self.terms for part in term.parts if len(part) == 2):
+        for part in (part for part in self._written if len(part) == 2):
             kind = kind_of_product([kinds[f] for f in part])
             if kind is not None and kind.splits_by_level:
                 smooth, by = part if kinds[part[0]] else part[::-1]
                 self.factors[by].splits = self.factors[smooth].variable
+
+    @property
+    def _written(self) -> list[tuple[int, ...]]:
+        """The products of factors, without those that pairs() has found."""
+        return [part for term in self.terms if term.pair is None for part in term.parts]
 
     @property
     def response(self) -> str:
@@ -141,14 +150,14 @@ class Formula:
 
     def screen(self, frame: Frame, roles: Roles, missing: str) -> Screened:
         """Drop the rows that have a gap or no weight."""
-        lacking = self._gaps(frame, range(len(self.factors)))
+        lacking = self._gaps(frame, range(len(self.factors)), missing == "raise")
         usable = screening.screen(frame.index, lacking, roles, partial(_vector, frame), missing)
         if len(usable.kept) < frame.n:
             response = {name: frame.columns[name] for name in self.factors[0].code.columns}
             usable = usable._replace(whole=Frame(frame.index, response))
             frame = frame.take(usable.kept)
         if needs := [factor.code.required for factor in self.factors if factor.keeps_gaps]:
-            kept = gaps.KeptGaps.of(frame, needs, usable.weights)
+            kept = gaps.KeptGaps.of(frame, needs, usable.weights, usable.counts)
             usable = usable._replace(tally=usable.tally._replace(kept=kept))
         return Screened(replace(frame, counts=usable.counts), usable)
 
@@ -182,14 +191,15 @@ class Formula:
 
     @property
     def undecided(self) -> list[str]:
-        """The columns of s(.), until `settle` has seen how many values they have."""
-        return [factor.name for factor in self.factors if isinstance(factor.code, Undecided)]
+        """The columns of s(.) and pairs(), until `settle` has seen how many values they have."""
+        return [f.name for f in self.factors if isinstance(f.code, Undecided | Paired)]
 
     def settle(self, variety: Variety) -> None:
         codes, self.terms = settled([factor.code for factor in self.factors], self.terms, variety)
         self.factors = [replace(self.factors[k], code=code) for k, code in codes.items()]
         self.offsets = [list(codes).index(k) for k in self.offsets]
         self.strata = [list(codes).index(k) for k in self.strata]
+        self.variety = variety
         self.__post_init__()
 
     @uncollected()
@@ -218,6 +228,7 @@ class Formula:
         self.learn_schemas(frame)
         self.lay_out()
         self.learn_fills(self.sums_for_fills(rows, values))
+        self.learn_margins(usable.tally)
         self.rare = rare_levels(
             self.factors, self.terms, values, usable.tally.observations, usable.counts
         )
@@ -278,6 +289,48 @@ class Formula:
         for k, total in zip(self.filled, sums, strict=True):
             self.factors[k].fill = total[1:] / (total[0] or 1)
 
+    # pairs()
+
+    def learn_margins(self, tally: Tally) -> None:
+        for factor in (factor for factor in self.factors if factor.paired):
+            name = factor.code.columns[0]
+            lacking = tally.kept.observations[name] / tally.observations
+            factor.margin = pairing.margin_of(factor, self.variety.values.get(name, ()), lacking)
+
+    def margin(self, factor: int) -> Margin:
+        margin = self.factors[factor].margin
+        assert margin is not None
+        return margin
+
+    def candidate_pairs(self, left_out: Mask) -> list[tuple[int, ...]]:
+        """Those to be searched. `left_out` marks the terms whose weight is infinite."""
+        assert self.search is not None
+        columns = (self.columns_of(self.factors_of([k])) for k in range(len(self.terms)))
+        pairs = zip(map(frozenset, columns), left_out, strict=True)
+        written = {names for names, is_out in pairs if is_out or len(names) == 2}
+        return pairing.candidates(self.factors, self.search, written)
+
+    @property
+    def most_pairs(self) -> float:
+        return 0 if self.search is None else self.search.most
+
+    def with_pairs(self, pairs: list[pairing.Pair], searched: int) -> "Formula":
+        """An ordinary formula, which has these as its last terms."""
+        added = [
+            ParsedTerm(":".join(self.columns_of(factors)), [factors], False, pair=basis)
+            for factors, basis in pairs
+        ]
+        formula = replace(self, terms=self.terms + added, search=None, searched=searched)
+        formula.lay_out()
+        return formula
+
+    def _with_margins(self, values: dict[int, Encoded], n: int, rows: Selection) -> Matrix:
+        """Rows for the search, which have the margins after their dense columns."""
+        dense, thin = self.columns.matrix(values, n, None, rows)
+        paired = (k for k, factor in enumerate(self.factors) if factor.margin is not None)
+        margins = (self.factors[k].margin_columns(values[k], rows) for k in paired)
+        return Matrix(np.vstack([dense.T, *margins]).T, thin)
+
     def learn_schemas(self, frame: Frame) -> None:
         """Remember what each column holds, with a factor's order where code may depend on it."""
         codes = [f.code for f in self.factors if isinstance(f.code, Expression)]
@@ -301,7 +354,7 @@ class Formula:
                     each = "columns" if slope.levels is None else "levels"
                     why = f"{slope.name} has an effect for each of its {count:,} {each}. "
                     raise correlated(term.name, why)
-        for f in {f for term in self.terms for part in term.parts if len(part) > 1 for f in part}:
+        for f in {f for part in self._written if len(part) > 1 for f in part}:
             if (factor := self.factors[f]).kind and factor.transform:
                 factor.state.update(factor.transform.for_products(factor.state))
         self.columns = Columns(self.factors, self.terms, self.intercept, self.invariant)
@@ -322,6 +375,8 @@ class Formula:
         if self.strata:
             y[:, STRATUM] = self._stratum(values)
         matrix = partial(self.columns.matrix, values, frame.n, None)
+        if self.search is not None:
+            matrix = partial(self._with_margins, values, frame.n)
         offset = self._whole_offset(values, usable.offset, frame)
         return Table(
             matrix, y, weights, offset, frame.index, self.layout.n_dense, counts=usable.counts
@@ -429,8 +484,8 @@ class Formula:
 
     # Training rows and new rows
 
-    def _gaps(self, frame: Frame, factors: Iterable[int]) -> dict[str, Mask]:
-        strict = (self.factors[k] for k in factors if not self.factors[k].keeps_gaps)
+    def _gaps(self, frame: Frame, factors: Iterable[int], every: bool = False) -> dict[str, Mask]:
+        strict = (self.factors[k] for k in factors if every or not self.factors[k].keeps_gaps)
         names = dict.fromkeys(name for factor in strict for name in factor.code.required)
         return {name: frame.columns[name].gaps() for name in names}
 

@@ -189,6 +189,7 @@ def from_dask(reader: FormulaReader, given: Any) -> Learnt:
     formula.lay_out()
     if formula.filled:
         formula.learn_fills(lazy.sum_over(data, partial(_sums_for_fills, reader), "means"))
+    formula.learn_margins(found.tally)
     formula.rare_from_sample(sample.frame, found.tally)
     table = formula.table(sample, reader.family)
     rows = Partitions(data, reader, found.fingerprint, found.tally.observations, table)

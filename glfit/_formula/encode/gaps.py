@@ -25,19 +25,27 @@ class KeptGaps:
 
     rows: Counter[str] = field(default_factory=Counter)  # by column
     weight: Counter[tuple[str, ...]] = field(default_factory=Counter)  # by a factor's columns
+    observations: Counter[str] = field(default_factory=Counter)  # that the `rows` stand for
 
     @classmethod
-    def of(cls, frame: Frame, needs: Iterable[list[str]], weights: Floats) -> "KeptGaps":
+    def of(
+        cls, frame: Frame, needs: Iterable[list[str]], weights: Floats, counts: Floats | None
+    ) -> "KeptGaps":
         found = cls()
         for names in {tuple(names) for names in needs}:
             if (gaps := incomplete(frame, names)).any():
                 found.weight[names] = weights[gaps].sum()
                 for name in names:
-                    found.rows[name] = int(frame.columns[name].gaps().sum())
-        return cls(+found.rows, found.weight)
+                    found.rows[name] = count = int((gaps := frame.columns[name].gaps()).sum())
+                    found.observations[name] = count if counts is None else int(counts[gaps].sum())
+        return cls(+found.rows, found.weight, found.observations)
 
     def __add__(self, other: "KeptGaps") -> "KeptGaps":
-        return KeptGaps(self.rows + other.rows, self.weight + other.weight)
+        return KeptGaps(
+            self.rows + other.rows,
+            self.weight + other.weight,
+            self.observations + other.observations,
+        )
 
 
 def incomplete(frame: Frame, names: Iterable[str]) -> Mask:

@@ -9,6 +9,8 @@ import pandas as pd
 from glfit._data.frames import Frame
 from glfit._data.kinds import Labels, Numbers
 from glfit._formula.evaluate.expression import Expression, Variable
+from glfit._formula.parse.pairs import Paired
+from glfit._terms import RANK_KNOTS
 
 FEWEST_TO_SMOOTH = 5  # different values; a number with fewer stays linear
 
@@ -41,9 +43,7 @@ class Variety:
         columns = {name: frame.columns[name] for name in names}
         return cls(
             {
-                name: frozenset(
-                    pd.unique(column.numbers()[~column.gaps()])[:FEWEST_TO_SMOOTH].tolist()
-                )
+                name: frozenset(pd.unique(column.numbers()[~column.gaps()])[:RANK_KNOTS].tolist())
                 for name, column in columns.items()
                 if not isinstance(column, Labels)
             }
@@ -55,7 +55,10 @@ class Variety:
             self.values | other.values | {k: self.values[k] | other.values[k] for k in both}
         )
 
-    def decide(self, code: Variable | Expression) -> Variable | Expression:
+    def decide(self, code: Variable | Expression, paired: int) -> Variable | Expression:
+        """`paired` is the number of variables in pairs()."""
+        if isinstance(code, Paired):
+            return code.decided(len(self.values.get(code.name, ())), paired)
         if not isinstance(code, Undecided):
             return code
         varied = len(self.values.get(code.name, ())) >= FEWEST_TO_SMOOTH

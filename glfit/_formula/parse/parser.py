@@ -11,13 +11,16 @@ from glfit._formula.evaluate.syntax import STRING, ParsedCode, as_code
 from glfit._formula.evaluate.vocabulary import LEVELS_ONLY, NEWER
 from glfit._formula.parse.dot import Undecided, Variety
 from glfit._formula.parse.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
+from glfit._formula.parse.pairs import MOST_VARIABLES, Paired, Search
 from glfit._formula.parse.shorthands import as_factor, random_terms, spelt_out, split_commas
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._runtime.errors import InputError, listing, suggest
+from glfit._terms import PairBasis
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
 _SPECIAL = re.compile(r"(free|group|offset|strata)\s*(?=\()")
+_PAIRS = re.compile(r"pairs ?(?=\()")
 _SMOOTH_DOT = re.compile(r"s ?\( ?\. ?(?=[,)])")
 _DOT_ARGUMENT = re.compile(r"[(,=] ?\. ?[,)]")
 _BY = re.compile(r" ?by ?=(?!=)(.*)")
@@ -31,6 +34,7 @@ class ParsedTerm(NamedTuple):
     parts: list[Product]  # several only in a group(...)
     free: bool
     barred: bool = False  # written with one |, under which lme4 correlates its columns
+    pair: PairBasis | None = None  # if it was found by pairs()
 
 
 class Parsed(NamedTuple):
@@ -44,6 +48,7 @@ class Parsed(NamedTuple):
     strata: list[int]
     responses: list[str]  # the arguments of a cbind() on the left
     dotted: list[str]  # the columns that are in a term only because of . or s(.)
+    search: Search | None  # of pairs()
 
 
 def has_survival_response(formula: object) -> bool:
@@ -86,15 +91,16 @@ def settled(
 
     The factors that are left come by their old numbers, and the terms use their new places.
     """
-    decided = [variety.decide(code) for code in codes]
+    paired = sum(isinstance(code, Paired) for code in codes)
+    decided = [variety.decide(code, paired) for code in codes]
     keys = [(code.source.key,) if isinstance(code, Expression) else code.name for code in decided]
     first: dict[Hashable, int] = {}
     twin = list(range(len(codes)))
     for k in sorted({k for term in terms for part in term.parts for k in part}):
-        twin[k] = first.setdefault(keys[k], k)
+        twin[k] = k if isinstance(codes[k], Paired) else first.setdefault(keys[k], k)
     place = {k: new for new, k in enumerate(sorted(set(twin)))}
     merged: dict[Hashable, ParsedTerm] = {}
-    for name, parts, free, barred in terms:
+    for name, parts, free, barred, _ in terms:
         distinct = [tuple(dict.fromkeys(twin[k] for k in part)) for part in parts]
         if any(isinstance(codes[k], Undecided) for k in parts[0]):
             name = ":".join(decided[k].name for k in distinct[0])
@@ -127,14 +133,16 @@ class _Parser:
         self.dotted: set[int] = set()
         self.undecided: set[int] = set()  # the columns of s(.)
         self.written: set[int] = set()
-        self.hidden = {name for name in NEWER if callable(scope.get(name))}
+        self.search: Search | None = None
+        self.paired: dict[int, bool] = {}  # the columns of pairs(), and whether each was named
+        self.hidden = {name for name in (*NEWER, "pairs") if callable(scope.get(name))}
 
     def parse(self, formula: str) -> Parsed:
         text = " ".join(_QUOTED.sub(self._mask, formula).split())
         left, right = self._sides(text)
         self._response(left)
         grammar = Grammar(self, right)
-        terms = self._narrow_dot(grammar.terms())
+        terms = self._narrow_pairs(self._narrow_dot(grammar.terms()))
         offsets = [term[0] for term in terms if len(term) == 1 and term[0] in self.offsets]
         terms = [term for term in terms if len(term) > 1 or term[0] not in self.offsets]
         parsed = [self._finish(term) for term in sorted(terms, key=len)]
@@ -185,6 +193,51 @@ class _Parser:
         taken |= {k for k in self.undecided - in_products if self.names[k] in written_out}
         return [term for term in terms.values() if taken.isdisjoint(term)]
 
+    def _narrow_pairs(self, terms: list[Product]) -> list[Product]:
+        """A column of pairs() that has a term of its own stays for the search alone."""
+        if self.search is None:
+            return terms
+        if any(len(term) > 1 and self.paired.keys() & term for term in terms):
+            raise InputError("pairs() cannot multiply another term. Add that with +.")
+        present = {term[0] for term in terms}
+        self.paired = {
+            k: named
+            for k, named in self.paired.items()
+            if k in present and (named or self.names[k] not in self.reserved)
+        }
+        what, advice = "pairs() has {} variables", "Name those that are most likely to matter."
+        limits.check(len(self.paired), MOST_VARIABLES, what, advice)
+        others = [
+            k for k in present if (k,) in terms and not isinstance(self.factors.get(k), Paired)
+        ]
+        members = [f for k in others for part in self.groups.get(k, [(k,)]) for f in part]
+        columns = (self.factors[k].columns for k in members if k not in self.offsets)
+        elsewhere = {names[0] for names in columns if len(names) == 1}
+        return [
+            term
+            for term in terms
+            if not isinstance(self.factors.get(term[0]), Paired)
+            or (term[0] in self.paired and self.names[term[0]] not in elsewhere)
+        ]
+
+    def _pairs(self, word: str, arguments: list[str]) -> Terms:
+        if self.search is not None:
+            raise InputError("A formula has one pairs(). Forbid single pairs with - a:b.")
+        self.search, written, dotted = Search(), self.written, set(self.dotted)
+        if not (arguments := self.search.without_options(arguments)) or not arguments[0].strip():
+            raise InputError("pairs() needs columns, as in pairs(a, b, c) or pairs(.).")
+        self.written = set()
+        for term in self._members(word, ",".join(arguments)).values():
+            if len(term) > 1 or type(self.factors.get(term[0])) is not Variable:
+                raise InputError(
+                    f"pairs() takes columns, not {':'.join(self.names[k] for k in term)}. To "
+                    "choose a main effect write it beside them, as in pairs(a, b) + C(a)."
+                )
+            number = self._number(("pairs", name := self.names[term[0]]), name)
+            self.factors[number], self.paired[number] = Paired(name), term[0] in self.written
+        self.written, self.dotted = written, dotted
+        return collect((k,) for k in self.paired)
+
     def _smoothed(self, number: int) -> str | None:
         """The column x, if the operand is s(x)."""
         code = self.factors.get(number)
@@ -192,13 +245,16 @@ class _Parser:
         return bare[1] if bare else None
 
     def also_removed(self, terms: Terms, removed: Terms) -> list[frozenset[int]]:
-        """The terms from s(.) that a minus names, as x or as s(x)."""
+        """The terms from s(.) or pairs() that a minus names, as x or as s(x)."""
 
         def plain(term: Product) -> frozenset[str]:
             return frozenset(self._smoothed(k) or self.names[k] for k in term)
 
-        named = {plain(term) for term in removed.values()} if self.undecided else ()
-        return [k for k, term in terms.items() if k & self.undecided and plain(term) in named]
+        open_ones = self.undecided.union(self.paired)
+        named = {plain(term) for term in removed.values()} if open_ones else set()
+        if self.search is not None:
+            self.search.forbidden |= named
+        return [k for k, term in terms.items() if k & open_ones and plain(term) in named]
 
     def _finish(self, term: Product) -> ParsedTerm:
         """Name a term, and multiply out any groups in it."""
@@ -224,7 +280,7 @@ class _Parser:
     def _check_response_is_no_term(self, terms: list[ParsedTerm]) -> None:
         response = self.factors[0]
         needed = set(response.columns)
-        for k in dict.fromkeys(k for term in terms for part in term.parts for k in part):
+        for k in [*dict.fromkeys(k for t in terms for p in t.parts for k in p), *self.paired]:
             if needed.issubset(self.factors[k].columns):
                 raise InputError(
                     f"The response {response.name} is also among the terms, in {self.names[k]}. "
@@ -235,15 +291,19 @@ class _Parser:
         self, text: str, terms: list[ParsedTerm], offsets: list[int], intercept: bool
     ) -> Parsed:
         """Keep only the factors that are used."""
-        used = dict.fromkeys([0, *(k for t in terms for part in t.parts for k in part), *offsets])
+        in_terms = (k for term in terms for part in term.parts for k in part)
+        used = dict.fromkeys([0, *self.paired, *in_terms, *offsets])
         place = {k: new for new, k in enumerate(used)}
         terms = [t._replace(parts=[tuple(place[k] for k in p) for p in t.parts]) for t in terms]
         factors = [self.factors[k] for k in used]
         strata = [place[k] for k in offsets if k in self.strata]
         offsets = [place[k] for k in offsets if k not in self.strata]
         unnamed = (self.dotted - self.written) | self.undecided
+        unnamed |= {k for k, named in self.paired.items() if not named}
         dotted = [self.names[k] for k in used if k in unnamed]
-        return Parsed(text, factors, terms, offsets, intercept, strata, self.responses, dotted)
+        return Parsed(
+            text, factors, terms, offsets, intercept, strata, self.responses, dotted, self.search
+        )
 
     def operand(self, word: str) -> Terms:
         if word == ".":
@@ -259,6 +319,10 @@ class _Parser:
             return lone(self._column(word))
         if (call := _SMOOTH_DOT.match(word)) and closing(word, 1) == len(word):
             return self._smooth_dot(split_commas(word[call.end() : -1])[1:])
+        if "pairs" not in self.hidden and (call := _PAIRS.match(word)):
+            if closing(word, call.end()) < len(word):
+                raise InputError(f"Cannot read {self.unmask(word)}: pairs() is a term of its own.")
+            return self._pairs(word, split_commas(word[call.end() + 1 : -1]))
         if not _SPECIAL.match(word) and _DOT_ARGUMENT.search(word):
             raise InputError(
                 f"Cannot read {self.unmask(word)}: . stands for the other columns only as a term, "
@@ -376,6 +440,11 @@ class _Parser:
             raise InputError("free() and group() need at least one term.")
         grammars = [Grammar(self, piece) for piece in split_commas(inside)]
         terms = collect(term for grammar in grammars for term in grammar.terms().values())
+        if any(term & self.paired.keys() for term in terms):
+            raise InputError(
+                f"pairs() cannot be inside {self.unmask(word)}. For a main effect that is not "
+                "penalised write pairs(a, b) + free(a)."
+            )
         has_offset = any(not self.offsets.isdisjoint(term) for term in terms)
         if has_offset or any(grammar.intercept is not None for grammar in grammars):
             raise InputError(

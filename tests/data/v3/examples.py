@@ -11,6 +11,7 @@ from glfit import glfit
 HERE = Path(__file__).parent
 MODELS = {
     "kept_gaps": ("y ~ s(x, bs='rank', k=8) + log(z) * g", {"missing": "keep", "adaptive": "reml"}),
+    "pairs": ("y ~ pairs(.)", {}),
 }
 
 
