@@ -21,7 +21,7 @@ from glfit._data.types import TINY, Floats, Index
 from glfit._design.design import Design, make_design
 from glfit._families import Family, RowFamily, SurvivalFamily
 from glfit._fitting.problem import PenaltyOptions, Start, fit_null_model
-from glfit._fitting.reml_weights import rough_fit
+from glfit._fitting.reml_weights import informative_rows, rough_fit
 from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.pairing import Pair
 from glfit._linalg.groups import Groups
@@ -31,7 +31,9 @@ from glfit._terms import Metric, PairBasis, margins_of
 ROUNDS, BATCH = 6, 12  # of the search, and the pairs that join in each
 TRIES = 2  # of one pair, which may have lost to another that has since left
 FEWEST_KEPT = 2  # of a batch, for the search to go on
-LEAST_RATIO = 1.3  # of a pair's squared scores to their size under noise
+# The gain that a pair's scores must promise, for each row and in all. It is low, since scores
+# understate the gain where the two variables are correlated.
+PROMISE, LEAST_PROMISE = 1e-4, 0.3
 SCREENED = 1_000  # columns of Φ; with many variables each has only its leading components
 # A pair stays if its gain has a p-value below (FALSE + FALSE_EACH × the pairs kept) / candidates.
 FALSE, FALSE_EACH, LOOSEST = 0.5, 0.25, 0.1
@@ -106,7 +108,14 @@ class PairSearch:
                     break
                 taken = {pair.factors for pair in pairs}
                 left = [c for c in candidates if c not in taken and tries[c] < TRIES]
-                chosen = self._screened(rows, found.with_pairs, design, fit.mode.point.theta, left)
+                chosen = self._screened(
+                    rows,
+                    found.with_pairs,
+                    design,
+                    fit.mode.point.theta,
+                    left,
+                    max(PROMISE * informative_rows(design), LEAST_PROMISE),
+                )
                 if not (new := self._purified(rows, chosen)):
                     break
                 tries.update(chosen)
@@ -129,6 +138,7 @@ class PairSearch:
         design: Design,
         theta: Floats,
         left: list[tuple[int, ...]],
+        least: float,
     ) -> list[tuple[int, ...]]:
         """The most promising of the pairs that are left."""
         if not left:
@@ -146,8 +156,8 @@ class PairSearch:
         z = np.maximum(squares[a, b] / np.maximum(noise[a, b], TINY), 1)
         # As for any group in `reml_weights`, with the margins' effective numbers of components.
         sizes = [1 / (self.formula.margin(k).variances ** 2).sum() for k in self._variables]
-        gains = np.take(sizes, a) * np.take(sizes, b) * (z - 1 - np.log(z)) * (z > LEAST_RATIO)
-        return [left[k] for k in np.argsort(-gains, kind="stable")[:BATCH] if gains[k] > 0]
+        gains = np.take(sizes, a) * np.take(sizes, b) * (z - 1 - np.log(z))
+        return [left[k] for k in np.argsort(-gains, kind="stable")[:BATCH] if gains[k] > least]
 
     def _purified(self, rows: Rows, chosen: list[tuple[int, ...]]) -> list[Pair]:
         """These pairs, less what their margins can fit on the rows."""

@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glfit._data.types import TINY, Floats, Index, Mask
+from glfit._design.design import Design
 from glfit._fitting.pilot import Pilot, PilotPart
 from glfit._fitting.problem import Problem, RemlSummary, Start
 from glfit._fitting.reml import LEAST, MOST, Components, Mode, Selection, fit_variances
@@ -98,6 +99,13 @@ def rough_fit(problem: Problem, least_gain: Callable[[int], float] = lambda kept
     return RoughFit(mode, gains, Start(dict(zip(keys, ridge.tolist(), strict=True)), thetas))
 
 
+def informative_rows(design: Design) -> float:
+    """The number of rows, or of a rare outcome."""
+    if not design.family.separable:
+        return design.moments.n
+    return min(design.moments.n, design.family.effective_rows(design.sample, 1.0))
+
+
 def _keys(problem: Problem) -> list[tuple[str, int]]:
     """By group: its term's name, and its role."""
     basis, names = problem.design.basis, [term.name for term in problem.design.layout.terms] + [""]
@@ -144,16 +152,9 @@ class _Selection(Selection):
         self._of_searched, self.rough = of_searched, None if of_searched is None else ROUGH
         marks = [term.searched for term in design.layout.terms] + [False]
         self.searched = np.array(marks)[design.basis.term]
-        crowding = design.basis.weights[self._candidates].sum() / max(self._rows, 1)
+        crowding = design.basis.weights[self._candidates].sum() / max(informative_rows(design), 1)
         share = np.interp(crowding, [CROWDED, PACKED], [0, 1])
         self._least_gain = float(share * np.log(max(self._candidates.sum(), 1)))
-
-    @property
-    def _rows(self) -> float:
-        design = self._problem.design
-        if not design.family.separable:
-            return design.moments.n
-        return min(design.moments.n, design.family.effective_rows(design.sample, 1.0))
 
     def start(self) -> Mode:
         """The groups share a signal that is as large as the noise."""

@@ -112,7 +112,7 @@ def test_cut_foreign_and_newer_files(res, tmp_path):
         with pytest.raises(GlfitError, match="not a glfit model, or is damaged"):
             load(io.BytesIO(bad))
     with pytest.raises(GlfitError, match="version 7, from a newer glfit"):
-        load(edited(content, '"version": 2', '"version": 7'))
+        load(edited(content, '"version": 3', '"version": 7'))
     with pytest.raises(GlfitError, match="Cannot read"):
         load(tmp_path / "absent")
 
