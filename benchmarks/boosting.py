@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from glfit import glfit
 
-PAGE, SEEDS, DRAWS = "pairs-compared.md", 3, 150
+PAGE, SEEDS, DRAWS = "pairs-compared.md", 3, 100
 
 
 def ours(train, test, family):

@@ -45,6 +45,7 @@ MODELS = {
     "`offset`": ("", {"offset": "o"}),
     "`sigma`": ("", {"sigma": 1}),
     "`adaptive`": ("", {"adaptive": True}),
+    '`adaptive="reml"`': ("", {"adaptive": "reml"}),
     "`ridge`": ("", {"ridge": 0.5}),
     "`mcp`": ("", {"penalty": "mcp"}),
     "`scad`": ("", {"penalty": "scad"}),
@@ -53,6 +54,7 @@ MODELS = {
     "`s(x)`, `s(x, by=g)`, `te(x, z)`": ("+ s(z, by=g, k=4) + te(z, v, k=3)", {}),
     "`re(g)`": ("+ re(site)", {}),
     "`steps(x)`": ("+ steps(start)", {}),
+    "`pairs()`": ("+ pairs(z, v)", {}),
     "`strata(g)`": ("+ strata(site)", {}),
 }
 # What is asked of the plain fit. Each gives numbers that must be finite.
@@ -60,6 +62,7 @@ USES = {
     "`sure`": lambda res, d: res.criterion("sure"),
     "`loo`": lambda res, d: res.criterion("loo"),
     "`cv`": lambda res, d: res.criterion("cv"),
+    "`reml`": lambda res, d: res.criterion("reml"),
     "`leverage`": lambda res, d: res.leverage,
     "`jacobian`": lambda res, d: res.jacobian(),
     "`resid`": lambda res, d: res.resid,

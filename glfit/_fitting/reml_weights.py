@@ -90,7 +90,8 @@ def rough_fit(problem: Problem, least_gain: Callable[[int], float] = lambda kept
         mode, estimated, _ = fit_variances(selection.start(), known=known, selection=selection)
     basis, theta, ridge = problem.design.basis, mode.point.theta, np.zeros(problem.groups.count)
     searched, gains = selection.searched[mode.parts.group], np.zeros(len(basis.ranks))
-    found = _gains(mode, mode.dispersion if estimated else known or 1.0, searched)
+    dispersion = mode.dispersion if estimated else known or 1.0
+    _, found = _pruned(mode, dispersion, searched, lambda left: np.full(len(left), -np.inf))
     gains[basis.term[mode.parts.group[searched]]] = found[searched]
     ridge[mode.parts.group], keys = mode.ridge, _keys(problem)
     thetas: dict[tuple[str, int], Floats] = {}
@@ -112,19 +113,36 @@ def _keys(problem: Problem) -> list[tuple[str, int]]:
     return [(names[term], role) for term, role in zip(basis.term, basis.role.tolist(), strict=True)]
 
 
-def _gains(mode: Mode, dispersion: float, marked: Mask) -> Floats:
-    """By group: how far the criterion would rise without it, at the same other variances."""
-    parts, gains = mode.parts, np.full(mode.parts.groups.count, np.inf)
+def _pruned(
+    mode: Mode, dispersion: float, marked: Mask, least: Callable[[Mask], Floats]
+) -> tuple[Mask, Floats]:
+    """By group: whether it is removed, and the gain of the marked ones that are left.
+
+    A gain is how far the criterion would rise without the group, at the same other variances. It
+    must reach `least` of the groups that are left. They go one at a time, weakest first, because
+    two that copy each other gain little each.
+    """
+    parts, gone = mode.parts, np.zeros(mode.parts.groups.count, bool)
+    gains = np.full(len(gone), np.inf)
     if not len(chosen := np.flatnonzero(marked)):
-        return gains
+        return gone, gains
     groups, index = parts.groups.pick(chosen)
-    inverse = mode.columns(index)[index]
-    for b, start, size in zip(chosen, groups.starts, groups.sizes, strict=True):
-        at = np.arange(start, start + size)
-        factor = algebra.cholesky(algebra.square(inverse, at) * mode.ridge[b])
-        misfit = (algebra.forward(factor, mode.theta[index[at]]) ** 2).sum() * mode.ridge[b]
-        gains[b] = mode.weight * misfit / dispersion + algebra.log_determinant(factor)
-    return gains
+    inverse, theta = mode.columns(index)[index], mode.theta[index]
+    places = {
+        b: slice(at, at + k) for b, at, k in zip(chosen, groups.starts, groups.sizes, strict=True)
+    }
+    while places:
+        for b, at in places.items():
+            factor = algebra.cholesky(inverse[at, at] * mode.ridge[b])
+            misfit = (algebra.forward(factor, theta[at]) ** 2).sum() * mode.ridge[b]
+            gains[b] = mode.weight * misfit / dispersion + algebra.log_determinant(factor)
+        excess = np.where(gone, np.inf, gains - least(~gone))
+        if excess[weakest := excess.argmin()] >= 0:
+            break
+        at, gone[weakest] = places.pop(weakest), True
+        moves = algebra.solve(algebra.cholesky(inverse[at, at]), inverse[at]).T
+        theta, inverse = theta - moves @ theta[at], inverse - moves @ inverse[at]
+    return gone, gains
 
 
 def _idle(mode: Mode, dispersion: float) -> Mask:
@@ -197,8 +215,12 @@ class _Selection(Selection):
         if gain < NEARLY_SETTLED:
             new = self._entering(mode, dispersion)
             if not new.any() or self.rough:
-                least = self._least_gains(mode)[group] * (mode.parts.shrunk & ~self._stays[group])
-                leaving |= _gains(mode, dispersion, least > 0) < least
+                marked = (
+                    mode.parts.shrunk & ~self._stays[group] & (self._least_gains(group)[group] > 0)
+                )
+                leaving |= _pruned(
+                    mode, dispersion, marked, lambda left: self._least_gains(group[left])[group]
+                )[0]
         leaving &= ~self._stays[group]
         leaving[0] &= not leaving.all()  # a fit needs some coordinate
         if not (leaving.any() or new.any()):
@@ -223,16 +245,16 @@ class _Selection(Selection):
         # This gain is exact if Q is a multiple of a projection.
         gains = trace**2 / squares * (z - 1 - np.log(np.maximum(z, 1)))
         best = np.argsort(-gains, kind="stable")
-        least = np.maximum(self._least_gains(mode)[chosen], self.rough or FLAT)
+        least = np.maximum(self._least_gains(mode.parts.group)[chosen], self.rough or FLAT)
         best = best[(gains > least)[best]][:MOST_ENTERING]
         ridge[chosen[best]] = squares[best] / (trace * (z - 1))[best]
         return ridge
 
-    def _least_gains(self, mode: Mode) -> Floats:
-        """By the problem's group. Terms that a search has kept need no more."""
+    def _least_gains(self, inside: Index) -> Floats:
+        """By the problem's group, while those `inside` are in the fit."""
         least = 0.0
         if self._of_searched is not None:
-            least = max(self._of_searched(self.searched[mode.parts.group].sum()), self._least_gain)
+            least = max(self._of_searched(self.searched[inside].sum()), self._least_gain)
         return np.where(self.searched, least, self._least_gain)
 
 

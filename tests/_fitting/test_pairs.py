@@ -226,3 +226,10 @@ def test_too_many_variables_are_refused_at_once():
     d = pd.DataFrame(np.zeros((3, 502))).add_prefix("x")
     with pytest.raises(InputError, match="501 variables, over the limit of 500"):
         GroupLasso.from_formula("x0 ~ pairs(.)", d)
+
+
+def test_a_pair_is_not_lost_to_its_copies():
+    d = rows().assign(a2=lambda d: 2 * d.a, b2=lambda d: d.b + 1)
+    d["y"] += -0.55 * d.a * d.b
+    terms = glfit("y ~ pairs(a, b, a2, b2)", d, lambdas=1).pairs.term
+    assert any("a" in term and "b" in term for term in terms)
