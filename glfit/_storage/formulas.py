@@ -93,7 +93,7 @@ def _read_role(field: Field) -> str | bool | None:
 
 def _write_term(term: ParsedTerm) -> Document:
     entry: Document = {"name": term.name, "products": term.parts, "free": term.free}
-    if (pair := term.pair) is not None:
+    if (pair := term.basis) is not None:
         entry["pair"] = {"left": pair.left, "right": pair.right, "removed": pair.removed}
     return entry
 
@@ -121,7 +121,7 @@ def _read_term(field: Field, factors: list[Factor]) -> ParsedTerm:
     pair = None
     if not field.get("pair").null:
         pair = _read_pair(field["pair"], [factors[k] for part in parts for k in part])
-    return ParsedTerm(field["name"].text(), parts, field["free"].flag(), pair=pair)
+    return ParsedTerm(field["name"].text(), parts, field["free"].flag(), basis=pair)
 
 
 def _write_factor(factor: Factor) -> Document:

@@ -14,7 +14,7 @@ from glfit._terms.base import (
     newer_functions,
     term_functions,
 )
-from glfit._terms.pair import Margin, Pair, PairBasis, Pooled, margins_of
+from glfit._terms.pair import Margin, PairBasis, PairTerm, Pooled, margins_of
 from glfit._terms.parametric import Parametric
 from glfit._terms.random_effect import RandomEffect
 from glfit._terms.smooth import RANK_KNOTS
@@ -56,7 +56,7 @@ def make_term(name: str, parts: tuple[Part, ...], free: bool, operands: list[Ope
 
 
 def make_pair(name: str, parts: tuple[Part, ...]) -> Term:
-    return Pair.make(name, parts, False, [])
+    return PairTerm.make(name, parts, False, [])
 
 
 def pooled_kind(levels: int) -> str:

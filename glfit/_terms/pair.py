@@ -86,7 +86,7 @@ def margins_of(first: Floats, second: Floats) -> Floats:
     return np.vstack([np.ones(first.shape[1]), first, second])
 
 
-class Pair(Term):
+class PairTerm(Term):
     """One group, whose norm is that of its coefficients."""
 
     kind, searched = "pair", True

@@ -43,6 +43,7 @@ def found(res):
 TRUE = {frozenset("ab"), frozenset("cg")}
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     "formula, options",
     [

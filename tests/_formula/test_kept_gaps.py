@@ -64,6 +64,7 @@ FORMULAS = [
 ]
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_containers_agree_and_every_output_works(formula, tmp_path):
     d = gappy().sort_values("x")  # so that the last partition has no x

@@ -57,10 +57,10 @@ class Columns:
         present = {frozenset(part) for term in terms for part in term.parts}
         products, constant = [], intercept
         for k, term in enumerate(terms):
-            if term.pair is not None:
-                columns = range(len(term.pair.left))
+            if term.basis is not None:
+                columns = range(len(term.basis.left))
                 products.append(
-                    Product(k, term.parts[0], (False, False), columns, False, term.pair)
+                    Product(k, term.parts[0], (False, False), columns, False, term.basis)
                 )
                 continue
             for part in term.parts:
@@ -102,7 +102,7 @@ class Columns:
         operands = self._operands(terms)
         laid = [
             make_term(name, parts, term.free, operands.get(k, []))
-            if term.pair is None
+            if term.basis is None
             else make_pair(name, parts)
             for k, (name, parts, term) in enumerate(
                 zip(term_names, self._parts(), terms, strict=True)

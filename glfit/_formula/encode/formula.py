@@ -112,7 +112,7 @@ class Formula:
     @property
     def _written(self) -> list[tuple[int, ...]]:
         """The products of factors, without those that pairs() has found."""
-        return [part for term in self.terms if term.pair is None for part in term.parts]
+        return [part for term in self.terms if term.basis is None for part in term.parts]
 
     @property
     def response(self) -> str:
@@ -317,7 +317,7 @@ class Formula:
     def with_pairs(self, pairs: list[pairing.Pair], searched: int) -> "Formula":
         """An ordinary formula, which has these as its last terms."""
         added = [
-            ParsedTerm(":".join(self.columns_of(factors)), [factors], False, pair=basis)
+            ParsedTerm(":".join(self.columns_of(factors)), [factors], False, basis=basis)
             for factors, basis in pairs
         ]
         formula = replace(self, terms=self.terms + added, search=None, searched=searched)

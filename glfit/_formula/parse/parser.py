@@ -34,7 +34,7 @@ class ParsedTerm(NamedTuple):
     parts: list[Product]  # several only in a group(...)
     free: bool
     barred: bool = False  # written with one |, under which lme4 correlates its columns
-    pair: PairBasis | None = None  # if it was found by pairs()
+    basis: PairBasis | None = None  # if it was found by pairs()
 
 
 class Parsed(NamedTuple):
