@@ -47,18 +47,13 @@ FLAT = 1e-9  # of the criterion's curvature, along variances that only matter as
 def with_reml_weights(problem: Problem) -> Problem:
     """The problem with those weights, and with what REML has found."""
     family, plain, basis = problem.design.family, problem.plain, problem.design.basis
-    known = problem.options.variance if family.least_squares else None
-    with Bar("REML", 1) as bar:
-        selection = _Selection(problem, bar)
-        mode, estimated, settled = fit_variances(
-            selection.start(), known=known, selection=selection
-        )
-    dispersion = mode.dispersion if estimated else known or 1.0
+    _, mode, found = _selected_fit(problem)
+    dispersion = found.dispersion
     if (idle := _idle(mode, dispersion)).any() and not idle.all():
         mode = Mode.found(problem, mode.parts.without(idle), mode.ridge[~idle], mode.point.theta)
         idle = idle[~idle]
     kept, weights = mode.parts.group[mode.parts.shrunk & ~idle], np.where(plain.free, 0.0, np.inf)
-    summary = RemlSummary(dispersion, mode.residual_dof, estimated, settled)
+    summary = found._replace(residual_dof=mode.residual_dof)
     if not len(kept):
         return replace(
             problem, penalty=plain.reweighted(weights), null_is_optimal=True, reml=summary
@@ -70,7 +65,7 @@ def with_reml_weights(problem: Problem) -> Problem:
     weights[kept] /= basis.weights[kept]
     pilot = None
     if family.constant_hessian:
-        pilot = _pilot(mode, dispersion, estimated, tangential / (tangential + rho))
+        pilot = _pilot(mode, dispersion, found.estimated, tangential / (tangential + rho))
     return replace(problem, penalty=plain.reweighted(weights), pilot=pilot, reml=summary)
 
 
@@ -84,20 +79,30 @@ class RoughFit(NamedTuple):
 
 def rough_fit(problem: Problem, least_gain: Callable[[int], float] = lambda kept: 0.0) -> RoughFit:
     """A term that was searched must gain `least_gain` of the number of such terms that are kept."""
-    known = problem.options.variance if problem.design.family.least_squares else None
-    with Bar("REML", 1) as bar:
-        selection = _Selection(problem, bar, least_gain)
-        mode, estimated, _ = fit_variances(selection.start(), known=known, selection=selection)
+    selection, mode, summary = _selected_fit(problem, least_gain)
     basis, theta, ridge = problem.design.basis, mode.point.theta, np.zeros(problem.groups.count)
     searched, gains = selection.searched[mode.parts.group], np.zeros(len(basis.ranks))
-    dispersion = mode.dispersion if estimated else known or 1.0
-    _, found = _pruned(mode, dispersion, searched, lambda left: np.full(len(left), -np.inf))
+    _, found = _pruned(mode, summary.dispersion, searched, lambda left: np.full(len(left), -np.inf))
     gains[basis.term[mode.parts.group[searched]]] = found[searched]
     ridge[mode.parts.group], keys = mode.ridge, _keys(problem)
     thetas: dict[tuple[str, int], Floats] = {}
     for key, part in zip(keys, np.split(theta, problem.groups.starts[1:]), strict=True):
         thetas[key] = np.append(thetas.get(key, []), part)  # free coordinates are single groups
     return RoughFit(mode, gains, Start(dict(zip(keys, ridge.tolist(), strict=True)), thetas))
+
+
+def _selected_fit(
+    problem: Problem, least_gain: Callable[[int], float] | None = None
+) -> tuple["_Selection", Mode, RemlSummary]:
+    """REML on the groups that earn a variance. With `least_gain` it is a search's rough fit."""
+    known = problem.options.variance if problem.design.family.least_squares else None
+    with Bar("REML", 1) as bar:
+        selection = _Selection(problem, bar, least_gain)
+        mode, estimated, settled = fit_variances(
+            selection.start(), known=known, selection=selection
+        )
+    dispersion = mode.dispersion if estimated else known or 1.0
+    return selection, mode, RemlSummary(dispersion, mode.residual_dof, estimated, settled)
 
 
 def informative_rows(design: Design) -> float:
