@@ -15,6 +15,7 @@ from glfit._terms.bases.transform import State, whole
 
 LINE, CURVE = 0, 1  # the roles of its two groups
 KNOTS, RANK_KNOTS = 20, 30
+UNBOUNDED = (-np.inf, np.inf)
 LEADING = 9  # columns that go into a product, or half of them if that is more
 
 
@@ -36,18 +37,21 @@ class SmoothBasis(Spline):
 
     def learn(self, sketch: Sketch) -> State:
         """The knots, and each curve's values at them."""
-        knots = sketch.points
+        knots, fence = sketch.points, sketch.points[[0, -1]]
+        if self.by_rank and self.inner > 1:  # with fewer knots there is none to spare for a fence
+            fence = roughness.fence_of(sketch)
         if len(knots) > self.inner + 2 and self.by_rank:
-            knots = roughness.rank_knots(sketch, self.inner + 2)
+            knots = roughness.rank_knots(sketch, self.inner + 2, fence)
         elif len(knots) > self.inner + 2:
             knots = np.array(super().learn(sketch)["knots"])
         if len(knots) < 3:
             return {"knots": [float(knots[0]), float(knots[-1])], "curves": []}
-        values = roughness.of_ranks(knots, sketch) if self.by_rank else roughness.cubic(knots)
+        values = roughness.of_ranks(knots, sketch, fence) if self.by_rank else roughness.cubic(knots)
         # The mean of a curve over the rows is that of its values at the knots, with these weights.
         points, counts = sketch.thinned()
         weights = self._through(np.eye(len(knots)), knots.tolist(), points) @ counts / counts.sum()
-        return {"knots": knots.tolist(), "curves": values.T.tolist(), "weights": weights.tolist()}
+        state = {"knots": knots.tolist(), "curves": values.T.tolist(), "weights": weights.tolist()}
+        return state | {"fence": fence.tolist()} if self.by_rank else state
 
     @staticmethod
     def leading(width: int) -> int:
@@ -67,8 +71,9 @@ class SmoothBasis(Spline):
         """
         if "centre" in state:
             return state
-        centre = float(np.mean(state["knots"]))
-        line, curves = np.array(state["knots"]) - centre, np.array(state["curves"])
+        line = np.clip(state["knots"], *state.get("fence", UNBOUNDED))
+        centre = float(line.mean())
+        line, curves = line - centre, np.array(state["curves"])
         if len(curves):
             unit = line / (size := np.linalg.norm(line))
             curves = curves - curves.mean(axis=1, keepdims=True) - np.outer(curves @ unit, unit)
@@ -84,12 +89,13 @@ class SmoothBasis(Spline):
         knots, shape = state["knots"], list(map(len, state["curves"]))
         shaped = shape == [len(knots)] * (len(knots) - 2) and len(state.get("centre", [0])) == 1
         shaped &= "weights" not in state or len(state["weights"]) == len(knots)
+        shaped &= len(state.get("fence", UNBOUNDED)) == 2
         return len(knots) > 1 and knots == sorted(knots) and shaped
 
     def apply(self, x: Floats, state: State) -> Floats:
         out = np.zeros((self.width, len(x)))
         x = np.clip(x, state["knots"][0], state["knots"][-1]) if self.by_rank else x
-        out[0] = x - state.get("centre", [0])[0]
+        out[0] = np.clip(x, *state.get("fence", UNBOUNDED)) - state.get("centre", [0])[0]
         if (count := len(state["curves"])) and len(x):
             out[1 : 1 + count] = self._through(np.array(state["curves"]), state["knots"], x)
         return out

@@ -9,6 +9,8 @@ from scipy import linalg
 from glfit._data.types import Floats
 from glfit._terms.bases.sketch import Sketch
 
+OUTLYING = 0.005  # the largest share of the rows that lie beyond either end of a fence
+
 
 def cubic(knots: Floats) -> Floats:
     """Natural cubic splines, with the roughness ∫f''²."""
@@ -21,19 +23,36 @@ def cubic(knots: Floats) -> Floats:
     return values - np.outer(np.append(0, h.cumsum()), values[-1])
 
 
-def of_ranks(knots: Floats, sketch: Sketch) -> Floats:
-    """Broken lines, with the roughness Σ (step between knots)² / (share of the rows between)."""
+def of_ranks(knots: Floats, sketch: Sketch, fence: Floats) -> Floats:
+    """Broken lines, with the roughness Σ (step between knots)² / (share of the rows between).
+
+    The line that they leave out is level beyond the `fence`.
+    """
     ranks = (sketch.counts.cumsum() - sketch.counts / 2) / sketch.counts.sum()
     roots = np.sqrt(np.diff(np.interp(knots, sketch.points, ranks)))
     # The line is a group of its own. Of all curves that differ by a line, the least rough is the
     # one whose coefficients are orthogonal to the line's.
-    line = np.diff(knots) / np.ptp(knots) / roots
+    line = np.diff(knots.clip(*fence)) / np.ptp(fence) / roots
     steps = roots[:, None] * linalg.qr(line[:, None])[0][:, 1:]
     return np.vstack([np.zeros(steps.shape[1]), steps.cumsum(axis=0)])
 
 
-def rank_knots(sketch: Sketch, count: int) -> Floats:
-    """Values of the data at evenly spaced ranks. A value that many rows share uses up one knot."""
+def fence_of(sketch: Sketch) -> Floats:
+    """The least and the greatest value that is not outlying."""
+    lowest, low, high, highest = sketch.quantiles(np.array([OUTLYING, 0.1, 0.9, 1 - OUTLYING]))
+    inside = sketch.within(min(lowest, 2 * low - high), max(highest, 2 * high - low)).points
+    return (inside if len(inside) > 1 else sketch.points)[[0, -1]]
+
+
+def rank_knots(sketch: Sketch, count: int, fence: Floats) -> Floats:
+    """The extremes, the fence, and values within it at evenly spaced ranks."""
+    outer = np.setdiff1d(sketch.points[[0, -1]], fence)
+    inside, count = sketch.within(*fence), count - len(outer)
+    return np.union1d(outer, inside.points if len(inside.points) <= count else _even(inside, count))
+
+
+def _even(sketch: Sketch, count: int) -> Floats:
+    """A value that many rows share uses up one knot."""
     largest = np.sort(sketch.counts)[::-1]
     rest = sketch.counts.sum() - np.append(0, largest[: count - 2].cumsum())
     between = rest / np.arange(count - 1, 0, -1)  # rows between knots, beside 0, 1, ... lumps
