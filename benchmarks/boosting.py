@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from glfit import glfit
 
-PAGE, SEEDS, DRAWS = "pairs-compared.md", 3, 100
+PAGE, SEEDS, DRAWS = "pairs-compared.md", 3, 300
 
 
 def ours(train, test, family):
@@ -102,20 +102,19 @@ def simulated(rng, n, variables, interacting):
     d = pd.DataFrame((noise[:, 1:] + noise[:, :-1]) / np.sqrt(2)).add_prefix("x")
     eta = np.sin(1.5 * d.x0) + 0.5 * d.x1 + 0.5 * np.abs(d.x2) - 0.4
     if interacting:
-        eta += np.tanh(d.x3 * d.x5) + (d.x0 > 0) * np.sin(d.x4)
+        eta += interacting * (np.tanh(d.x3 * d.x5) + (d.x0 > 0) * np.sin(d.x4))
     return d, eta
 
 
-def draw(family, n, variables, interacting, seed):
+def draw(family, n, variables, interacting, skewed, seed):
     """False pairs kept, whether one is significant, true ones that are, and two coverages."""
     rng = np.random.default_rng(seed)
     d, eta = simulated(rng, n + 500, variables, interacting)
     gaussian = family == "gaussian"
-    d["y"] = (
-        eta + rng.standard_normal(len(d)) if gaussian else 1 * (rng.logistic(size=len(d)) < eta)
-    )
+    noise = rng.exponential(size=len(d)) - 1 if skewed else rng.standard_normal(len(d))
+    d["y"] = eta + noise if gaussian else 1 * (rng.logistic(size=len(d)) < eta)
     res, true = glfit("y ~ pairs(.)", d[:n], family=family, lambdas=1), ["x3:x5", "x0:x4"]
-    real = res.pairs.term.isin(true * interacting).to_numpy()
+    real = res.pairs.term.isin(true * bool(interacting)).to_numpy()
     adjusted = res.inference().terms.pvalue_adj[res.pairs.term] if len(real) else np.zeros(0)
     bounds, mean = (
         res.get_prediction(d[n:]).summary_frame(),
@@ -132,13 +131,18 @@ def draw(family, n, variables, interacting, seed):
 
 def honesty():
     rows = []
-    for (family, n, count), interacting in product(
-        [("gaussian", 800, 10), ("binomial", 1200, 6)], (0, 1)
-    ):
-        found = spread(draw, [(family, n, count, interacting, seed) for seed in range(DRAWS)])
+    cases = [
+        ("gaussian", 800, 10, *case) for case in [(0, False), (0, True), (0.35, False), (1, False)]
+    ]
+    for case in cases + [("binomial", 1200, 6, size, False) for size in (0, 1)]:
+        family, n, count, interacting, skewed = case
+        found = spread(draw, [(*case, seed) for seed in range(DRAWS)])
         kept, *shares = np.mean(found, axis=0)
         error, power, mean, new = (f"{100 * share:.1f}" for share in shares)
-        rows.append([family, f"{n:,}", count, 2 * interacting, f"{kept:.2f}", error])
+        true = {0: "none", 1: "2"}.get(interacting, "2 weak")
+        rows.append(
+            [family + ", skewed noise" * skewed, f"{n:,}", count, true, f"{kept:.2f}", error]
+        )
         rows[-1] += [power if interacting else "-", mean, new if family == "gaussian" else "-"]
     header = ["family", "rows", "variables", "true pairs", "false pairs kept"]
     header += ["draws with a false rejection, %", "power, %", "coverage of the mean, %"]

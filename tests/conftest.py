@@ -3,11 +3,12 @@ from collections import Counter
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import frame
+from helpers import NASTY, frame
 from hypothesis import settings
 
-from glfit import datasets
+from glfit import datasets, glfit
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -65,3 +66,12 @@ def tall():
         cost=rng.gamma(3, np.exp(eta / 2)),
         firm=rng.integers(150, size=800),
     )
+
+
+@pytest.fixture(scope="module")
+def nasty():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((200, len(NASTY))), columns=NASTY)
+    level = rng.integers(len(NASTY), size=200)
+    data["y"] = data.sum(axis=1) + level + rng.standard_normal(200)
+    return glfit("y ~ . + bs(a_b, df=3)", data.assign(g=np.array(NASTY)[level]))

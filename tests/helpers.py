@@ -55,3 +55,6 @@ def r_responses():
     """Rows with every kind of response, and R's fits to them."""
     fits = json.loads((DATA / "r_responses.json").read_text("utf-8"))
     return pd.read_csv(DATA / "r_responses.csv"), fits
+
+
+NASTY = ["<b>", "50%", "a_b", "$x$", "=1+1", "$\\bad{$", '[a], "b" & c', "größe 日本"]

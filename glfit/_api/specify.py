@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from glfit._api import options as check
 from glfit._data import frames
 from glfit._data.frames import Frame
 from glfit._data.given import GivenData
 from glfit._data.rows import Rows
+from glfit._data.types import Floats
 from glfit._families import Family, as_family
 from glfit._fitting.pair_search import PairSearch
 from glfit._fitting.pipeline import EncodedModel
@@ -17,13 +20,14 @@ from glfit._formula.encode.columns import distinct
 from glfit._formula.encode.factors import Factor
 from glfit._formula.encode.formula import Encoder, Formula
 from glfit._formula.encode.from_arrays import from_arrays
+from glfit._formula.encode.pairing import identifiers
 from glfit._formula.encode.roles import Roles
 from glfit._formula.encode.screening import Tally
 from glfit._formula.parse.pairs import Paired
 from glfit._formula.parse.parser import has_survival_response, parse
 from glfit._penalties import Penalty, make_penalty
 from glfit._runtime import progress as bars
-from glfit._runtime.errors import InputError, choose, number, show, warn
+from glfit._runtime.errors import InputError, choose, listing, number, show, warn
 from glfit._terms import Metric
 
 
@@ -220,5 +224,26 @@ def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
             "l1=1 is the lasso, which has no group norms for group_weights to multiply: only 0 "
             "and inf have an effect. Write an l1 below 1, or leave the other weights out."
         )
+    remarks = () if search is None else _leave_out_identifiers(search.formula, frame, weights)
     options = PenaltyOptions(penalty, weights, adaptive)
-    return EncodedModel(encoder, rows, frame, tally, family, metric, options, search)
+    return EncodedModel(encoder, rows, frame, tally, family, metric, options, search, remarks)
+
+
+def _leave_out_identifiers(
+    formula: Formula, frame: Frame | None, weights: Floats
+) -> tuple[str, ...]:
+    """Their terms get an infinite weight. The result is the note that says so."""
+    assert formula.search is not None and frame is not None
+    names = identifiers(formula.search, frame)
+    terms = [
+        k for k, term in enumerate(formula.terms) if term.name in names and np.isnan(weights[k])
+    ]
+    if not terms:
+        return ()
+    weights[terms], names = math.inf, [formula.terms[k].name for k in terms]
+    note = (
+        f"Left out, as it seems only to number the rows: {listing(names)}. To use such a column, "
+        "name it within pairs()."
+    )
+    warn(note)
+    return (note,)

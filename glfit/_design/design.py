@@ -8,7 +8,7 @@ from scipy import sparse
 
 from glfit._data.packed import Packing
 from glfit._data.repeats import merged
-from glfit._data.rows import Chunk, Rows, RowSource, Sums, Table, as_dense
+from glfit._data.rows import Chunk, Rows, RowSource, Table, as_dense
 from glfit._data.sums import Moments, Sample, moment_sums
 from glfit._data.types import TINY, Floats, Mask, Sparse
 from glfit._design.basis import Basis, expanded, make_basis
@@ -45,7 +45,7 @@ class Design:
     conditioning: Conditioning
     wide: bool  # the matrix is held, and its Gram matrix is not
     large_factor: int | None  # a term: reduced in least squares, and otherwise eliminated
-    sums: Sums | None = None  # of the rows, if they are known already
+    known: Moments | None = None  # the `moments`, if they have been summed already
     shared: RowSource | None = None  # stands in for `passes`, where folds share theirs
     links: Links | None = None  # of the random effects that are eliminated, in place of a factor
 
@@ -114,7 +114,7 @@ class Design:
         """On wide data, without the Gram matrix."""
         if self.wide:
             return Moments.of(moment_sums(self.held[0], products=False))
-        return Moments.of(self.sums or self.passes.total(moment_sums))
+        return self.known or Moments.of(self.passes.total(moment_sums))
 
     @property
     def gather(self) -> Gather:
@@ -188,8 +188,18 @@ class Design:
         return self.unconditioning @ self.basis.matrix
 
 
-def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free: Mask) -> Design:
-    """Choose how the rows are held, and condition their columns. `free` is by term."""
+def make_design(
+    layout: Layout,
+    rows: Rows,
+    family: Family,
+    metric: Metric,
+    free: Mask,
+    known: Moments | None = None,
+) -> Design:
+    """Choose how the rows are held, and condition their columns.
+
+    `free` is by term. Moments that are `known` come from `variants.moments_of`.
+    """
     _check_repeats(layout, rows.nobs, family)
     factor, links = _large_terms(layout, rows, family, metric)
     large = links.terms if links else [] if factor is None else [factor]
@@ -201,10 +211,12 @@ def make_design(layout: Layout, rows: Rows, family: Family, metric: Metric, free
     packed = [c for factor in _packed_factors(layout, rows, family, wide) for c in factor]
     marks = np.array(packed + [c for t in layout.terms if t.random for c in t.columns], int)
     conditioning = Conditioning.shifted(rows.local(), layout, family.constant_hessian, marks)
-    design = Design(layout, rows, family, metric, free, conditioning, wide, factor, links=links)
+    design = Design(
+        layout, rows, family, metric, free, conditioning, wide, factor, known, links=links
+    )
     whitened = np.flatnonzero(free | (metric is Metric.ORTHONORMAL)).tolist()
     better = conditioning.conditioned(layout, whitened, design.gather)
-    return design if better is conditioning else replace(design, conditioning=better)
+    return design if better is conditioning else replace(design, conditioning=better, known=None)
 
 
 def _large_terms(

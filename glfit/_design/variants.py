@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from glfit._data.rows import Chunk, Rows
+from glfit._data.sums import Moments
 from glfit._design.basis import Basis
 from glfit._design.design import Design
 from glfit._design.large_terms import find_links
@@ -56,7 +57,7 @@ def _response(k: int, chunk: Chunk) -> Chunk:
 
 def on_fold(design: Design, dealt: Rows, fold: int) -> Design:
     """The rows of one fold, in the coordinates of all rows."""
-    new = replace(design, raw=dealt.through(partial(_in_fold, fold)), sums=None)
+    new = replace(design, raw=dealt.through(partial(_in_fold, fold)), known=None)
     vars(new)["column_basis"] = design.column_basis
     return new
 
@@ -64,3 +65,12 @@ def on_fold(design: Design, dealt: Rows, fold: int) -> Design:
 def _in_fold(fold: int, chunk: Chunk) -> Chunk:
     assert chunk.fold is not None
     return chunk.take((chunk.fold == fold).nonzero()[0])
+
+
+def moments_of(design: Design, terms: list[int]) -> Moments | None:
+    """Those of a model that has only these terms, if they can be cut from this one's."""
+    if design.wide or design.conditioning.recipe is not None:
+        return None
+    kept = np.sort([0, *(column for k in terms for column in design.layout.terms[k].columns)])
+    moments = design.moments
+    return moments._replace(xy=moments.xy[kept], gram=moments.gram[kept][:, kept])

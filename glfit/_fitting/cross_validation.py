@@ -135,10 +135,11 @@ class CrossValidation:
         if self._refit is not None:
             return self._with_search(split, self._refit)._split(0, lambdas, report, None)
         whole, only = self._problem, partial(_only, self._folds.train[split])
+        sums = _add(self._cells, self._folds.train[split])
         part = replace(
             whole.design,
             raw=self._folds.rows.through(only),
-            sums=_add(self._cells, self._folds.train[split]),
+            known=None if sums is None else Moments.of(sums),
             shared=None if shared is None else Changed(shared, only),
         )
         if part.moments.n < 2:

@@ -17,16 +17,20 @@ import numpy as np
 from scipy import linalg, special
 
 from glfit._data.rows import Chunk, Matrix, Rows, Sums
-from glfit._data.types import TINY, Floats, Index
+from glfit._data.sums import Moments
+from glfit._data.types import TINY, Floats, Index, Mask
 from glfit._design.design import Design, make_design
+from glfit._design.variants import moments_of
 from glfit._families import Family, RowFamily, SurvivalFamily
 from glfit._fitting.problem import PenaltyOptions, Start, fit_null_model
-from glfit._fitting.reml_weights import informative_rows, rough_fit
+from glfit._fitting.reml_weights import informative_rows, rough_fit, variance_gain
+from glfit._formula.encode import pairing
 from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.pairing import Pair
+from glfit._formula.parse.pairs import Search
 from glfit._linalg.groups import Groups
 from glfit._runtime.progress import PATH_SHARE, Bar
-from glfit._terms import Metric, PairBasis, margins_of
+from glfit._terms import Margin, Metric, PairBasis, margins_of
 
 ROUNDS, BATCH = 6, 12  # of the search, and the pairs that join in each
 TRIES = 2  # of one pair, which may have lost to another that has since left
@@ -37,7 +41,7 @@ PROMISE, LEAST_PROMISE = 1e-4, 0.3
 SCREENED = 1_000  # columns of Φ; with many variables each has only its leading components
 # A pair stays if its gain has a p-value below (FALSE + FALSE_EACH × the pairs kept) / candidates.
 FALSE, FALSE_EACH, LOOSEST = 0.5, 0.25, 0.1
-SMOOTHING = 1.0  # rows' worth of ridge on what the margins take from a pair
+SMOOTHING = 5.0  # rows' worth of ridge on what the margins take from a pair
 
 
 class Found(NamedTuple):
@@ -46,6 +50,7 @@ class Found(NamedTuple):
     formula: Formula
     options: PenaltyOptions
     with_pairs: "WithPairs"
+    moments: Moments | None = None  # of its rows, if the search has summed them
 
 
 @dataclass(frozen=True)
@@ -74,12 +79,14 @@ class PairSearch:
     metric: Metric
 
     @cached_property
-    def _variables(self) -> list[int]:
-        return [k for k, factor in enumerate(self.formula.factors) if factor.margin is not None]
+    def _variables(self) -> dict[int, Margin]:
+        """By factor."""
+        margins = (factor.margin for factor in self.formula.factors)
+        return {k: margin for k, margin in enumerate(margins) if margin is not None}
 
     @cached_property
     def _margins(self) -> Groups:
-        return Groups(np.array([len(self.formula.margin(k).table) for k in self._variables], int))
+        return Groups(np.array([len(margin.table) for margin in self._variables.values()], int))
 
     def with_pairs(self, pairs: list[Pair]) -> WithPairs:
         n_dense, margins = self.formula.layout.n_dense, self._margins
@@ -88,9 +95,11 @@ class PairSearch:
 
     def run(self, rows: Rows, family: Family, options: PenaltyOptions) -> Found:
         """On all its rows, or on those of a fold."""
-        candidates = self.formula.candidate_pairs(options.term_weights == np.inf)
-        most, tries = self.formula.most_pairs, Counter[tuple[int, ...]]()
+        assert self.formula.search is not None
+        candidates = self._candidates(self.formula.search, options.term_weights == np.inf)
+        most, tries = self.formula.search.most, Counter[tuple[int, ...]]()
         pairs, new, start, joined = list[Pair](), list[Pair](), Start(), 0
+        moments = None
         least_gain = partial(_least_gain, len(candidates))
         with Bar("pairs", ROUNDS + 1, PATH_SHARE) as bar:
             for turn in range(ROUNDS + 1) if candidates and most else ():
@@ -103,6 +112,7 @@ class PairSearch:
                 best = sorted(best[: int(min(most, len(best)))])
                 joined = sum(k >= len(pairs) for k in best)
                 pairs, start = [(pairs + new)[k] for k in best], fit.start
+                moments = moments_of(design, [*range(first), *(first + k for k in best)])
                 bar.step()
                 if turn == ROUNDS or len(pairs) >= most or (turn and joined < FEWEST_KEPT):
                     break
@@ -119,7 +129,16 @@ class PairSearch:
                 if not (new := self._purified(rows, chosen)):
                     break
                 tries.update(chosen)
-        return self._model(pairs, options._replace(start=start), len(candidates))
+        found = self._model(pairs, options._replace(start=start), len(candidates))
+        return found._replace(moments=moments)
+
+    def _candidates(self, search: Search, left_out: Mask) -> list[tuple[int, ...]]:
+        """`left_out` marks the terms whose weight is infinite."""
+        formula = self.formula
+        columns = (formula.columns_of(formula.factors_of([k])) for k in range(len(formula.terms)))
+        terms = zip(map(frozenset, columns), left_out, strict=True)
+        written = {names for names, is_out in terms if is_out or len(names) == 2}
+        return pairing.candidates(formula.factors, search, written)
 
     def _model(self, pairs: list[Pair], options: PenaltyOptions, searched: int) -> Found:
         weights = np.append(options.term_weights, np.full(len(pairs), np.nan))
@@ -152,16 +171,16 @@ class PairSearch:
             sums(rows.local().chunk(slice(None))) if design.family.survival else rows.total(sums)
         )
         squares = groups.sums(groups.sums((products**2).sum(axis=0)).T)
-        a, b = np.searchsorted(self._variables, np.sort(left)).T
-        z = np.maximum(squares[a, b] / np.maximum(noise[a, b], TINY), 1)
-        # As for any group in `reml_weights`, with the margins' effective numbers of components.
-        sizes = [1 / (self.formula.margin(k).variances ** 2).sum() for k in self._variables]
-        gains = np.take(sizes, a) * np.take(sizes, b) * (z - 1 - np.log(z))
+        a, b = np.searchsorted(list(self._variables), np.sort(left)).T
+        z = squares[a, b] / np.maximum(noise[a, b], TINY)
+        # A pair has as many directions as the product of its margins' effective components.
+        sizes = [1 / (margin.variances**2).sum() for margin in self._variables.values()]
+        gains = np.take(sizes, a) * np.take(sizes, b) * variance_gain(z)
         return [left[k] for k in np.argsort(-gains, kind="stable")[:BATCH] if gains[k] > least]
 
     def _purified(self, rows: Rows, chosen: list[tuple[int, ...]]) -> list[Pair]:
         """These pairs, less what their margins can fit on the rows."""
-        pairs = [Pair(c, PairBasis.of(*map(self.formula.margin, c))) for c in chosen]
+        pairs = [Pair(c, PairBasis.of(*(self._variables[k] for k in c))) for c in chosen]
         if not pairs:
             return []
         nobs, sums = rows.total(partial(_margin_sums, self.with_pairs(pairs)))

@@ -46,6 +46,7 @@ class EncodedModel(NamedTuple):
     metric: Metric
     penalty: PenaltyOptions
     search: PairSearch | None = None  # of pairs()
+    remarks: tuple[str, ...] = ()  # for the summary
 
 
 class FitOptions(NamedTuple):
@@ -62,7 +63,7 @@ class FitOptions(NamedTuple):
 @one_bar()
 def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedModel]:
     """Fit the path, and choose a point on it. With it comes the model, which may have grown."""
-    family, sigma, refit = model.family, None, None
+    family, sigma, refit, moments = model.family, None, None, None
     if request.sigma is not None and isinstance(family, GlmFamily):
         sigma = float(request.sigma[0])
     options = model.penalty._replace(variance=sigma and sigma**2, start=Start())
@@ -71,15 +72,16 @@ def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedMod
     if (search := model.search) is not None:
         options = options._replace(term_weights=options.term_weights[: len(search.formula.terms)])
         refit = Refit(search, _family_for(search, family, options, request.sigma), options)
-        formula, options, with_pairs = search.run(search.rows, refit.family, options)
+        formula, options, with_pairs, moments = search.run(search.rows, refit.family, options)
         rows = search.rows.through(with_pairs)
         model = model._replace(encoder=formula, rows=rows, penalty=options)
     layout = model.encoder.layout
 
     # 1. One pass gives the Gram matrix, and that gives each group its coordinates. A family
     # may then estimate a parameter of its own.
-    design = make_design(layout, model.rows, family, model.metric, options.term_weights == 0)
-
+    design = make_design(
+        layout, model.rows, family, model.metric, options.term_weights == 0, moments
+    )
     design = _with_estimates(design, options, request.sigma)
 
     # 2. The free terms alone fix λmax. Adaptive weights take a first fit from there.
@@ -103,7 +105,7 @@ def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedMod
     if name not in CLOSED_FORM:
         estimate = estimator(name, problem, folds, dispersion.value, request.tol)
         estimates = grid.grow_with(estimate, name, dispersion.value)
-    remarks = []
+    remarks = list(model.remarks)
     if request.select is None and name in CLOSED_FORM:
         row = lowest(scorer.criteria(grid.path)[name])
         if overruling := check_by_loo(problem, grid.path, select, row):

@@ -105,6 +105,11 @@ def _selected_fit(
     return selection, mode, RemlSummary(dispersion, mode.residual_dof, estimated, settled)
 
 
+def variance_gain(z: Floats) -> Floats:
+    """What its best variance gains for each of a group's directions, if they are all alike."""
+    return np.maximum(z, 1) - 1 - np.log(np.maximum(z, 1))
+
+
 def informative_rows(design: Design) -> float:
     """The number of rows, or of a rare outcome."""
     if not design.family.separable:
@@ -247,8 +252,7 @@ class _Selection(Selection):
         left = np.maximum(whole - _explained(mode, index), 0) + SPANNED * whole + TINY
         trace, squares = groups.sums(left), groups.sums(left**2) + TINY
         z = mode.weight * groups.sums(mode.point.scores[index] ** 2) / (dispersion * trace)
-        # This gain is exact if Q is a multiple of a projection.
-        gains = trace**2 / squares * (z - 1 - np.log(np.maximum(z, 1)))
+        gains = trace**2 / squares * variance_gain(z)
         best = np.argsort(-gains, kind="stable")
         least = np.maximum(self._least_gains(mode.parts.group)[chosen], self.rough or FLAT)
         best = best[(gains > least)[best]][:MOST_ENTERING]

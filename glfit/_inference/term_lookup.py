@@ -2,21 +2,28 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
 from glfit._fitting.fitted_path import FittedPath
 from glfit._formula.encode.formula import Formula
+from glfit._formula.encode.gaps import indicator
 from glfit._runtime.errors import InputError, listing, suggest
 
 
 def term_numbers(path: FittedPath, names: str | Sequence[str]) -> list[int]:
-    """Each name is a term's; or else a variable's, which stands for every term that uses it."""
+    """Each name is a term's; or else a variable's, which stands for every term that uses it.
+
+    A term that is named as its column brings the effect of that column's gaps along.
+    """
     known = {name: k for k, name in enumerate(path.names.tolist())}
-    found: list[int] = []
+    found: list[Any] = []
+    kept_gaps = path.encoder.kept_gaps if isinstance(path.encoder, Formula) else {}
     for name in list(names) if pd.api.types.is_list_like(names) else [names]:
         if isinstance(name, str) and name in known:
-            found.append(known[name])
+            gaps = known.get(indicator(name).name) if name in kept_gaps else None
+            found += [known[name]] + [gaps] * (gaps is not None and gaps not in found)
             continue
         variables = _variables(path)
         if not isinstance(name, str) or not (terms := _meant(path, name, variables)):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from glfit._fitting.fit import Fit
 from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.rarity import RARE
-from glfit._formula.parse.parser import as_written
+from glfit._formula.parse.parsed import as_written
 from glfit._inference.term_tests import Tests
 from glfit._report.formats import figure
 from glfit._runtime.errors import some

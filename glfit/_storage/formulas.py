@@ -15,7 +15,7 @@ from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.rarity import Rare
 from glfit._formula.encode.roles import Roles
 from glfit._formula.evaluate.expression import Expression, Variable
-from glfit._formula.parse.parser import ParsedTerm
+from glfit._formula.parse.parsed import ParsedTerm
 from glfit._runtime.errors import InputError
 from glfit._storage.archive import Document, Field
 from glfit._storage.code import read_code, write_code

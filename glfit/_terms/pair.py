@@ -12,6 +12,7 @@ import numpy as np
 
 from glfit._data.types import Array, Floats, Index
 from glfit._terms.base import Block, Metric, Operand, Part, Term
+from glfit._terms.bases.broken_line import hats
 
 COMPONENTS = 16  # of a margin
 PRODUCTS, MOST_PRODUCTS = 40, 100  # of a pair; it has more only where those are nearly as large
@@ -45,11 +46,9 @@ class Margin(NamedTuple):
         """Components x rows, from numbers with NaN for gaps, or from the places of levels."""
         if (knots := self.knots) is None:
             return self.table.take(values, axis=1)
-        gaps, x = np.isnan(values), np.clip(values, knots[0], knots[-1])
-        left = np.minimum(np.searchsorted(knots, x, "right"), len(knots) - 1) - 1
-        along = np.where(gaps, 0, (x - knots[left]) / np.diff(knots)[left])
-        slopes = np.diff(self.table).take(left, axis=1)
-        return self.table.take(np.where(gaps, len(knots), left), axis=1) + along * slopes
+        weights, gaps = hats(knots, values, spare=1), np.isnan(values)
+        weights[:, gaps], weights[-1] = 0, gaps
+        return self.table @ weights
 
 
 def _components(features: Floats, shares: Floats) -> tuple[Floats, Floats]:

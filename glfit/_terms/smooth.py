@@ -9,6 +9,7 @@ from glfit._data.types import Floats
 from glfit._runtime.errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
 from glfit._terms.bases import from_formulaic, roughness
+from glfit._terms.bases.broken_line import hats
 from glfit._terms.bases.sketch import Sketch
 from glfit._terms.bases.splines import Spline
 from glfit._terms.bases.transform import State, whole
@@ -44,14 +45,17 @@ class SmoothBasis(Spline):
             knots = roughness.rank_knots(sketch, self.inner + 2, fence)
         elif len(knots) > self.inner + 2:
             knots = np.array(super().learn(sketch)["knots"])
+        fenced = {"fence": fence.tolist()} if self.by_rank else {}
         if len(knots) < 3:
-            return {"knots": [float(knots[0]), float(knots[-1])], "curves": []}
-        values = roughness.of_ranks(knots, sketch, fence) if self.by_rank else roughness.cubic(knots)
+            return {"knots": [float(knots[0]), float(knots[-1])], "curves": []} | fenced
+        values = (
+            roughness.of_ranks(knots, sketch, fence) if self.by_rank else roughness.cubic(knots)
+        )
         # The mean of a curve over the rows is that of its values at the knots, with these weights.
         points, counts = sketch.thinned()
         weights = self._through(np.eye(len(knots)), knots.tolist(), points) @ counts / counts.sum()
         state = {"knots": knots.tolist(), "curves": values.T.tolist(), "weights": weights.tolist()}
-        return state | {"fence": fence.tolist()} if self.by_rank else state
+        return state | fenced
 
     @staticmethod
     def leading(width: int) -> int:
@@ -94,7 +98,6 @@ class SmoothBasis(Spline):
 
     def apply(self, x: Floats, state: State) -> Floats:
         out = np.zeros((self.width, len(x)))
-        x = np.clip(x, state["knots"][0], state["knots"][-1]) if self.by_rank else x
         out[0] = np.clip(x, *state.get("fence", UNBOUNDED)) - state.get("centre", [0])[0]
         if (count := len(state["curves"])) and len(x):
             out[1 : 1 + count] = self._through(np.array(state["curves"]), state["knots"], x)
@@ -102,11 +105,9 @@ class SmoothBasis(Spline):
 
     def _through(self, values: Floats, knots: list[float], x: Floats) -> Floats:
         """Curves x rows, from their values at the knots."""
-        if not self.by_rank:
-            return values @ np.array(from_formulaic.cubic_splines(x, knots))
-        left = np.minimum(np.searchsorted(knots, x, "right"), len(knots) - 1) - 1
-        along = (x - np.take(knots, left)) / np.diff(knots)[left]
-        return values.take(left, 1) + along * np.diff(values).take(left, 1)
+        if self.by_rank:
+            return values @ hats(np.array(knots), x)
+        return values @ np.array(from_formulaic.cubic_splines(x, knots))
 
 
 class Smooth(Term):

@@ -10,7 +10,7 @@ import pytest
 from helpers import close
 from sklearn.base import clone
 
-from glfit import GroupLasso, InputError, glfit, load
+from glfit import GlfitWarning, GroupLasso, InputError, glfit, load
 from glfit.sklearn import GroupLassoClassifier, GroupLassoRegressor
 
 
@@ -234,3 +234,16 @@ def test_a_pair_is_not_lost_to_its_copies():
     d["y"] += -0.55 * d.a * d.b
     terms = glfit("y ~ pairs(a, b, a2, b2)", d, lambdas=1).pairs.term
     assert any("a" in term and "b" in term for term in terms)
+
+
+@pytest.mark.parametrize("name", ["customer_id", "OrderID", "number"])
+def test_a_column_that_numbers_the_rows_is_left_out_unless_it_is_named(name):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"a": rng.normal(size=200), "y": np.sort(rng.normal(size=200))})
+    d[name] = np.arange(200) * (1 if name == "number" else 7)
+    with pytest.warns(GlfitWarning, match=f"only to number the rows: '{name}'"):
+        res = glfit("y ~ pairs(.)", d)
+    assert name not in res.active
+    assert any(name in note for note in res.summary().notes)
+    assert name in glfit(f"y ~ pairs(., {name})", d).active
+    assert "year" in glfit("y ~ pairs(.)", d[["y"]].assign(year=range(1800, 2000))).active

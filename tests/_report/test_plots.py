@@ -12,17 +12,7 @@ from scipy import stats
 
 from glfit import GlfitError, GroupLasso, glfit
 
-NASTY = ["<b>", "50%", "a_b", "$x$", "=1+1", "$\\bad{$", '[a], "b" & c', "größe 日本"]
 PLOTS = ["plot_path", "plot_criteria", "plot_dof", "plot_terms", "plot_diagnostics"]
-
-
-@pytest.fixture(scope="module")
-def nasty():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.standard_normal((200, len(NASTY))), columns=NASTY)
-    level = rng.integers(len(NASTY), size=200)
-    data["y"] = data.sum(axis=1) + level + rng.standard_normal(200)
-    return glfit("y ~ . + bs(a_b, df=3)", data.assign(g=np.array(NASTY)[level]))
 
 
 def dated():

@@ -9,21 +9,10 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, problem
+from helpers import NASTY, close, problem
 from matplotlib import pyplot
 
 from glfit import GroupLasso, glfit
-
-NASTY = ["<b>", "50%", "a_b", "$x$", "=1+1", "$\\bad{$", '[a], "b" & c', "größe 日本"]
-
-
-@pytest.fixture(scope="module")
-def nasty():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.standard_normal((200, len(NASTY))), columns=NASTY)
-    level = rng.integers(len(NASTY), size=200)
-    data["y"] = data.sum(axis=1) + level + rng.standard_normal(200)
-    return glfit("y ~ . + bs(a_b, df=3)", data.assign(g=np.array(NASTY)[level]))
 
 
 def test_the_text_summary(d):

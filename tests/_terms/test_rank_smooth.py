@@ -74,3 +74,14 @@ def test_few_values(values):
 def test_other_bases_are_refused():
     with pytest.raises(InputError, match="bs='rank'"):
         glfit("y ~ s(x, bs='tp')", skewed())
+
+
+def test_the_line_stops_at_outlying_values():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=997), [30, 40, 50])
+    d = pd.DataFrame({"x": x, "y": x.clip(max=3) + rng.normal(size=1000)})
+    res = glfit("y ~ s(x, bs='rank')", d, select="bic")
+    assert res.terms["shape"].tolist() == ["linear"]
+    np.testing.assert_allclose(res.predict({"x": [-1, 1, 45]}), [-1, 1, 3], atol=0.5)
+    exact = glfit("x2 ~ s(x, bs='rank')", d.assign(x2=2 * x), lambdas=0)
+    np.testing.assert_allclose(exact.fittedvalues, 2 * x, atol=1e-8)

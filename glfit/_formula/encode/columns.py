@@ -17,7 +17,7 @@ from scipy import sparse
 from glfit._data.rows import Matrix
 from glfit._data.types import Selection, Sparse
 from glfit._formula.encode.factors import Encoded, Factor
-from glfit._formula.parse.parser import ParsedTerm
+from glfit._formula.parse.parsed import ParsedTerm
 from glfit._runtime import limits
 from glfit._terms import Layout, Operand, PairBasis, Part, kind_of_product, make_pair, make_term
 

@@ -14,12 +14,12 @@ from glfit._data.frames import Frame, aligned, open_table
 from glfit._data.kinds import Column, Labels, Level, check_finite
 from glfit._data.rows import Matrix, Sums, Table
 from glfit._data.schema import Schema
-from glfit._data.types import Array, Floats, Index, Mask, Selection
+from glfit._data.types import Array, Floats, Index, Mask
 from glfit._families import Family
 from glfit._families.risk_sets import STRATUM
-from glfit._formula.encode import gaps, pairing, screening
+from glfit._formula.encode import fills, gaps, pairing, screening
 from glfit._formula.encode.columns import Columns
-from glfit._formula.encode.factors import Encoded, Factor, numbers
+from glfit._formula.encode.factors import Encoded, Factor
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.encode.rarity import Rare, rare_levels
 from glfit._formula.encode.roles import Roles, log_exposure, on_rows
@@ -28,14 +28,12 @@ from glfit._formula.encode.screening import Tally, Usable
 from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value
 from glfit._formula.parse.dot import Undecided, Variety
 from glfit._formula.parse.pairs import Paired, Search
-from glfit._formula.parse.parser import ParsedTerm, settled
+from glfit._formula.parse.parsed import ParsedTerm, settled
 from glfit._formula.parse.shorthands import correlated
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
-from glfit._runtime.errors import InputError, listing, show, warn
-from glfit._terms import KINDS, Layout, Margin, kind_of_product
-
-PIECE = 20_000  # rows of a basis that are computed at once
+from glfit._runtime.errors import InputError, listing, show
+from glfit._terms import KINDS, Layout, kind_of_product
 
 
 class NewRows(NamedTuple):
@@ -205,34 +203,39 @@ class Formula:
     @uncollected()
     def learn(self, rows: Screened, family: Family) -> Table:
         """Learn from all the training rows at once, and return them."""
-        (frame, usable), values = rows, {}
+        frame, usable = rows
         if self.undecided:
             self.settle(Variety.of(frame, self.undecided))
         self.check_bases(frame)
-        for k, factor in enumerate(self.factors):
-            value = _learnt(factor, frame)
-            labels = factor.labels(value, frame.index, self.is_term(k))
-            if (level_counts := self.count_levels(k, labels, rows)) is None:
-                factor.learn_numbers(value)
-            else:
-                self.learn_levels(k, level_counts, family, usable.tally)
-            values[k] = factor.encode(value if labels is None else labels, frame.index)
-            factor.rowwise = is_rowwise(factor, values[k], frame, usable.tally.given)
-            if usable.counts is not None and not factor.rowwise:
-                raise InputError(
-                    f"{factor.name} depends on the other rows, and would not see that freq_weights "
-                    "repeat them. Compute it as a column of data before the fit."
-                )
-            if k == len(self.factors) - 1:  # the loop goes on through any that this adds
-                self.add_indicators(usable.tally)
+        values = {k: self._learn_factor(k, rows, family) for k in range(len(self.factors))}
+        self.add_indicators(usable.tally)
+        added = range(len(values), len(self.factors))
+        values |= {k: self._learn_factor(k, rows, family) for k in added}
         self.learn_schemas(frame)
         self.lay_out()
-        self.learn_fills(self.sums_for_fills(rows, values))
-        self.learn_margins(usable.tally)
+        fills.learn(self.factors, fills.sums(self.factors, values, usable.weights))
+        pairing.learn_margins(self.factors, self.variety, usable.tally)
         self.rare = rare_levels(
             self.factors, self.terms, values, usable.tally.observations, usable.counts
         )
         return self._table(rows, family, values)
+
+    def _learn_factor(self, k: int, rows: Screened, family: Family) -> Encoded:
+        (frame, usable), factor = rows, self.factors[k]
+        value = _learnt(factor, frame)
+        labels = factor.labels(value, frame.index, self.is_term(k))
+        if (level_counts := self.count_levels(k, labels, rows)) is None:
+            factor.learn_numbers(value)
+        else:
+            self.learn_levels(k, level_counts, family, usable.tally)
+        encoded = factor.encode(value if labels is None else labels, frame.index)
+        factor.rowwise = is_rowwise(factor, encoded, frame, usable.tally.given)
+        if usable.counts is not None and not factor.rowwise:
+            raise InputError(
+                f"{factor.name} depends on the other rows, and would not see that freq_weights "
+                "repeat them. Compute it as a column of data before the fit."
+            )
+        return encoded
 
     def check_bases(self, frame: Frame) -> None:
         """Refuse a product of bases that is too wide, before the bases are computed."""
@@ -254,65 +257,12 @@ class Formula:
         factor.learn_levels(level_counts, k == 0, lacking)
 
     def add_indicators(self, tally: Tally) -> None:
-        """Give the rows that lack a number an effect of their own, after the first term in it."""
         self.kept_gaps = dict(tally.kept.rows.most_common())
-        terms, written = [], {factor.name for factor in self.factors}
-        for term in self.terms:
-            terms.append(term)
-            used = [self.factors[f] for part in term.parts for f in part]
-            names = (n for f in used if f.keeps_gaps and not f.gap_level for n in f.code.required)
-            for code in (gaps.indicator(name) for name in names if name in self.kept_gaps):
-                if code.name not in written:
-                    written.add(code.name)
-                    terms.append(ParsedTerm(code.name, [(len(self.factors),)], False))
-                    self.factors.append(Factor(code))
-        self.terms = terms
+        self.terms = fills.with_indicators(self.terms, self.factors, self.kept_gaps)
 
-    @property
-    def filled(self) -> list[int]:
-        """The factors whose missing numbers are replaced by means."""
-        return [k for k, f in enumerate(self.factors) if f.keeps_gaps and f.levels is None]
-
-    def sums_for_fills(self, rows: Screened, values: dict[int, Encoded] | None = None) -> Sums:
-        """For each such factor, the weight of its complete rows and then its columns' sums."""
-        values = values or self._encode(rows.frame, self.filled, "train")
-        weights = rows.usable.weights
-        sums = [np.zeros(1 + self.factors[k].width(False)) for k in self.filled]
-        for piece in (slice(start, start + PIECE) for start in range(0, len(weights), PIECE)):
-            for k, total in zip(self.filled, sums, strict=True):
-                block = numbers(values[k], piece)
-                known = weights[piece] * ~np.isnan(block[0])
-                total += np.append(known.sum(), np.nan_to_num(block) @ known)
-        return Sums(sums)
-
-    def learn_fills(self, sums: Sums) -> None:
-        for k, total in zip(self.filled, sums, strict=True):
-            self.factors[k].fill = total[1:] / (total[0] or 1)
-
-    # pairs()
-
-    def learn_margins(self, tally: Tally) -> None:
-        for factor in (factor for factor in self.factors if factor.paired):
-            name = factor.code.columns[0]
-            lacking = tally.kept.observations[name] / tally.observations
-            factor.margin = pairing.margin_of(factor, self.variety.values.get(name, ()), lacking)
-
-    def margin(self, factor: int) -> Margin:
-        margin = self.factors[factor].margin
-        assert margin is not None
-        return margin
-
-    def candidate_pairs(self, left_out: Mask) -> list[tuple[int, ...]]:
-        """Those to be searched. `left_out` marks the terms whose weight is infinite."""
-        assert self.search is not None
-        columns = (self.columns_of(self.factors_of([k])) for k in range(len(self.terms)))
-        pairs = zip(map(frozenset, columns), left_out, strict=True)
-        written = {names for names, is_out in pairs if is_out or len(names) == 2}
-        return pairing.candidates(self.factors, self.search, written)
-
-    @property
-    def most_pairs(self) -> float:
-        return 0 if self.search is None else self.search.most
+    def sums_for_fills(self, rows: Screened) -> Sums:
+        values = self._encode(rows.frame, fills.filled(self.factors), "train")
+        return fills.sums(self.factors, values, rows.usable.weights)
 
     def with_pairs(self, pairs: list[pairing.Pair], searched: int) -> "Formula":
         """An ordinary formula, which has these as its last terms."""
@@ -323,13 +273,6 @@ class Formula:
         formula = replace(self, terms=self.terms + added, search=None, searched=searched)
         formula.lay_out()
         return formula
-
-    def _with_margins(self, values: dict[int, Encoded], n: int, rows: Selection) -> Matrix:
-        """Rows for the search, which have the margins after their dense columns."""
-        dense, thin = self.columns.matrix(values, n, None, rows)
-        paired = (k for k, factor in enumerate(self.factors) if factor.margin is not None)
-        margins = (self.factors[k].margin_columns(values[k], rows) for k in paired)
-        return Matrix(np.vstack([dense.T, *margins]).T, thin)
 
     def learn_schemas(self, frame: Frame) -> None:
         """Remember what each column holds, with a factor's order where code may depend on it."""
@@ -376,7 +319,7 @@ class Formula:
             y[:, STRATUM] = self._stratum(values)
         matrix = partial(self.columns.matrix, values, frame.n, None)
         if self.search is not None:
-            matrix = partial(self._with_margins, values, frame.n)
+            matrix = partial(pairing.with_margins, matrix, self.factors, values)
         offset = self._whole_offset(values, usable.offset, frame)
         return Table(
             matrix, y, weights, offset, frame.index, self.layout.n_dense, counts=usable.counts
@@ -428,7 +371,7 @@ class Formula:
         offsets = self.roles.for_new_rows(offsets, bool(self.offsets))
         given = self._read_new(data, self.new_columns(terms, offsets))
         numbers = offsets.read(partial(_vector, given))
-        self._warn_of_new_gaps(given, wanted)
+        fills.warn_of_new_gaps(given, [self.factors[k] for k in wanted], self.kept_gaps)
         lacking = self._gaps(given, wanted) | offsets.gaps(numbers)
         places = np.flatnonzero(~reduce(np.logical_or, lacking.values(), np.zeros(given.n, bool)))
         frame = given if len(places) == given.n else given.take(places)
@@ -445,15 +388,6 @@ class Formula:
         random = [p for p in products if self.layout.terms[p.term].random and frame.n]
         squares = {p.term: self._unseen_squares(p.factors, values, frame.n) for p in random}
         return NewRows(table, places, given.index, squares)
-
-    def _warn_of_new_gaps(self, frame: Frame, factors: list[int]) -> None:
-        needs = (self.factors[k].code.required for k in factors if self.factors[k].keeps_gaps)
-        names = dict.fromkeys(n for each in needs for n in each if n not in self.kept_gaps)
-        if new := [name for name in names if frame.columns[name].gaps().any()]:
-            warn(
-                f"Values are missing in {listing(new)}, where the rows of the fit had no gaps. "
-                "Those terms are taken at their mean."
-            )
 
     def _unseen_squares(self, factors: Iterable[int], values: dict[int, Encoded], n: int) -> Floats:
         squares = 1.0 - self._seen({f: values[f] for f in factors}, n)

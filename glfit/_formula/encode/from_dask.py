@@ -16,6 +16,7 @@ from glfit._data.frames import Frame, open_table
 from glfit._data.partitions import Fingerprint, PartitionRows, Partitions
 from glfit._data.rows import Sums
 from glfit._families import Family
+from glfit._formula.encode import fills, pairing
 from glfit._formula.encode.factors import DATE_LIKE
 from glfit._formula.encode.formula import Formula, Screened
 from glfit._formula.encode.gaps import incomplete
@@ -187,9 +188,9 @@ def from_dask(reader: FormulaReader, given: Any) -> Learnt:
     _check_rowwise(formula, sample.frame)
     formula.learn_schemas(sample.frame)
     formula.lay_out()
-    if formula.filled:
-        formula.learn_fills(lazy.sum_over(data, partial(_sums_for_fills, reader), "means"))
-    formula.learn_margins(found.tally)
+    if fills.filled(formula.factors):
+        fills.learn(formula.factors, lazy.sum_over(data, partial(_sums_for_fills, reader), "means"))
+    pairing.learn_margins(formula.factors, formula.variety, found.tally)
     formula.rare_from_sample(sample.frame, found.tally)
     table = formula.table(sample, reader.family)
     rows = Partitions(data, reader, found.fingerprint, found.tally.observations, table)

@@ -8,7 +8,7 @@ import numpy as np
 
 from glfit._data.types import Floats
 from glfit._formula.encode.factors import Encoded, Factor
-from glfit._formula.parse.parser import ParsedTerm
+from glfit._formula.parse.parsed import ParsedTerm
 
 RARE = 10  # rows
 FEWEST, LEAST_SHARE = 8, 0.15  # of the levels that occur

@@ -35,6 +35,7 @@ class Search:
 
     most: float = math.inf
     forbidden: set[frozenset[str]] = field(default_factory=set)  # by the names of their columns
+    unnamed: set[str] = field(default_factory=set)  # the columns that only . has brought in
 
     def without_options(self, arguments: list[str]) -> list[str]:
         """The arguments that are variables. The others are noted."""

@@ -4,19 +4,18 @@ import itertools
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple
 
 from glfit._formula.evaluate.expression import Expression, Variable
 from glfit._formula.evaluate.syntax import STRING, ParsedCode, as_code
 from glfit._formula.evaluate.vocabulary import LEVELS_ONLY, NEWER
-from glfit._formula.parse.dot import Undecided, Variety
+from glfit._formula.parse.dot import Undecided
 from glfit._formula.parse.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
 from glfit._formula.parse.pairs import MOST_VARIABLES, Paired, Search
+from glfit._formula.parse.parsed import Parsed, ParsedTerm, as_written
 from glfit._formula.parse.shorthands import as_factor, random_terms, spelt_out, split_commas
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._runtime.errors import InputError, listing, suggest
-from glfit._terms import PairBasis
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
 _SPECIAL = re.compile(r"(free|group|offset|strata)\s*(?=\()")
@@ -25,30 +24,6 @@ _SMOOTH_DOT = re.compile(r"s ?\( ?\. ?(?=[,)])")
 _DOT_ARGUMENT = re.compile(r"[(,=] ?\. ?[,)]")
 _BY = re.compile(r" ?by ?=(?!=)(.*)")
 _SURVIVAL = re.compile(r"(\s|#.*\n)*(survival::)?Surv\s*\(")
-
-
-class ParsedTerm(NamedTuple):
-    """One group of the model."""
-
-    name: str
-    parts: list[Product]  # several only in a group(...)
-    free: bool
-    barred: bool = False  # written with one |, under which lme4 correlates its columns
-    basis: PairBasis | None = None  # if it was found by pairs()
-
-
-class Parsed(NamedTuple):
-    """A formula's factors, the response first, and the terms and offsets made of them."""
-
-    text: str  # on one line, without comments
-    factors: list[Variable | Expression]
-    terms: list[ParsedTerm]
-    offsets: list[int]
-    intercept: bool
-    strata: list[int]
-    responses: list[str]  # the arguments of a cbind() on the left
-    dotted: list[str]  # the columns that are in a term only because of . or s(.)
-    search: Search | None  # of pairs()
 
 
 def has_survival_response(formula: object) -> bool:
@@ -75,40 +50,6 @@ def parse(
         return _Parser(columns, scope, set(reserved), stratified).parse(formula)
     except RecursionError:
         raise InputError("The formula is nested too deeply. Remove some brackets.") from None
-
-
-def as_written(factor: Variable | Expression) -> str:
-    """A factor as an operand of a formula, or as an argument."""
-    if isinstance(factor, Expression):
-        return factor.source.text if factor.program.top >= 0 else f"I({factor.source.text})"
-    return factor.name if factor.name.replace(".", "_").isidentifier() else f"`{factor.name}`"
-
-
-def settled(
-    codes: list[Variable | Expression], terms: list[ParsedTerm], variety: Variety
-) -> tuple[dict[int, Variable | Expression], list[ParsedTerm]]:
-    """Decide the columns of s(.), and merge what then turns out to be written twice.
-
-    The factors that are left come by their old numbers, and the terms use their new places.
-    """
-    paired = sum(isinstance(code, Paired) for code in codes)
-    decided = [variety.decide(code, paired) for code in codes]
-    keys = [(code.source.key,) if isinstance(code, Expression) else code.name for code in decided]
-    first: dict[Hashable, int] = {}
-    twin = list(range(len(codes)))
-    for k in sorted({k for term in terms for part in term.parts for k in part}):
-        twin[k] = k if isinstance(codes[k], Paired) else first.setdefault(keys[k], k)
-    place = {k: new for new, k in enumerate(sorted(set(twin)))}
-    merged: dict[Hashable, ParsedTerm] = {}
-    for name, parts, free, barred, _ in terms:
-        distinct = [tuple(dict.fromkeys(twin[k] for k in part)) for part in parts]
-        if any(isinstance(codes[k], Undecided) for k in parts[0]):
-            name = ":".join(decided[k].name for k in distinct[0])
-        key = frozenset(map(frozenset, distinct))
-        new = ParsedTerm(name, [tuple(place[k] for k in part) for part in distinct], free, barred)
-        before = merged.setdefault(key, new)
-        merged[key] = before._replace(free=before.free or free)
-    return {k: decided[k] for k in place}, list(merged.values())
 
 
 class _Parser:
@@ -205,6 +146,7 @@ class _Parser:
             for k, named in self.paired.items()
             if k in present and (named or self.names[k] not in self.reserved)
         }
+        self.search.unnamed = {self.names[k] for k, named in self.paired.items() if not named}
         what, advice = "pairs() has {} variables", "Name those that are most likely to matter."
         limits.check(len(self.paired), MOST_VARIABLES, what, advice)
         others = [
@@ -298,12 +240,7 @@ class _Parser:
         factors = [self.factors[k] for k in used]
         strata = [place[k] for k in offsets if k in self.strata]
         offsets = [place[k] for k in offsets if k not in self.strata]
-        unnamed = (self.dotted - self.written) | self.undecided
-        unnamed |= {k for k, named in self.paired.items() if not named}
-        dotted = [self.names[k] for k in used if k in unnamed]
-        return Parsed(
-            text, factors, terms, offsets, intercept, strata, self.responses, dotted, self.search
-        )
+        return Parsed(text, factors, terms, offsets, intercept, strata, self.responses, self.search)
 
     def operand(self, word: str) -> Terms:
         if word == ".":
