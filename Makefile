@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # The tests run in several processes, whose BLAS threads would compete for the same cores.
 IN_PARALLEL = OPENBLAS_NUM_THREADS=1 $(1)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all combinations lint docs vignettes benchmarks simulations real-data terms pairs test-oldest lock
+.PHONY: demo test test-all test-postgres combinations lint docs vignettes benchmarks simulations real-data terms pairs test-oldest lock
 
 demo: $(VENV)/has-glfit
 	$(BIN)/python -c "from glfit import datasets, glfit; \
@@ -15,6 +15,10 @@ test: $(VENV)/has-dev
 
 test-all: $(VENV)/has-dev
 	$(call IN_PARALLEL,$(BIN)) --all-cases
+
+test-postgres: $(VENV)/has-dev
+	$(BIN)/pip install -q "psycopg[binary]"
+	$(BIN)/pytest -q tests/_export --postgres -k postgres
 
 combinations: $(VENV)/has-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/test_combinations.py 3

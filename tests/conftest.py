@@ -17,6 +17,7 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="run every case of each sweep")
+    parser.addoption("--postgres", action="store_true", help="also run the queries in PostgreSQL")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -9,6 +9,7 @@ import sys
 import warnings
 from typing import NamedTuple
 
+import databases
 import numpy as np
 import pandas as pd
 import pytest
@@ -261,6 +262,9 @@ def results(res, case, covariance):
         "tests": relabelled(tests.terms[["df", "pvalue", "pvalue_adj"]]),
         "effects": relabelled(effects[["effect", "full", "lower", "upper"]]),
         "prediction": pd.DataFrame(res.predict(case.new)),
+        "scores": pd.DataFrame(res.evaluate(case.data).metrics.drop("nobs")).T,
+        "slope": scale * tests.avg_slopes("x", data=case.data)[["estimate", "std_error"]],
+        "table": scale * res.table(None, tests, False).tables[1].loc[["x"], ["estimate", "lower"]],
     }
     for name, table in {"params": res.params, "full": tests.params, "bse": tests.bse}.items():
         table = relabelled(table)
@@ -280,7 +284,8 @@ def compare(found, expected):
         ours = ours.loc[theirs.index].to_numpy(float)
         theirs = theirs.to_numpy(float)
         size = np.abs(np.where(np.isfinite(theirs), theirs, 0)).max(axis=0).clip(1e-3)
-        np.testing.assert_allclose(ours / size, theirs / size, 0, TOLERANCE, err_msg=name)
+        slack = 4 if name == "tests" else 1  # the full model's curves are settled less closely
+        np.testing.assert_allclose(ours / size, theirs / size, 0, slack * TOLERANCE, err_msg=name)
 
 
 def fitted(case):
@@ -297,6 +302,8 @@ def check(choice, seed, sequences):
         assert res.converged and res.path.dof.iloc[-1] > res.path.dof.iloc[0] + 0.9
         assert expected["tests"].pvalue.notna().sum() >= 2
         alone = [pd.DataFrame(res.predict(case.new[k : k + 1])) for k in (0, 3)]
+        query = res.to_sql("rows", "sqlite")
+        compare({"sql": databases.in_sqlite(query, case.new)}, {"sql": expected["prediction"]})
         compare({"alone": pd.concat(alone)}, {"alone": expected["prediction"].iloc[[0, 3]]})
         res.save(file := io.BytesIO())
         compare(results(load(io.BytesIO(file.getvalue())), case, covariance), expected)

@@ -22,7 +22,7 @@ ROOT = Path(__file__).resolve().parent.parent
 RENDER = runpy.run_path(str(ROOT / "vignettes" / "render.py"))
 PACKAGE = Path(glfit.__file__).parent
 LAYERS = """_runtime _data _linalg _penalties _families _terms _formula _design _losses _solvers
-_fitting _inference _storage _report _api""".split()  # noqa: SIM905
+_fitting _inference _evaluation _export _storage _report _api""".split()  # noqa: SIM905
 
 
 def nodes(files):

@@ -16,7 +16,13 @@ PUBLIC = {
     for name in module.__all__
 }
 # Only glfit makes these, so their constructors are not shown.
-RETURNED = {"glfit.GroupLassoResults", "glfit.Inference", "glfit.Prediction", "glfit.Summary"}
+RETURNED = {
+    "glfit.Evaluation",
+    "glfit.GroupLassoResults",
+    "glfit.Inference",
+    "glfit.Prediction",
+    "glfit.Summary",
+}
 # Inherited from scikit-learn, whose own manual explains them.
 METADATA_ROUTING = re.compile(r"get_metadata_routing|set_\w+_request")
 # What the manual's examples call their objects.

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from glfit._data.given import GivenData
 from glfit._families import GlmFamily
 from glfit._fitting.fit import Fit
 from glfit._inference import influence, residuals, survival
@@ -274,6 +275,10 @@ class Attributes:
     @cached_property
     def _leverage(self) -> pd.Series:
         return influence.leverage(self._fit)
+
+    @property
+    def _source(self) -> GivenData:
+        return GivenData() if self._model is None else self._model._source
 
     def _estimates(self, wish: bool | Inference) -> Estimates | None:
         if isinstance(wish, Inference):

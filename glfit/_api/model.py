@@ -19,8 +19,9 @@ from glfit._data.rows import Table, as_dense
 from glfit._design.large_terms import factored_width
 from glfit._fitting.criteria import check_criterion
 from glfit._fitting.grid import GridOptions
-from glfit._fitting.pipeline import FitOptions, fit_model
+from glfit._fitting.pipeline import fit_model
 from glfit._fitting.problem import DEFAULT_COUNT, REML_COUNT
+from glfit._fitting.training import FitOptions
 from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.roles import Roles
 from glfit._formula.parse.parser import has_survival_response

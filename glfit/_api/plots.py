@@ -10,7 +10,10 @@ from glfit._api.arguments import check_new_rows, check_wish
 from glfit._api.attributes import Attributes
 from glfit._api.keywords import explaining
 from glfit._inference import survival
+from glfit._inference.survival_curves import Subjects
+from glfit._inference.term_lookup import term_numbers
 from glfit._report.inference import Inference
+from glfit._report.ratios import ratio_of
 from glfit._runtime.errors import InputError, show
 from glfit._runtime.habits import PLOTTING
 
@@ -85,6 +88,7 @@ class Plots(Attributes):
         residuals: bool = False,
         bands: bool | Inference = True,
         sharey: bool | Literal["auto"] = "auto",
+        exponentiate: bool = False,
     ) -> "Figure":
         """Plot the contribution of terms to the linear predictor, against their own variables.
 
@@ -101,8 +105,10 @@ class Plots(Attributes):
             `inference` for its own.
         sharey : bool or "auto"
             Give all contributions one y axis, so that a small effect looks small. ``"auto"`` does,
-            unless that would flatten most panels. Either way the limits follow the bulk of the
-            rows, and a triangle marks what is beyond them.
+            unless that would flatten a panel. Either way the limits follow the bulk of the rows,
+            and a triangle marks what is beyond them.
+        exponentiate : bool
+            Draw ratios against the average row, on a log axis, as `summary` names them.
 
         Returns
         -------
@@ -115,7 +121,10 @@ class Plots(Attributes):
             raise InputError(f"sharey must be True, False or 'auto', not {show(sharey)}.")
         shared, residuals = None if automatic else bool(sharey), check.flag("residuals", residuals)
         full = self._estimates(check_wish("bands", bands))
-        return term_plots.plot_terms(self._fit, self._findings, full, terms, residuals, shared)
+        ratio = ratio_of(self._fit.path) if check.flag("exponentiate", exponentiate) else None
+        return term_plots.plot_terms(
+            self._fit, self._findings, full, terms, residuals, shared, ratio
+        )
 
     @explaining(PLOTTING)
     def plot_survival(
@@ -124,6 +133,7 @@ class Plots(Attributes):
         *,
         unseen: str = "error",
         offset: Any = None,
+        bands: bool | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot survival curves, in a Cox model.
@@ -135,6 +145,8 @@ class Plots(Attributes):
             median and a high risk among the training rows, or at the median of each stratum.
         unseen, offset
             As for `predict`.
+        bands : bool, optional
+            Draw the 95% intervals of `get_survival`. By default they are, if the model has them.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -145,12 +157,17 @@ class Plots(Attributes):
 
         fit, unseen = self._fit, check_new_rows(data, unseen, offset)
         survival.require_survival(fit, "plot_survival")
-        return survival_plots.plot_survival(
-            fit, self._findings.baseline_of(fit), data, unseen, offset, ax
+        found = self._findings
+        bands = found.has_curve_errors(fit) if bands is None else check.flag("bands", bands)
+        rows = (
+            None if data is None else Subjects.of(fit, found.baseline_of(fit), data, unseen, offset)
         )
+        return survival_plots.plot_survival(fit, found, rows, bands, ax)
 
     @explaining(PLOTTING)
-    def plot_diagnostics(self, *, random_state: Any = 0) -> "Figure":
+    def plot_diagnostics(
+        self, terms: str | Sequence[str] | None = None, *, random_state: Any = 0
+    ) -> "Figure":
         """Plot residuals against fitted values, normal quantiles, and leverage.
 
         Outside the Gaussian family there is also the calibration, and the residuals are
@@ -160,6 +177,9 @@ class Plots(Attributes):
 
         Parameters
         ----------
+        terms : str or sequence of str, optional
+            In a Cox model, whose Schoenfeld residuals to draw. By default, the 8 terms whose
+            effects change most clearly with time.
         random_state : int, numpy.random.Generator or None
             The seed of the quantile residuals, and of the sample of rows that is drawn.
 
@@ -169,4 +189,5 @@ class Plots(Attributes):
         """
         from glfit._report import diagnostics
 
-        return diagnostics.plot_diagnostics(self._fit, check.seed(random_state))
+        chosen = None if terms is None else term_numbers(self._fit.path, terms)
+        return diagnostics.plot_diagnostics(self._fit, check.seed(random_state), chosen)

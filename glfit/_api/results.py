@@ -1,8 +1,7 @@
-"""The methods of a result that select, predict, test, print and store."""
+"""The methods of a result that select, test, print, export and store."""
 
 import numbers
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
@@ -10,27 +9,33 @@ import pandas as pd
 
 from glfit import _storage
 from glfit._api import options as check
-from glfit._api.arguments import check_new_rows, check_wish
+from glfit._api.arguments import check_wish
 from glfit._api.keywords import explaining, no_attribute
-from glfit._api.plots import Plots
-from glfit._data.given import GivenData
-from glfit._data.types import Floats
+from glfit._api.predictions import Predictions
+from glfit._export.rating import rating_table
+from glfit._export.sql import to_sql
 from glfit._families import GlmFamily
 from glfit._fitting.criteria import check_criterion
+from glfit._fitting.predictor import check_offsets
 from glfit._formula.encode.roles import Roles
-from glfit._inference import influence, survival
+from glfit._inference import influence
 from glfit._inference.effects import effects_table
-from glfit._inference.prediction import Prediction, left_out_errors, make_prediction
+from glfit._inference.grids import TermGrid, band_grid
+from glfit._inference.landmarks import BANDS
+from glfit._inference.listing import Listing
 from glfit._inference.refit import refit
-from glfit._inference.term_tests import Robust
+from glfit._inference.term_tests import Robust, Tests
+from glfit._report.effect_table import effect_table
+from glfit._report.evaluation import Evaluation
 from glfit._report.inference import Inference
+from glfit._report.ratios import ratio_if
 from glfit._report.summary import Contents, Summary, summarise
 from glfit._runtime.errors import InputError, choose, number, show
-from glfit._runtime.habits import ATTRIBUTES, PREDICTING, REPORTING
+from glfit._runtime.habits import ATTRIBUTES, REPORTING
 from glfit._storage.files import write_text
 
 
-class GroupLassoResults(Plots):
+class GroupLassoResults(Predictions):
     """One fit on a path of λ. It never changes: `select` and `at` return other results.
 
     Made by `glfit`, `GroupLasso.fit` and `load`, not directly.
@@ -126,123 +131,6 @@ class GroupLassoResults(Plots):
             raise InputError("The reliability of SURE is worked out for one response only.")
         return pd.DataFrame({name: self._fit.criterion(name) for name in ("sure_rmse", "u_norm")})
 
-    @explaining(PREDICTING)
-    def predict(
-        self,
-        data: Any = None,
-        which: str = "mean",
-        *,
-        unseen: str = "error",
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
-        """Predict for new rows.
-
-        Parameters
-        ----------
-        data : table, optional
-            It needs the columns of the active terms only. One row may be a dict or a Series. For
-            the array interface, a matrix like X. By default, the rows used in the fit.
-        which : {"mean", "linear", "terms", "class", "response", "link"}
-            The mean, the linear predictor, or its parts: the intercept, each term's contribution
-            and any offset. The mean of classes is their probabilities, and ``"class"`` gives the
-            most probable. In a Cox model it is the hazard ratio against the average row.
-            ``"response"`` and ``"link"`` are R's names for the first two.
-        unseen : {"error", "nan", "average"}
-            What a level that the fit did not see gives. ``"average"`` weights the known levels by
-            their share of the training data.
-        offset : str or array_like, optional
-            In place of the model's ``offset=``; needed if that was given as values.
-        exposure : str, float or array_like, optional
-            The same for ``exposure=``. With 1, the means are rates.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            On the data's index, with NaN where a needed value is missing. Lazy for a Dask frame.
-        """
-        which = choose("which", which, ("mean", "linear", "terms", "class", "response", "link"))
-        if which == "class" and not self._fit.path.family.takes_classes:
-            raise InputError(
-                "which='class' needs a response of classes, which the "
-                f"{self._fit.path.family.name} family does not have."
-            )
-        which = {"class": "likeliest", "response": "mean", "link": "linear"}.get(which, which)
-        unseen = check_new_rows(data, unseen, offset, exposure)
-        predictor = self._fit.predictor(which == "terms")
-        if data is not None:
-            return predictor.predict(data, which, unseen, Roles(offset, exposure))
-        return predictor.on_training_rows(self._fit.training("predict without data").rows, which)
-
-    @explaining(PREDICTING)
-    def predict_survival(
-        self, data: Any = None, times: Any = None, *, unseen: str = "error", offset: Any = None
-    ) -> pd.DataFrame:
-        """Predict the chance of surviving past some times, in a Cox model.
-
-        Parameters
-        ----------
-        data, unseen, offset
-            As for `predict`. The data need the columns in ``strata()`` too.
-        times : float or sequence of float, optional
-            By default, every time at which the training rows had an event.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Rows by times.
-        """
-        fit, unseen = self._fit, check_new_rows(data, unseen, offset)
-        survival.require_survival(fit, "predict_survival")
-        return survival.predict_survival(
-            fit, self._findings.baseline_of(fit), data, times, unseen, offset
-        )
-
-    @explaining(PREDICTING)
-    def get_prediction(
-        self,
-        data: Any = None,
-        *,
-        weights: Any = None,
-        unseen: str = "error",
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Prediction:
-        """Predict, with intervals for the mean and for new observations.
-
-        The mean's interval allows for this fit's shrinkage. Those for observations come from the
-        leave-one-out errors: of a sample beyond 100,000 rows, and for a Dask fit. Both cover on
-        average over rows like the training rows, not at each one.
-
-        Parameters
-        ----------
-        data, unseen, offset, exposure
-            As for `predict`.
-        weights : str or array_like, optional
-            The precision of each new row. By default, the column that weighted the fit if the data
-            has it, and otherwise the median weight of the fit.
-
-        Returns
-        -------
-        Prediction
-            With ``summary_frame(alpha=0.05)``.
-        """
-        unseen = check_new_rows(data, unseen, offset, exposure)
-        covariance = self._findings.mean_covariance(self._fit)
-        return make_prediction(
-            self._fit,
-            covariance,
-            lambda: self._errors,
-            data,
-            weights,
-            unseen,
-            Roles(offset, exposure),
-        )
-
-    @cached_property
-    def _errors(self) -> Floats:
-        return left_out_errors(self._fit)
-
     @explaining(REPORTING)
     def inference(
         self,
@@ -299,12 +187,11 @@ class GroupLassoResults(Plots):
                     f"test={test!r} chooses among the robust tests. Add cov_type='HC3' or "
                     "'cluster', or leave it out."
                 )
-        source = GivenData() if self._model is None else self._model._source
         splits = check.count("n_splits", n_splits, 1), check.seed(random_state)
         found = self._findings.test(
-            self._fit, source, method, Robust(cov_type, groups, test), *splits
+            self._fit, self._source, method, Robust(cov_type, groups, test), *splits
         )
-        return Inference(found, self._fit.path)
+        return Inference(found, self._fit, self._source)
 
     @explaining(REPORTING)
     def effects(
@@ -315,6 +202,7 @@ class GroupLassoResults(Plots):
         relative_to: str = "mean",
         alpha: float = 0.05,
         inference: Inference | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Tabulate each term's contribution to the linear predictor, as `plot_terms` draws it.
 
@@ -333,6 +221,8 @@ class GroupLassoResults(Plots):
             The chance that each interval misses.
         inference : Inference, optional
             A robust one, for its intervals.
+        at : dict, optional
+            The values to list for some variables, as for `table`.
 
         Returns
         -------
@@ -347,12 +237,138 @@ class GroupLassoResults(Plots):
         exponentiate = check.flag("exponentiate", exponentiate)
         if not isinstance(inference, Inference | None):
             raise InputError(f"inference must come from inference(), not be {show(inference)}.")
-        grid, full = partial(self._findings.grid, self._fit), self._estimates(inference or True)
+        fit, full = self._fit, self._estimates(inference or True)
+        chosen = None if at is None else Listing(fit, self._findings, at, per_unit=False)
+
+        def grid(k: int) -> TermGrid:
+            return (chosen and chosen.grid(k)) or band_grid(fit, k) or self._findings.grid(fit, k)
+
         table = effects_table(self._fit, term, grid, full, alpha, from_reference)
         if exponentiate:
             with np.errstate(over="ignore"):
                 table[table.columns[-4:]] = np.exp(table.iloc[:, -4:])
         return table
+
+    @explaining(REPORTING)
+    def table(
+        self,
+        at: Mapping[str, Any] | None = None,
+        tests: bool | Inference | None = None,
+        exponentiate: bool | None = None,
+        *,
+        against: Any = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Make the table for a paper: a row for each level, number, and a few values of each curve.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values or levels by variable, such as ``{"age": [40, 60]}``. The first is the
+            reference. By default a curve has a few round values, against the one near its median.
+        tests : bool or Inference, optional
+            By default the estimates, intervals and p-values are those of the model of all terms,
+            if there is one. Pass a robust `inference` for its own, or False for this fit's
+            estimates alone.
+        exponentiate : bool, optional
+            Give ratios. By default it does where they exist.
+        against : optional
+            The multinomial class that the others are compared with. By default the first.
+        alpha : float
+            The chance that each interval misses.
+
+        Returns
+        -------
+        Summary
+            After the header, its ``tables`` have one for each class or response. They are indexed
+            by term, with ``value``, ``n``, ``estimate``, ``lower``, ``upper``, ``pvalue`` and
+            ``reference``. A term of several rows starts with one that holds its own p-value.
+        """
+        ratio = ratio_if(
+            self._fit.path,
+            None if exponentiate is None else check.flag("exponentiate", exponentiate),
+        )
+        alpha = number("alpha", alpha, 0, 1, "()")
+        return effect_table(
+            self._fit, self._findings, at, self._tests(tests), ratio, against, alpha
+        )
+
+    def _tests(self, wish: Any) -> Tests | None:
+        """With no wish, those of the model of all terms if they can be had."""
+        fit, found = self._fit, self._findings
+        if wish is None and fit.data is None:
+            stored = [tests for tests in found.tests.values() if tests.estimates is not None]
+            return min(stored, key=lambda tests: tests.cov_type != "nonrobust", default=None)
+        wish = found.full_estimates(fit) is not None if wish is None else check_wish("tests", wish)
+        inference = self.inference() if wish is True else wish
+        return inference._tests_for(fit.path) if inference else None
+
+    def rating_table(self, bands: Any = BANDS, *, data: Any = None) -> pd.DataFrame:
+        """Give a model with a log link as a base rate, and factors that multiply it.
+
+        Parameters
+        ----------
+        bands : int or dict
+            How many bands a number is cut into; or by variable, that count or the edges.
+            ``steps()`` keeps its own.
+        data : table, optional
+            The rows on which the cost of the bands is measured. By default, the training rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term``; ``value``, a level or an interval, or a tuple of them; ``factor``; and
+            ``banding_error``, the mean relative error of that factor over its rows. ``Intercept``
+            is the base rate for one unit of exposure. ``attrs["note"]`` gives the whole cost.
+        """
+        return rating_table(self._fit, self._findings, bands, data)
+
+    def to_sql(
+        self,
+        table: str | Sequence[str],
+        dialect: str = "duckdb",
+        keep: str | Sequence[str] = (),
+        terms: bool = False,
+        *,
+        offset: str | float | None = None,
+        exposure: str | float | None = None,
+    ) -> str:
+        """Write `predict` as one SQL query. It needs sqlglot.
+
+        Parameters
+        ----------
+        table : str or sequence of str
+            The table or view that holds the rows. A single name is split at its dots.
+        dialect : str
+            ``"duckdb"``, ``"sqlite"`` or ``"postgres"``. sqlglot's others are not tested.
+        keep : str or sequence of str
+            Columns to pass through, such as a key. SQL promises no order of the rows.
+        terms : bool
+            Add the columns of ``predict(which="terms")``.
+        offset, exposure : str or float, optional
+            A column or one number, in place of the model's.
+
+        Returns
+        -------
+        str
+            It gives ``prediction``, or ``prediction_<name>`` for each class or response. Those are
+            NULL in a row that `predict` would refuse or leave missing.
+        """
+        parts = table.split(".") if isinstance(table, str) else table
+        keep = [keep] if isinstance(keep, str) else keep
+        for name, names in {"table": parts, "keep": keep}.items():
+            if not pd.api.types.is_list_like(names) or not all(
+                isinstance(n, str) and n for n in names
+            ):
+                raise InputError(f"{name} must be a name or a list of names, not {show(names)}.")
+        if not len(parts):
+            raise InputError("table is empty. Name the table that holds the rows.")
+        check_offsets(self._fit.path.family, given := Roles(offset, exposure))
+        if not all(isinstance(role, str | numbers.Real | None) for role in given):
+            raise InputError("In SQL, an offset or an exposure is a column's name or one number.")
+        return to_sql(
+            self._fit, list(parts), dialect, list(keep), check.flag("terms", terms), given
+        )
 
     @property
     def _no_such_thing(self) -> NoReturn:
@@ -412,32 +428,46 @@ class GroupLassoResults(Plots):
         Summary
             With ``tables``, ``notes``, ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        fit, wish = self._fit, check_wish("tests", tests)
+        fit = self._fit
         exponentiate = check.flag("exponentiate", exponentiate)
         contents = Contents.checked(fit.path, full_path, coefficients, max_terms, exponentiate)
-        inference = self.inference() if wish is True else wish
-        found = inference._tests_for(fit.path) if inference else None
+        found = self._tests(check_wish("tests", tests))
         concordance = self.concordance if self._findings.has_baseline(fit) else None
         return summarise(fit, contents, found, concordance)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def report(self, file: Any) -> None:
-        """Write the summary, the tests and the plots as one self-contained HTML page.
+    def report(self, file: Any, *, tests: bool | Inference | None = None, data: Any = None) -> None:
+        """Write one self-contained HTML page: the scores, the table, the plots, and then the path.
 
         Parameters
         ----------
         file : path or file
+        tests : bool or Inference, optional
+            As for `table`. By default there are tests if the model can have them.
+        data : table or Evaluation, optional
+            New rows to score, or what `evaluate` has made of some. By default, the training rows.
         """
         from glfit._report import page
 
-        try:
-            summary = self.summary(max_terms=100, tests=True)
-        except InputError as error:
-            summary = self.summary(max_terms=100)
-            summary.notes.append(f"There are no tests. {error}")
-        write_text(file, page.render(self._fit, summary, self._findings))
+        wish, remark = True if tests is None else tests, None
+        if tests is None:
+            try:
+                self.inference()
+            except InputError as error:
+                wish, remark = False, f"There are no tests. {error}"
+        summary = self.summary(max_terms=100, tests=wish)
+        summary.notes += [remark] if remark else []
+        if isinstance(data, Evaluation) and data._path.encoder is not self._fit.path.encoder:
+            raise InputError(
+                "That evaluation belongs to another model. Call evaluate() on this one."
+            )
+        scorable = data is not None or self._fit.data is not None
+        scores = data if isinstance(data, Evaluation) else self.evaluate(data) if scorable else None
+        found = self._tests(wish)
+        parts = page.Parts(scores, self.table(tests=wish), summary, found and found.estimates)
+        write_text(file, page.render(self._fit, self._findings, parts))
 
     def save(self, file: Any) -> None:
         """Store the path and the formula's state, without the training rows. See `glfit.load`.

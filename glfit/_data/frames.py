@@ -247,3 +247,14 @@ def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> C
             f"{name} has shape {shape}, but needs one value for each of {len(index):,} rows."
         )
     return to_column(values, name)
+
+
+def column_for(data: Any, index: pd.Index, given: Any) -> Column:
+    """A column of the data by its name, or values for their rows."""
+    if not isinstance(given, str):
+        return aligned(given.compute() if is_lazy(given) else given, index, "by")
+    if is_lazy(data):
+        data = data[[given]].compute() if given in data.columns else data.head(0)
+    if not is_table(data):
+        raise InputError(f"{given!r} names a column, but these rows have no names. Pass values.")
+    return open_table(data).read([given]).columns[given]

@@ -29,7 +29,8 @@ class GivenData(NamedTuple):
 
     def column(self, option: str, given: Any) -> Column:
         """On the rows used, from a column's name or from values for those or for all rows."""
-        assert self.labels is not None and self.kept is not None
+        if self.labels is None or self.kept is None:
+            raise InputError(f"On a Dask fit, {option} goes with new data. Pass the frame as data.")
         moved = "The rows of data have changed since the model read them"
         if isinstance(given, str):
             frame = frames.open_table(self.table(option, given)).read([given])

@@ -158,7 +158,8 @@ def sum_over(data: Any, function: Work, label: str) -> Any:
         raise
     except Exception as error:
         raise InputError(
-            f"A partition could not be read, so nothing was fitted. {type(error).__name__}: {error}"
+            "A partition could not be read, so nothing was computed. "
+            f"{type(error).__name__}: {error}"
         ) from error
 
 

@@ -203,26 +203,27 @@ def _partition_total(
     return Sums((Fingerprint.of(hashes), total))
 
 
-@dataclass(frozen=True)
-class _ByLabel:
+class _ByLabel(NamedTuple):
     """One row of `sums` for each label. Adding two merges the labels that they share."""
 
     labels: list[tuple]
     sums: Floats
 
-    def __add__(self, other: "_ByLabel") -> "_ByLabel":
+    def __add__(self, other: Any) -> "_ByLabel":
         every = pd.Index(self.labels + other.labels, dtype=object, tupleize_cols=False)
         codes, labels = pd.factorize(every.to_numpy())
         merge = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
         return _ByLabel(labels.tolist(), merge @ np.vstack([self.sums, other.sums]))
 
 
-def sums_by_label(rows: Rows, data: Any, names: list[str], summing: Summing) -> Floats:
-    """One pass over `data`, the frame behind `rows`, with the clusters in its columns `names`."""
+def sums_by_label(rows: Rows, data: Any, names: list[str], summing: Summing) -> "_ByLabel":
+    """One pass that also reads the columns `names` of `data`, by default the rows' own frame."""
     assert isinstance(rows, Partitions)
-    chosen = lazy.select(data, list(dict.fromkeys([*rows.reader.inputs, *names])))
+    chosen = lazy.select(
+        rows.data if data is None else data, list(dict.fromkeys([*rows.reader.inputs, *names]))
+    )
     work = partial(_partition, rows.reader, rows.changes, names, summing)
-    return lazy.sum_over(chosen, work, "partitions").sums
+    return lazy.sum_over(chosen, work, "partitions")
 
 
 def _partition(

@@ -42,12 +42,15 @@ class Schema(NamedTuple):
     zone: datetime.tzinfo | None = None
     order: list[Level] | None = None  # a factor's levels, if code may depend on their order
     ordered: bool = False
+    logical: bool = False  # it holds booleans, which some databases do not take for numbers
 
     @classmethod
     def of(cls, column: Column, in_python: bool, compared: bool) -> "Schema":
         """A factor's order is kept if Python code may read it, or if < or > compare by it."""
         if not isinstance(column, Labels):
-            return cls(holding(column), column.zone if isinstance(column, Times) else None)
+            if isinstance(column, Times):
+                return cls(holding(column), column.zone)
+            return cls(holding(column), logical=column.logical)
         keep = column.declared and (in_python or (compared and column.ordered))
         zone = getattr(column.values, "tz", None)
         return cls(holding(column), zone, column.levels if keep else None, keep and column.ordered)

@@ -45,7 +45,6 @@ class Design:
     conditioning: Conditioning
     wide: bool  # the matrix is held, and its Gram matrix is not
     large_factor: int | None  # a term: reduced in least squares, and otherwise eliminated
-    known: Moments | None = None  # the `moments`, if they have been summed already
     shared: RowSource | None = None  # stands in for `passes`, where folds share theirs
     links: Links | None = None  # of the random effects that are eliminated, in place of a factor
 
@@ -68,6 +67,12 @@ class Design:
         if not _makes_many_passes(self.family, self.wide) or not isinstance(rows, Table):
             return rows
         return merged(rows) if rows.n >= PACKED_FROM and rows.fold is None else rows
+
+    def knowing(self, moments: Moments | None) -> "Design":
+        """With `moments` that have been summed already. Unlike a field, `replace` drops them."""
+        if moments is not None and not self.wide:
+            vars(self)["moments"] = moments
+        return self
 
     def with_same_rows(self, **changes: Any) -> "Design":
         """A design with other fields, which keeps what this one has worked out of its rows."""
@@ -114,7 +119,7 @@ class Design:
         """On wide data, without the Gram matrix."""
         if self.wide:
             return Moments.of(moment_sums(self.held[0], products=False))
-        return self.known or Moments.of(self.passes.total(moment_sums))
+        return Moments.of(self.passes.total(moment_sums))
 
     @property
     def gather(self) -> Gather:
@@ -212,11 +217,11 @@ def make_design(
     marks = np.array(packed + [c for t in layout.terms if t.random for c in t.columns], int)
     conditioning = Conditioning.shifted(rows.local(), layout, family.constant_hessian, marks)
     design = Design(
-        layout, rows, family, metric, free, conditioning, wide, factor, known, links=links
-    )
+        layout, rows, family, metric, free, conditioning, wide, factor, links=links
+    ).knowing(known)
     whitened = np.flatnonzero(free | (metric is Metric.ORTHONORMAL)).tolist()
     better = conditioning.conditioned(layout, whitened, design.gather)
-    return design if better is conditioning else replace(design, conditioning=better, known=None)
+    return design if better is conditioning else replace(design, conditioning=better)
 
 
 def _large_terms(

@@ -57,7 +57,7 @@ def _response(k: int, chunk: Chunk) -> Chunk:
 
 def on_fold(design: Design, dealt: Rows, fold: int) -> Design:
     """The rows of one fold, in the coordinates of all rows."""
-    new = replace(design, raw=dealt.through(partial(_in_fold, fold)), known=None)
+    new = replace(design, raw=dealt.through(partial(_in_fold, fold)))
     vars(new)["column_basis"] = design.column_basis
     return new
 

@@ -19,7 +19,7 @@ from glfit._data.kinds import Level
 from glfit._data.rows import Chunk, Table
 from glfit._data.sums import Sample
 from glfit._data.types import Floats, Mask
-from glfit._families.links import Link
+from glfit._families.links import Link, Writer
 from glfit._families.loadings import ONE_PREDICTOR, Loadings
 from glfit._families.risk_sets import RiskSets
 from glfit._linalg.row_hessian import RowWeights
@@ -113,9 +113,19 @@ class Family(ABC):
     def check_offset(self) -> None:  # noqa: B027
         """Refuse an offset, if the family has no use for one."""
 
+    @property
+    def has_rates(self) -> bool:
+        """Whether adding the log of an exposure to η multiplies the mean by it."""
+        return False
+
     def check_exposure(self) -> None:
-        """Refuse an exposure, unless adding its log to η multiplies the mean by it."""
-        raise no_exposure(f"{self.name} family")
+        if not self.has_rates:
+            link = f" with the {self.link.name} link" * (len(self.links) > 1)
+            raise InputError(
+                "exposure multiplies the mean of a count or an amount, so it needs a log link, as "
+                f"in family='poisson', not the {self.name} family{link}. Use weights= for trials, "
+                "or offset= to add to the linear predictor."
+            )
 
     # Its shape
 
@@ -186,6 +196,13 @@ class Family(ABC):
 
     def mean(self, eta: Floats) -> Floats:
         return self.link.mean(eta)
+
+    def mean_sql(self, eta: list[str], sql: Writer) -> list[str]:
+        return [self.link.sql(each, sql) for each in eta]
+
+    def linear_of(self, mean: Floats) -> Floats:
+        """An η that has these means."""
+        return np.array(self.link.predictor(mean))
 
     @abstractmethod
     def mean_slopes(self, eta: Floats) -> Floats:
@@ -324,12 +341,7 @@ class SurvivalFamily(Family):
     criteria = ("aic", "aicc", "bic", "ebic", "cv", "reml")
 
     @abstractmethod
-    def risk_sets(self, rows: Chunk | Table) -> RiskSets: ...
+    def risk_sets_of(self, y: Floats, weights: Floats, frequencies: Floats) -> RiskSets: ...
 
-
-def no_exposure(model: str) -> InputError:
-    return InputError(
-        "exposure multiplies the mean of a count or an amount, so it needs a log link, as in "
-        f"family='poisson', not the {model}. Use weights= for trials, or offset= to add to the "
-        "linear predictor."
-    )
+    def risk_sets(self, rows: Chunk | Table) -> RiskSets:
+        return self.risk_sets_of(rows.y, rows.weights, rows.frequencies)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from glfit._data.rows import Chunk, Table
+from glfit._data.rows import Table
 from glfit._data.sums import Sample
 from glfit._data.types import Floats, Mask
 from glfit._families.base import LOSS_ROUNDING, LossScale, SurvivalFamily
@@ -37,8 +37,8 @@ class Cox(SurvivalFamily):
     def with_response(self, rows: Table, labels: object) -> Self:
         return replace(self, events=int(rows.frequencies @ rows.y[:, EVENT]))
 
-    def risk_sets(self, rows: Chunk | Table) -> RiskSets:
-        return RiskSets(rows.y, rows.weights, rows.frequencies, self.ties == "efron")
+    def risk_sets_of(self, y: Floats, weights: Floats, frequencies: Floats) -> RiskSets:
+        return RiskSets(y, weights, frequencies, self.ties == "efron")
 
     def as_given(self, y: Floats) -> Floats:
         return y[:, [START, STOP, EVENT] if np.isfinite(y[:, START]).all() else [STOP, EVENT]]

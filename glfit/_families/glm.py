@@ -12,7 +12,7 @@ from glfit._data.rows import Chunk
 from glfit._data.sums import Sample
 from glfit._data.types import TINY, Floats, Mask
 from glfit._families import distributions
-from glfit._families.base import LOSS_ROUNDING, LossScale, RowFamily, no_exposure
+from glfit._families.base import LOSS_ROUNDING, LossScale, RowFamily
 from glfit._families.distributions import WHOLE, Tails, are_whole
 from glfit._families.links import Link, Log
 from glfit._linalg.row_hessian import RowWeights
@@ -97,9 +97,9 @@ class GlmFamily(RowFamily):
     def outcomes(self, y: Floats) -> Mask:
         return np.column_stack([y > self.bounds[0], y < self.bounds[1]])
 
-    def check_exposure(self) -> None:
-        if not isinstance(self.link, Log):
-            raise no_exposure(f"{self.name} family with the {self.link.name} link")
+    @property
+    def has_rates(self) -> bool:
+        return isinstance(self.link, Log)
 
     # The model of all rows
 

@@ -1,7 +1,8 @@
 """Links between the mean μ and the linear predictor η."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,22 @@ from scipy import special
 from glfit._data.types import Floats
 
 LARGEST_EXPONENT = 300  # exp of twice this is still finite
+
+
+class Writer(Protocol):
+    """Writes SQL. Each argument and result can stand as an operand."""
+
+    def real(self, text: str) -> str: ...
+
+    def exp(self, x: str) -> str: ...
+
+    def expm1(self, x: str) -> str: ...
+
+    def expit(self, x: str) -> str: ...
+
+    def normal_cdf(self, x: str) -> str: ...
+
+    def extreme(self, sign: str, values: Sequence[str]) -> str: ...
 
 
 class Link(ABC):
@@ -22,11 +39,16 @@ class Link(ABC):
         return self.statsmodels.lower()
 
     @abstractmethod
-    def predictor(self, mean: float) -> float: ...
+    def predictor(self, mean: Any) -> Any:
+        """Of one mean, or of an array."""
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats:
         """NaN where η has no mean."""
+
+    @abstractmethod
+    def sql(self, eta: str, sql: Writer) -> str:
+        """`mean` in SQL."""
 
     def unit(self, mean: float) -> float:
         """What makes a change in η free of the response's units, near this mean."""
@@ -38,10 +60,13 @@ class Identity(Link):
 
     statsmodels = "Identity"
 
-    def predictor(self, mean: float) -> float:
+    def predictor(self, mean: Any) -> Any:
         return mean
 
     def mean(self, eta: Floats) -> Floats:
+        return eta
+
+    def sql(self, eta: str, sql: Writer) -> str:
         return eta
 
 
@@ -50,11 +75,14 @@ class Log(Link):
 
     statsmodels, widest_offset = "Log", 100
 
-    def predictor(self, mean: float) -> float:
-        return float(np.log(mean))
+    def predictor(self, mean: Any) -> Any:
+        return np.log(mean)
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)
+
+    def sql(self, eta: str, sql: Writer) -> str:
+        return sql.exp(eta)
 
 
 class Inverse(Link):
@@ -62,11 +90,14 @@ class Inverse(Link):
 
     statsmodels = "InversePower"
 
-    def predictor(self, mean: float) -> float:
+    def predictor(self, mean: Any) -> Any:
         return 1 / mean
 
     def mean(self, eta: Floats) -> Floats:
         return 1 / np.where(eta > 0, eta, np.nan)
+
+    def sql(self, eta: str, sql: Writer) -> str:
+        return sql.real(f"CASE WHEN {eta} > 0 THEN 1 / {eta} END")
 
     def unit(self, mean: float) -> float:
         return mean
@@ -98,11 +129,14 @@ class Logit(ProbabilityLink):
 
     statsmodels = "Logit"
 
-    def predictor(self, mean: float) -> float:
-        return float(special.logit(mean))
+    def predictor(self, mean: Any) -> Any:
+        return special.logit(mean)
 
     def mean(self, eta: Floats) -> Floats:
         return special.expit(eta)
+
+    def sql(self, eta: str, sql: Writer) -> str:
+        return sql.expit(eta)
 
     def event(self, eta: Floats) -> LogChance:
         rest = special.expit(-eta)
@@ -114,8 +148,11 @@ class Probit(ProbabilityLink):
 
     statsmodels = "Probit"
 
-    def predictor(self, mean: float) -> float:
-        return float(special.ndtri(mean))
+    def predictor(self, mean: Any) -> Any:
+        return special.ndtri(mean)
+
+    def sql(self, eta: str, sql: Writer) -> str:
+        return sql.normal_cdf(eta)
 
     def event(self, eta: Floats) -> LogChance:
         mills = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
@@ -127,8 +164,11 @@ class CLogLog(ProbabilityLink):
 
     statsmodels = "CLogLog"
 
-    def predictor(self, mean: float) -> float:
-        return float(np.log(-np.log1p(-mean)))
+    def predictor(self, mean: Any) -> Any:
+        return np.log(-np.log1p(-mean))
+
+    def sql(self, eta: str, sql: Writer) -> str:
+        return sql.real("-" + sql.expm1(f"(-{sql.exp(eta)})"))
 
     def event(self, eta: Floats) -> LogChance:
         rate = self.non_event(eta).slope
@@ -145,8 +185,11 @@ class LogLog(ProbabilityLink):
 
     statsmodels = "LogLog"
 
-    def predictor(self, mean: float) -> float:
-        return float(-np.log(-np.log(mean)))
+    def predictor(self, mean: Any) -> Any:
+        return -np.log(-np.log(mean))
+
+    def sql(self, eta: str, sql: Writer) -> str:
+        return sql.exp("(-" + sql.exp(f"(-{eta})") + ")")
 
     def event(self, eta: Floats) -> LogChance:
         return CLogLog().non_event(-eta)

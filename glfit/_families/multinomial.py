@@ -18,7 +18,7 @@ from glfit._data.sums import Sample
 from glfit._data.types import Floats, Index
 from glfit._families.base import LOSS_ROUNDING, LossScale
 from glfit._families.classes import ClassFamily
-from glfit._families.links import Logit
+from glfit._families.links import Logit, Writer
 from glfit._families.loadings import Loadings
 from glfit._linalg.row_hessian import RowWeights
 from glfit._runtime.caching import cached_property
@@ -44,6 +44,14 @@ class Multinomial(ClassFamily):
     def mean(self, eta: Floats) -> Floats:
         odds = np.exp(eta - eta.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
+
+    def mean_sql(self, eta: list[str], sql: Writer) -> list[str]:
+        top = sql.extreme(">", eta)
+        odds = [sql.exp(f"({each} - {top})") for each in eta]
+        return [f"{each} / {sql.real(' + '.join(odds))}" for each in odds]
+
+    def linear_of(self, mean: Floats) -> Floats:
+        return np.log(mean)
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         observed = np.arange(len(y)), y.astype(int)

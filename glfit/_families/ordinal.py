@@ -6,6 +6,7 @@ class k has the probability expit(a) expit(-b) (1 - exp(b - a)), with a = α_k -
 """
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -15,7 +16,7 @@ from glfit._data.sums import Sample
 from glfit._data.types import Floats
 from glfit._families.base import LOSS_ROUNDING, Classes, LossScale
 from glfit._families.classes import ClassFamily
-from glfit._families.links import Logit
+from glfit._families.links import Logit, Writer
 from glfit._families.loadings import Loadings
 from glfit._linalg.row_hessian import Border, RowWeights
 from glfit._runtime.errors import InputError, listing
@@ -44,6 +45,17 @@ class Ordinal(ClassFamily):
         cuts = _cuts(eta)
         a, b = cuts[:, 1:], cuts[:, :-1]
         return special.expit(a) * special.expit(-b) * -np.expm1(b - a)
+
+    def mean_sql(self, eta: list[str], sql: Writer) -> list[str]:
+        cuts = [f"({threshold} - {eta[0]})" for threshold in eta[1:]]
+        below, above = [*map(sql.expit, cuts)], [sql.expit(f"(-{cut})") for cut in cuts]
+        gaps = (sql.expm1(f"({b} - {a})") for b, a in pairwise(eta[1:]))
+        inner = (f"-{a} * {b} * {gap}" for a, b, gap in zip(below[1:], above, gaps, strict=False))
+        return [below[0], *inner, above[-1]]
+
+    def linear_of(self, mean: Floats) -> Floats:
+        below, above = mean.cumsum(axis=1)[:, :-1], mean[:, ::-1].cumsum(axis=1)[:, -2::-1]
+        return np.pad(np.log(below / above), ((0, 0), (1, 0)))
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         """NaN where the thresholds are out of order."""
@@ -75,8 +87,7 @@ class Ordinal(ClassFamily):
         return out
 
     def intercepts(self, sample: Sample) -> Floats:
-        shares = self.shares(sample)
-        return np.log(shares.cumsum()[:-1] / shares[::-1].cumsum()[-2::-1]) + sample.moments.offset
+        return self.linear_of(self.shares(sample)[None])[0, 1:] + sample.moments.offset
 
     def loss_scale(self, sample: Sample) -> LossScale:
         return LossScale((1 - (self.shares(sample) ** 3).sum()) / 3, LOSS_ROUNDING)

@@ -115,16 +115,28 @@ class Risks:
     @cached_property
     def expected(self) -> Floats:
         """By row: its weight times its expected number of events."""
+        return self._expected(self._steps)
+
+    def _expected(self, steps: Floats) -> Floats:
         sets = self.sets
-        expected = self._risk.by_row(sets.by_time(self._steps))
+        expected = self._risk.by_row(sets.by_time(steps))
         if len(sets.tied):
-            spared = sets.by_time(self._steps * sets.fraction)
+            spared = sets.by_time(steps * sets.fraction)
             expected[sets.events] -= self._own * spared[sets.event_time]
         return expected
 
     @property
     def scores(self) -> Floats:
         return self.sets.weights * self.sets.y[:, EVENT] - self.expected
+
+    @property
+    def influences(self) -> Floats:
+        """By row: how fast the log-likelihood grows with its weight, but for a constant."""
+        sets, logs = self.sets, self.sets.power * np.log(self.denominators)
+        out = -self.expected / sets.weights
+        own = np.log(np.maximum(self._own, TINY)) - sets.log_weights[sets.events]
+        out[sets.events] += own - (sets.by_time(logs) / sets.deaths)[sets.event_time]
+        return out
 
     @cached_property
     def _dying(self) -> Sparse:
@@ -152,6 +164,23 @@ class Risks:
     def times(self, x: Floats) -> Floats:
         """The Hessian in η times x, which is rows x columns."""
         return self.expected[:, None] * x - self._spread(self._term_means(x))
+
+    def informations(self, X: Floats, by_time: Floats) -> Floats:
+        """The Hessian of the columns X under each row of `by_time`, which weighs the times."""
+        means, each = self._term_means(X), by_time[:, self.sets.term_time]
+        return np.array(
+            [
+                X.T * self._expected(self._steps * w) @ X - means.T * (self.sets.power * w) @ means
+                for w in each
+            ]
+        )
+
+    def hazard_steps(self, X: Floats) -> Floats:
+        """Times x (1 + columns), at η = 0: the variance of each step, and its size times mean x."""
+        sets = self.sets
+        steps = self._steps * np.exp(-self._risk.tops)[sets.term_time]
+        terms = np.column_stack([steps / sets.power, self._term_means(X)]) * steps[:, None]
+        return np.add.reduceat(terms, sets.first_term)
 
     def _term_means(self, X: Floats) -> Floats:
         """Terms x columns: the means under each term's weights."""

@@ -80,7 +80,7 @@ class CrossValidation:
         self._problem, self._tol, design, self._refit = problem, tol, problem.design, how.refit
         self._searched: dict[int, CrossValidation] = {}  # by split: that of its own pairs
         rows = design.raw if how.refit is None else how.refit.search.rows
-        self._folds = _with_both_outcomes(replace(design, raw=rows), how.folds)
+        self._folds = with_both_outcomes(replace(design, raw=rows), how.folds)
         self._rows = self._folds.rows.through(design.conditioning)
         self._last: dict[int, tuple[float, Floats]] = {}  # λ and θ, by split
         self._cells: Sums | None = None
@@ -139,9 +139,8 @@ class CrossValidation:
         part = replace(
             whole.design,
             raw=self._folds.rows.through(only),
-            known=None if sums is None else Moments.of(sums),
             shared=None if shared is None else Changed(shared, only),
-        )
+        ).knowing(None if sums is None else Moments.of(sums))
         if part.moments.n < 2:
             raise InputError("A cross-validation split trains on fewer than 2 rows. Change cv=.")
         problem = adapt(fit_null_model(part, whole.options))
@@ -200,7 +199,7 @@ def _report(bar: Bar, before: float, length: float, share: float) -> None:
     bar.reach(before + length * share)
 
 
-def _with_both_outcomes(design: Design, folds: Folds | RandomFolds) -> Folds:
+def with_both_outcomes(design: Design, folds: Folds | RandomFolds) -> Folds:
     """Folds whose training rows each have an event, and in a binomial model a non-event."""
     for attempt in range(1 if isinstance(folds, Folds) else DEALS):
         dealt = folds

@@ -17,17 +17,17 @@ from glfit._fitting.criteria import (
     default_criterion,
     lowest,
 )
-from glfit._fitting.cross_validation import Folds, RandomFolds, Refit, Validation
+from glfit._fitting.cross_validation import Refit, Validation
 from glfit._fitting.family_parameter import with_estimated_parameter
 from glfit._fitting.fit import Fit
 from glfit._fitting.fitted_path import FittedPath
-from glfit._fitting.grid import Grid, GridOptions
+from glfit._fitting.grid import Grid
 from glfit._fitting.loo_check import check_by_loo
 from glfit._fitting.noise import with_noise_levels
 from glfit._fitting.pair_search import Found, PairSearch
 from glfit._fitting.problem import PenaltyOptions, Start, fit_null_model, null_deviance
 from glfit._fitting.risk_estimates import estimator
-from glfit._fitting.training import TrainingData
+from glfit._fitting.training import FitOptions, TrainingData
 from glfit._formula.encode.formula import Encoder
 from glfit._formula.encode.screening import Tally
 from glfit._penalties import make_penalty
@@ -47,17 +47,6 @@ class EncodedModel(NamedTuple):
     penalty: PenaltyOptions
     search: PairSearch | None = None  # of pairs()
     remarks: tuple[str, ...] = ()  # for the summary
-
-
-class FitOptions(NamedTuple):
-    """The checked options of `fit`."""
-
-    select: str | None
-    grid: GridOptions
-    sigma: Floats | None  # by response
-    tol: float
-    folds: Folds | RandomFolds
-    progress: bool | None
 
 
 @one_bar()
@@ -149,7 +138,7 @@ def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedMod
         n_left_out=int(np.isinf(options.term_weights).sum()),
         fits=scorer.score(grid.path),
     )
-    data = TrainingData(problem, model.frame, folds, request.progress, grid.builder.blended)
+    data = TrainingData(problem, model.frame, folds, request, grid.builder.blended)
     first = Fit(path, path.fits.row(0), None, data, estimates)
     return first if len(path.fits) == 1 else first.select(select), model
 

@@ -11,6 +11,7 @@ from glfit._data.frames import is_lazy, is_vector
 from glfit._data.rows import Chunk, Rows, as_dense
 from glfit._data.types import Floats, Sparse
 from glfit._families import Family, GlmFamily
+from glfit._fitting.population import Population
 from glfit._formula.encode.formula import Encoder, Formula
 from glfit._formula.encode.roles import Roles
 from glfit._runtime.errors import InputError, warn
@@ -24,13 +25,34 @@ class Predictor(NamedTuple):
     coef: Floats  # of one predictor after another
     active: list[int]
     contributions: Sequence[Sparse] = ()  # by output, raw columns x terms, if terms are asked for
+    population: Population | None = None  # in place of the random effects, which `coef` then lacks
+
+    def without_levels(self, average: bool) -> "Predictor":
+        """With the random effects at 0, or averaged over."""
+        layout, formula = self.encoder.layout, self.encoder
+        if not (isinstance(formula, Formula) and layout.random.any()):
+            raise InputError("random_effects= is for a model with re(g), and this one has none.")
+        coef = self.coef.reshape(-1, layout.width).copy()
+        random = [k for k in self.active if layout.random[k]]
+        population = Population.of(formula, coef, random) if average and random else None
+        coef[:, [column for k in random for column in layout.terms[k].columns]] = 0
+        active = self.active if average else [k for k in self.active if k not in random]
+        return self._replace(coef=coef.ravel(), active=active, population=population)
+
+    @property
+    def _pinned(self) -> list[int]:
+        return self.population.factors if self.population else []
+
+    def _of_eta(self, chunk: Chunk, function: Callable[[Floats], Floats]) -> Floats:
+        eta = self.family.linear(chunk, self.coef)
+        return self.population.average(chunk.X, eta, function) if self.population else function(eta)
 
     def linear(self, chunk: Chunk) -> Floats:
-        eta = self.family.linear(chunk, self.coef)
+        eta = self._of_eta(chunk, np.asarray)
         return eta[:, 0] if eta.ndim > 1 and self.family.outputs is None else eta
 
     def mean(self, chunk: Chunk) -> Floats:
-        return checked_mean(self.family, self.family.linear(chunk, self.coef))
+        return self._of_eta(chunk, partial(checked_mean, self.family))
 
     def residual(self, chunk: Chunk) -> Floats:
         return self.family.observed(chunk.y) - self.mean(chunk)
@@ -98,7 +120,9 @@ class Predictor(NamedTuple):
         check_offsets(self.family, offsets)
         if is_lazy(data):
             return self._predict_lazily(data, which, unseen, offsets)
-        table, places, index, _ = self.encoder.new_rows(data, self.active, unseen, offsets)
+        table, places, index, *_ = self.encoder.new_rows(
+            data, self.active, unseen, offsets, self._pinned
+        )
         columns = self._columns(which)
         values = np.full(len(index) if columns is None else (len(index), len(columns)), np.nan)
         if table.n:
@@ -114,7 +138,7 @@ class Predictor(NamedTuple):
                 "Predicting on a Dask frame needs a formula, and any offset or exposure as a "
                 "column's name or one number."
             )
-        names = self.encoder.new_columns(self.active, offsets)
+        names = self.encoder.new_columns(self.active, offsets, self._pinned)
         data = lazy.select(data, names, mend=self.encoder.dialect > 1)
         predict = partial(self.predict, which=which, unseen=unseen, offsets=offsets)
         return lazy.map_over(data, predict, predict(lazy.empty(data)))

@@ -2,22 +2,36 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from glfit._data.frames import Frame
 from glfit._data.rows import Rows
+from glfit._data.types import Floats
 from glfit._design.large_terms import factored_width
 from glfit._fitting.criteria import ScoredPath, Scorer
-from glfit._fitting.cross_validation import Validation
+from glfit._fitting.cross_validation import Folds, RandomFolds, Validation
 from glfit._fitting.dof import exact_dof
 from glfit._fitting.fitted_path import FittedPath
+from glfit._fitting.grid import GridOptions
 from glfit._fitting.path import Path, PathBuilder
 from glfit._fitting.problem import Problem
 from glfit._fitting.sensitivity import Sensitivity, sensitivities
 from glfit._runtime import computing
 
 SAME_BRANCH = 0.999  # a λ this near one of the path's stays with its local minimum
+
+
+class FitOptions(NamedTuple):
+    """The checked options of `fit`."""
+
+    select: str | None
+    grid: GridOptions
+    sigma: Floats | None  # by response
+    tol: float
+    folds: Folds | RandomFolds
+    progress: bool | None
 
 
 @dataclass(frozen=True)
@@ -27,7 +41,7 @@ class TrainingData:
     problem: Problem
     frame: Frame | None  # the formula's columns on the rows used, or on a sample; None for arrays
     folds: Validation
-    progress: bool | None
+    request: FitOptions
     blended: set[float] = field(default_factory=set)  # the λ of the path whose dof are not exact
 
     @property
@@ -41,7 +55,7 @@ class TrainingData:
         return self.problem.design.rows
 
     def computing(self) -> AbstractContextManager[None]:
-        return computing(factored_width(self.problem.design.layout), self.progress)
+        return computing(factored_width(self.problem.design.layout), self.request.progress)
 
     def sensitivity(self, point: Path) -> Sensitivity:
         return next(sensitivities(self.problem, point.lam, point.theta))

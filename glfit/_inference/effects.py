@@ -12,7 +12,7 @@ from glfit._data.rows import as_dense
 from glfit._data.types import Floats, Sparse
 from glfit._fitting.fit import Fit
 from glfit._inference.full_model import Estimates
-from glfit._inference.grids import TermGrid, band_grid
+from glfit._inference.grids import TermGrid
 from glfit._inference.term_lookup import term_numbers
 
 
@@ -90,7 +90,7 @@ def effects_table(
     outputs: list[object] = []
     effects = [np.zeros((len(Effect._fields), 0))]
     for k in range(len(fit.path.names)) if names is None else term_numbers(fit.path, names):
-        grid = band_grid(fit, k) or grid_of(k)
+        grid = grid_of(k)
         axes = [axis.levels or pd.Index(axis.points).tolist() for axis in grid.axes]
         for j, output in enumerate(fit.path.family.outputs or [None]):
             values += itertools.product(*axes) if len(axes) > 1 else axes[0]

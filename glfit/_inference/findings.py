@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from glfit._data.given import GivenData
+from glfit._data.types import Floats
 from glfit._fitting.fit import Fit
 from glfit._inference import term_tests
 from glfit._inference.covariance import Covariance, mean_covariance
 from glfit._inference.full_model import Estimates, FullModel
 from glfit._inference.grids import TermGrid, make_grid
+from glfit._inference.landmarks import Landmarks
 from glfit._inference.mixed_model import MixedModel
 from glfit._inference.survival import Baseline, make_baseline
+from glfit._inference.survival_curves import Curves, hazard_sums, used_columns
 from glfit._inference.term_tests import Robust, Tests
 from glfit._inference.units import ways
+from glfit._runtime import limits
 from glfit._runtime.errors import InputError
 from glfit._runtime.progress import one_bar
 
@@ -31,6 +35,9 @@ class Findings:
     grids: dict[int, TermGrid] = field(default_factory=dict)  # by term
     mean: tuple[float, Covariance] | None = None  # of the fit at one λ, the latest asked for
     baseline: tuple[float, Baseline] | None = None  # the same, in a Cox model
+    hazard_sums: tuple[float, Floats] | None = None  # and for the intervals of its curves
+    landmarks: dict[str, Landmarks] = field(default_factory=dict)  # by numeric quantity
+    counts: dict[str, Floats] = field(default_factory=dict)  # of rows, by the cells of a table
     _model: FullModel | MixedModel | str | None = None  # or why there is none
     _forced: dict[bool, FullModel | MixedModel | str] = field(default_factory=dict)  # by `dense`
 
@@ -71,6 +78,21 @@ class Findings:
         if self.baseline is None or self.baseline[0] != fit.lam:
             self.baseline = fit.lam, make_baseline(fit)
         return self.baseline[1]
+
+    def hazard_sums_of(self, fit: Fit) -> Floats:
+        if self.hazard_sums is None or self.hazard_sums[0] != fit.lam:
+            self.hazard_sums = fit.lam, hazard_sums(fit)
+        return self.hazard_sums[1]
+
+    def curve_errors(self, fit: Fit, curves: Curves) -> Floats:
+        return curves.errors(fit, self.hazard_sums_of(fit), self.mean_covariance(fit))
+
+    def has_curve_errors(self, fit: Fit) -> bool:
+        """Whether they are at hand, or are small enough to work out unasked."""
+        if fit.data is None:
+            return all(known and known[0] == fit.lam for known in (self.hazard_sums, self.mean))
+        count = len(used_columns(fit))
+        return count * max(count, fit.path.n_rows) <= limits.HELD
 
     def has_baseline(self, fit: Fit) -> bool:
         stored = self.baseline is not None and self.baseline[0] == fit.lam

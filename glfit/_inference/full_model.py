@@ -53,6 +53,10 @@ class Estimates(NamedTuple):
     df: float  # of the t quantile; inf for the normal
     term_df: Floats | None = None  # in its place, by term and then for the constant
 
+    @property
+    def coef(self) -> Floats:
+        return np.asarray(self.parts.sum(axis=1)).ravel()
+
     def of_output(self, k: int, count: int) -> "Estimates":
         """The estimates of one among `count` predictors."""
         rows = slice(k * (width := self.parts.shape[0] // count), (k + 1) * width)

@@ -52,7 +52,7 @@ def make_prediction(
 ) -> "Prediction":
     """`errors` gives `left_out_errors`, if they are needed. The rest is as the user gave it."""
     family, predictor = fit.path.family, fit.predictor()
-    table, places, index, _ = rows = rows_to_predict(fit, data, unseen, offsets)
+    table, places, index, *_ = rows = rows_to_predict(fit, data, unseen, offsets)
     values = np.full((len(index), 4, len(family.mean_labels or [0])), np.nan)
     if table.n:
         measure = partial(_variances, family, predictor.coef, covariance)
@@ -99,16 +99,16 @@ def _variances(family: Family, coef: Floats, covariance: Covariance, chunk: Chun
     return np.concatenate(out)
 
 
-def rows_to_predict(fit: Fit, data: Any, unseen: str, offsets: Roles) -> NewRows:
+def rows_to_predict(
+    fit: Fit, data: Any, unseen: str, offsets: Roles, what: str = "get_prediction"
+) -> NewRows:
     """The rows given, or the training rows."""
     if frames.is_lazy(data) or (data is None and fit.data is not None and fit.data.rows.lazy):
-        raise InputError(
-            "get_prediction needs its rows in memory. Pass data.head() or data.compute()."
-        )
+        raise InputError(f"{what} needs its rows in memory. Pass data.head() or data.compute().")
     check_offsets(fit.path.family, offsets)
     if data is not None:
         return fit.path.encoder.new_rows(data, fit.active, unseen, offsets)
-    table = fit.training("get_prediction without data").rows.local()
+    table = fit.training(f"{what} without data").rows.local()
     return NewRows(table, np.arange(table.n), table.index, {})
 
 

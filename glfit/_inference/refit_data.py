@@ -33,7 +33,7 @@ class Recipe(NamedTuple):
 
     def read(self, data: Any, offsets: Roles) -> tuple[pd.DataFrame, Floats]:
         """The columns and the offset of new rows, with NaN where a value is missing."""
-        table, places, index, _ = self.encoder.new_rows(data, self.active, "error", offsets)
+        table, places, index, *_ = self.encoder.new_rows(data, self.active, "error", offsets)
         X, offset = np.full((len(index), self.blend.shape[1]), np.nan), np.zeros(len(index))
         X[places], offset[places] = self.matrix(table), table.offset
         return pd.DataFrame(X, index), offset

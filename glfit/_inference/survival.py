@@ -1,22 +1,17 @@
-"""What a Cox fit says beyond its coefficients: survival curves, concordance and residuals."""
+"""What a Cox fit says beyond its coefficients: its baseline, concordance and residuals."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glfit._data import frames
-from glfit._data.conversion import to_column
 from glfit._data.types import Floats, Index
 from glfit._families import SurvivalFamily
-from glfit._families.risk_sets import EVENT, STOP, STRATUM, Risks, RiskSets
-from glfit._families.tied_times import matched
+from glfit._families.risk_sets import EVENT, START, STOP, STRATUM, Risks, RiskSets
 from glfit._fitting.fit import Fit
-from glfit._formula.encode.formula import Formula
-from glfit._formula.encode.roles import Roles
-from glfit._runtime import limits
-from glfit._runtime.errors import InputError, warn
+from glfit._runtime.errors import InputError
 
+ROUNDING = 1e-9  # in the weight that an event outlasts
 SAME_RISK = 10  # decimals of η; rows that are alike may differ by rounding
 
 
@@ -30,14 +25,23 @@ class Baseline(NamedTuple):
     log_hazard: Floats  # by step
     concordance: float
 
-    def survival(self, place: int, eta: Floats, times: Floats) -> Floats:
-        """Rows x times, within one stratum."""
-        of_stratum = slice(*self.owner.searchsorted([place, place + 1]))
-        logs = np.append(-np.inf, self.log_hazard[of_stratum])[
-            self.times[of_stratum].searchsorted(times, "right")
-        ]
+    def steps(self, places: Any, times: Floats) -> Index:
+        """The last step up to each time in its stratum, or -1."""
+        # Complex numbers sort by their real part first.
+        keys = self.owner + 1j * self.times
+        found = keys.searchsorted(places + 1j * np.clip(times, -1, keys.imag.max()), "right") - 1
+        return np.where(self.owner[found] == places, found, -1)
+
+    def hazard(self, steps: Index, eta: Floats) -> Floats:
+        """The cumulative hazard at these steps."""
         with np.errstate(over="ignore"):
-            return np.exp(-np.exp(eta[:, None] + logs))
+            return np.exp(eta + np.append(self.log_hazard, -np.inf)[steps])
+
+    def expected(self, y: Floats, eta: Floats) -> Floats:
+        """Each row's expected number of events; NaN in a stratum that the fit did not see."""
+        places = self.strata.searchsorted(y[:, STRATUM])
+        stop, start = (self.hazard(self.steps(places, y[:, k]), eta) for k in (STOP, START))
+        return np.where(np.isin(y[:, STRATUM], self.strata), stop - start, np.nan)
 
 
 def require_survival(fit: Fit, what: str) -> None:
@@ -74,7 +78,7 @@ def concordance(sets: RiskSets, eta: Floats) -> float:
     """Harrell's C: how often an event has a higher η than a row that outlives it. Ties count half.
 
     Rows enter and leave a tally in the order of the times, and each event asks it for the weight
-    below its own rank. That is added up bit by bit of the rank, which takes n log² n.
+    below its own rank. That is added up bit by bit of the rank, which takes n log n.
     """
     rows = np.flatnonzero(sets.seen)
     ends = sets.time_stratum.searchsorted(sets.time_stratum[sets.joins[rows]], "right")
@@ -89,70 +93,22 @@ def concordance(sets: RiskSets, eta: Floats) -> float:
     change = np.concatenate([w[rows], -w[gone], 0 * w[events]])[order]
     asks = w[who] * (change == 0)
     rank = np.unique(eta.round(SAME_RISK), return_inverse=True)[1][who]
-    stratum = sets.strata.searchsorted(sets.y[who, STRATUM]) * (rank.max() + 1)
+    keys = sets.strata.searchsorted(sets.y[who, STRATUM]) << (bits := int(rank.max()).bit_length())
+    order = np.argsort(keys, kind="stable")
+    keys, change, asks = (keys + rank)[order], change[order], asks[order]
 
-    def tally(key: Index, counted: Any, asking: Any) -> float:
-        return float((asks * asking) @ pd.Series(change * counted).groupby(stratum + key).cumsum())
+    def tally(groups: Index, counted: Floats, asking: Floats) -> float:
+        """Equal `groups` are side by side, and within them in the order of the times."""
+        starts, sums = np.flatnonzero(np.append(True, groups[1:] != groups[:-1])), counted.cumsum()
+        before = (sums[starts] - counted[starts]) @ np.add.reduceat(asking, starts)
+        return float(asking @ sums - before)
 
-    bits = range(int(rank.max()).bit_length())
-    below = sum(tally(rank >> (b + 1), 1 - (rank >> b & 1), rank >> b & 1) for b in bits)
-    pairs = tally(0 * rank, 1, 1)
-    return (below + tally(rank, 1, 1) / 2) / pairs if pairs > 0 else np.nan
-
-
-def predict_survival(
-    fit: Fit, baseline: Baseline, data: Any, times: Any, unseen: str, offset: Any
-) -> pd.DataFrame:
-    """Rows x times. The arguments are as the user gave them."""
-    if frames.is_lazy(data):
-        raise InputError("predict_survival needs its rows in memory. Pass data.compute().")
-    times = np.unique(baseline.times) if times is None else _times(times)
-    eta, place = risk_and_stratum(fit, baseline, data, unseen, offset)
-    limits.check_matrix(len(eta), len(times), "predict_survival", "Pass fewer rows or times.")
-    values, end = np.full((len(eta), len(times)), np.nan), baseline.last.max()
-    moments = matched(times, np.unique(np.append(baseline.times, end)))
-    for number, rows in pd.Series(place).groupby(place).indices.items():
-        if number >= 0:
-            values[rows] = baseline.survival(number, eta.to_numpy()[rows], moments)
-    if len(times) and moments.max() > end:
-        warn(
-            f"Follow-up ends at {end:g}, so survival at later times is only carried forward from "
-            "there."
-        )
-    return pd.DataFrame(values, eta.index, pd.Index(times, name="time"))
-
-
-def risk_and_stratum(
-    fit: Fit, baseline: Baseline, data: Any, unseen: str, offset: Any
-) -> tuple[pd.Series, Index]:
-    """Each row's η, and its place among the baseline's strata: -1 where a value is missing."""
-    encoder, predictor = fit.path.encoder, fit.predictor()
-    if data is None:
-        table = fit.training("predict_survival without data").rows.local()
-        eta, strata = table.series(predictor.linear), table.y[:, STRATUM]
-    else:
-        eta = predictor.predict(data, "linear", unseen, Roles(offset))
-        stratified = isinstance(encoder, Formula) and encoder.strata
-        strata = (
-            encoder.new_strata(data)
-            if isinstance(encoder, Formula) and stratified
-            else np.zeros(len(eta))
-        )
-    if (new := ~np.isin(strata, baseline.strata) & ~np.isnan(strata)).any():
-        assert isinstance(encoder, Formula)
-        raise InputError(
-            f"The fit saw no row with {encoder.stratum_name(int(strata[new][0]))}, and each "
-            "stratum has a baseline hazard of its own. Leave such rows out."
-        )
-    return eta, np.where(np.isnan(strata), -1, baseline.strata.searchsorted(strata))
-
-
-def _times(given: Any) -> Floats:
-    times = to_column(
-        list(given) if pd.api.types.is_list_like(given) else [given], "times"
-    ).numbers("times")
-    if not (times >= 0).all():
-        raise InputError(
-            f"times must not be negative or missing, but include {times[~(times >= 0)][0]:g}."
-        )
-    return times
+    pairs, below = tally(keys >> bits, change, asks), 0.0
+    for bit in reversed(range(bits)):
+        high = (keys >> bit & 1).astype(bool)
+        below += tally(keys >> (bit + 1), change * ~high, asks * high)
+        order = np.append(np.flatnonzero(~high), np.flatnonzero(high))
+        keys, change, asks = keys[order], change[order], asks[order]
+    return (
+        (below + tally(keys, change, asks) / 2) / pairs if pairs > ROUNDING * asks.sum() else np.nan
+    )

@@ -70,7 +70,7 @@ class Clusters:
         from glfit._data.partitions import sums_by_label  # which imports Dask
 
         data = self._source.table("groups", self._columns[0])
-        return sums_by_label(rows, data, self._columns, partial(_sums_by_label, values, most))
+        return sums_by_label(rows, data, self._columns, partial(_sums_by_label, values, most)).sums
 
     def total(self, values: Values, summary: Summary[T]) -> T:
         return summary(self._sums(values), np.ones(self.count))

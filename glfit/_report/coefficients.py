@@ -4,6 +4,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glfit._data.kinds import Level
 from glfit._data.types import Floats, Mask
@@ -13,30 +14,34 @@ from glfit._formula.encode.columns import Product
 from glfit._formula.encode.factors import Factor
 from glfit._formula.encode.formula import Formula
 from glfit._formula.evaluate.crossing import whole
-from glfit._inference.effects import quantile
 from glfit._inference.full_model import Estimates
 from glfit._report.formats import RATIO, titled
 from glfit._report.ratios import Ratio
 
 ALPHA = 0.05  # of the intervals in the table
+NORMAL_DF = 1e15  # stands for infinity, which older versions of SciPy do not take
 
 
 def full_coefficients(full: Estimates, path: FittedPath) -> tuple[Floats, Floats]:
     """The full model's coefficients and standard errors; NaN where not determined."""
     errors = np.sqrt(full.covariance.coefficient_variances(path.shown))
-    return np.asarray(full.parts.sum(axis=1)).ravel()[path.shown] + 0 * errors, errors
+    return full.coef[path.shown] + 0 * errors, errors
 
 
 def full_intervals(
     full: Estimates, path: FittedPath, alpha: float
 ) -> tuple[Floats, Floats, Floats]:
     """The full model's coefficients, and their lower and upper bounds."""
-    layout, (values, errors) = path.layout, full_coefficients(full, path)
-    multiple = np.full(layout.width, quantile(alpha, full.df_of(-1)))
-    for k, term in enumerate(layout.terms if full.term_df is not None else ()):
-        multiple[term.columns] = quantile(alpha, full.df_of(k))
-    spread = multiple[path.shown % layout.width] * errors
+    values, errors = full_coefficients(full, path)
+    spread = -special.stdtrit(coefficient_df(full, path), alpha / 2) * errors
     return values, values - spread, values + spread
+
+
+def coefficient_df(full: Estimates, path: FittedPath) -> Floats:
+    layout, df = path.layout, np.full(path.layout.width, full.df_of(-1))
+    for k, term in enumerate(layout.terms if full.term_df is not None else ()):
+        df[term.columns] = full.df_of(k)
+    return np.minimum(df[path.shown % layout.width], NORMAL_DF)
 
 
 def reference_of(factor: Factor) -> Level | None:

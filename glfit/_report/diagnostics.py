@@ -12,15 +12,21 @@ from glfit._fitting.sensitivity import FULL_LEVERAGE
 from glfit._inference.quantile_residuals import Variation, quantile_residuals, variation
 from glfit._report import axis_ranges, labels, other_diagnostics, style, survival_plots
 from glfit._report import residual_panels as panels
+from glfit._runtime.errors import InputError
 
 MOST_LEVERAGES = 100_000  # of more rows, only those that are drawn get theirs worked out
 
 
-def plot_diagnostics(fit: Fit, seed: int = 0) -> Figure:
+def plot_diagnostics(fit: Fit, seed: int = 0, terms: list[int] | None = None) -> Figure:
     data, family = fit.training("plot_diagnostics"), fit.path.family
     rng = style.generator(seed)
     if family.survival:
-        return survival_plots.plot_residuals(fit, rng)
+        return survival_plots.plot_residuals(fit, rng, terms)
+    if terms is not None:
+        raise InputError(
+            "Only a Cox model has diagnostics by term. For residuals against a term's variable, "
+            "use plot_terms(terms, residuals=True)."
+        )
     if not isinstance(family, GlmFamily):
         return other_diagnostics.plot_by_output(fit, rng)
     table = panels.observations(data.rows)

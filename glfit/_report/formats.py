@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from glfit._data.kinds import plain_level
 from glfit._report.wrapping import width_of
 
 LEVEL = "level"  # the column that says what a term's coefficient compares; shown beside the term
 CRITERIA = ("Cp", "AIC", "QAIC", "BIC")  # whose differences are read, on one scale for all data
-RATIO = "ratio"
+RATIO, INDENT = "ratio", "  "
 DIGITS, MOST_DECIMALS = 4, 10
 LEAST_FOR_NAMES = 20  # characters beside the numbers, before those go on in another panel
 
@@ -89,7 +90,43 @@ class Cells(NamedTuple):
         return [self.take(run) for run in runs]
 
 
+def _label(value: object) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_label, value))
+    return f"{value:.10g}" if isinstance(value, float) else visible(plain_level(value))
+
+
+def _effect_cells(table: pd.DataFrame) -> Cells:
+    """As journals print them: levels under their term, and three digits."""
+    rows = []
+    for term, value, n, *values, pvalue, reference in table.itertuples():
+        near_one = table.attrs["ratios"] and not any(abs(v - 1) > 0.02 for v in values)
+        kind = RATIO if near_one else ""
+        estimate, lower, upper = ("" if v != v else figure(v, kind, 3) for v in values)
+        listed = not (isinstance(value, str) and not value)
+        rows.append(
+            [
+                INDENT + _label(value) if listed else visible(term),
+                "" if n != n else f"{n:,.0f}",
+                "reference" if reference else estimate or "-" * listed,
+                lower and f"{lower} to {upper}",
+                "" if pvalue != pvalue else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}",
+            ]
+        )
+    heads = [
+        "",
+        "N",
+        table.attrs["heading"],
+        f"{100 * table.attrs['level']:g}% interval",
+        "p-value",
+    ]
+    used = [k for k in range(5) if not k or any(row[k] for row in rows)]
+    return Cells(heads, rows, [False, *[True] * 4]).take(used)
+
+
 def cells(table: pd.DataFrame, digits: int = DIGITS) -> Cells:
+    if "heading" in table.attrs:
+        return _effect_cells(table)
     formats = table.attrs.get("formats", {})
     labels = table.index.tolist()
     if LEVEL in table and LEVEL not in formats:

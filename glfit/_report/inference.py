@@ -1,14 +1,26 @@
-"""The table of tests, and the full model's coefficients."""
+"""The table of tests, and what is read from the model of all terms."""
 
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
 import pandas as pd
+from scipy import special
 
+from glfit._data.given import GivenData
+from glfit._fitting.fit import Fit
 from glfit._fitting.fitted_path import FittedPath
+from glfit._inference.counterfactuals import Plan
 from glfit._inference.full_model import Estimates
+from glfit._inference.marginal_effects import Averages
+from glfit._inference.proportional_hazards import TRANSFORMS, test_table
+from glfit._inference.survival import require_survival
 from glfit._inference.term_tests import Tests
 from glfit._report import tables
-from glfit._report.coefficients import full_coefficients, full_intervals
+from glfit._report.coefficients import coefficient_df, full_coefficients, full_intervals
 from glfit._report.summary import Summary, names_in
-from glfit._runtime.errors import InputError, number
+from glfit._runtime.errors import InputError, choose, number
 
 
 class Inference:
@@ -22,8 +34,8 @@ class Inference:
     cov_type : {"nonrobust", "HC3", "cluster"}
     """
 
-    def __init__(self, tests: Tests, path: FittedPath) -> None:
-        self._tests, self._path = tests, path
+    def __init__(self, tests: Tests, fit: Fit, source: GivenData) -> None:
+        self._tests, self._fit, self._path, self._source = tests, fit, fit.path, source
         self.method, self.cov_type = tests.method, tests.cov_type
 
     def _tests_for(self, path: FittedPath) -> Tests:
@@ -65,6 +77,46 @@ class Inference:
         """The coefficients of the model of all terms; NaN where the data do not determine one."""
         return self._path.labelled(full_coefficients(self._full("params"), self._path)[0])
 
+    @property
+    def tvalues(self) -> pd.Series | pd.DataFrame:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Wald's test of each coefficient, which agrees with `conf_int`. See also `terms`."""
+        df = coefficient_df(self._full("pvalues"), self._path)
+        return self._path.labelled(2 * special.stdtr(df, -np.abs(np.ravel(self.tvalues))))
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations."""
+        return self._path.nobs
+
+    @property
+    def model(self) -> Any:
+        """``endog_names`` and ``exog_names``, which statsmodels' ``summary_col`` reads."""
+        names = [
+            " ".join(map(str, name)) if self._path.family.outputs else name
+            for name in self._path.labels
+        ]
+        return SimpleNamespace(endog_names=self._path.encoder.response, exog_names=names)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        values = self.params, self.bse, self.tvalues, self.pvalues, *self.conf_int().T.to_numpy()
+        columns = dict(
+            zip(("b", "se", "t", "p", "ci95l", "ci95u"), map(np.ravel, values), strict=True)
+        )
+        return pd.DataFrame(columns, self.model.exog_names)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._path.encoder.response
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "se_type": self.cov_type}.get(key)
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence intervals for `params`.
 
@@ -91,6 +143,127 @@ class Inference:
         """
         matrix = self._full("cov_params").covariance.matrix(self._path.shown)
         return pd.DataFrame(matrix, self._path.labels, self._path.labels)
+
+    def avg_slopes(
+        self,
+        variables: Any = None,
+        by: Any = None,
+        *,
+        data: Any = None,
+        which: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Average the change in the prediction for each unit of a variable, through all its terms.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of the data; by default all but those of random effects. Each level of a factor
+            is compared with the reference.
+        by : str, list of str or array_like, optional
+            Average within these groups.
+        data : table, optional
+            The rows to average over, with their weights. By default, the training rows.
+        which : {"mean", "linear"}, optional
+            The scale. By default the mean, but in a Cox model the log hazard.
+        alpha : float
+            The chance that each interval misses.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `by` columns, ``term``, ``contrast``, ``estimate``, ``std_error``, ``statistic``,
+            ``p_value``, ``conf_low`` and ``conf_high``. Classes and responses add ``output``.
+        """
+        return self._averaged(Plan.slopes, variables, by, data, which, alpha)
+
+    def avg_comparisons(
+        self,
+        variables: Any = None,
+        by: Any = None,
+        *,
+        data: Any = None,
+        which: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Average the change in the prediction when a variable is changed in every row.
+
+        Parameters
+        ----------
+        variables : str, list of str or dict, optional
+            By default a number grows by 1, and each level is compared with the reference. A dict
+            gives for each variable two values, a number to add, ``"reference"``, ``"sequential"``
+            or ``"pairwise"``. The last adds ``p_value_adj``, by Holm's method.
+        by, data, which, alpha
+            As for `avg_slopes`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `avg_slopes`.
+        """
+        return self._averaged(Plan.comparisons, variables, by, data, which, alpha)
+
+    def avg_predictions(
+        self,
+        by: Any = None,
+        *,
+        variables: Any = None,
+        data: Any = None,
+        which: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Average the predictions.
+
+        Parameters
+        ----------
+        variables : str, list of str or dict, optional
+            Set these in every row, to each level in turn or to the values in a dict. That gives
+            adjusted means, while `by` gives each group's own.
+        by, data, which, alpha
+            As for `avg_slopes`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `avg_slopes`, with the variables in place of ``term`` and ``contrast``.
+        """
+        return self._averaged(Plan.predictions, variables, by, data, which, alpha)
+
+    def _averaged(
+        self, ask: Callable, variables: Any, by: Any, data: Any, which: str | None, alpha: float
+    ) -> pd.DataFrame:
+        alpha, default = (
+            number("alpha", alpha, 0, 1, "()"),
+            "linear" if self._path.family.survival else "mean",
+        )
+        which = choose("which", which or default, ("mean", "linear", "response", "link"))
+        rows = Averages(self._fit, self._source, self._full("An average"), data)
+        ask(plan := Plan(self._path.encoder, rows), variables)
+        if not plan.questions:
+            raise InputError("The model has no variable with such an effect.")
+        return rows.answer(plan.settings, plan.questions, by, which in ("linear", "link"), alpha)
+
+    def proportional_hazards(self, transform: str = "km", *, overall: bool = False) -> pd.DataFrame:
+        """Test whether each term's effect changes with time, as R's ``cox.zph`` does.
+
+        It is a score test in the model of all terms, and like R's it is not robust.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The scale of time on which a trend is sought. The default is Kaplan and Meier's curve.
+        overall : bool
+            Add the row ``GLOBAL``, which tests all terms at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``statistic``, ``df`` and ``pvalue``.
+        """
+        require_survival(self._fit, "proportional_hazards")
+        transform, full = choose("transform", transform, TRANSFORMS), self._full("That test")
+        return test_table(self._fit, full, transform, bool(overall))
 
     def summary(self, *, max_terms: int | None = 30) -> Summary:
         """Tabulate the tests.

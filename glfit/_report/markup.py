@@ -8,7 +8,7 @@ import unicodedata
 
 import pandas as pd
 
-from glfit._report.formats import Cells, cells, header_lines, visible
+from glfit._report.formats import INDENT, Cells, cells, header_lines, visible
 from glfit._report.wrapping import fitting, width_of, words
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -61,15 +61,18 @@ def _html_table(title: str, rows: list[str]) -> list[str]:
 def as_html(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> str:
     def cell(tag: str, text: str, right: bool = False) -> str:
         look = f"text-align:{'right' if right else 'left'};white-space:nowrap"
+        look += ";padding-left:1.6em" * text.startswith(INDENT)
         return f'<{tag} style="{look}">{_html(text)}</{tag}>'
 
     def prose(tag: str, text: str, look: str = "") -> str:
         return f'<{tag} style="text-align:left{look}">{_html_prose(text, names)}</{tag}>'
 
-    header = [cell("th", name) + prose("td", text) for name, text in header_lines(tables[0])]
     out = ['<div class="glfit tex2jax_ignore mathjax_ignore">']
-    out += _html_table(tables[0].attrs["title"], header)
-    for table in tables[1:]:
+    for table in tables:
+        if table.index.name == "item":
+            header = [cell("th", name) + prose("td", text) for name, text in header_lines(table)]
+            out += _html_table(table.attrs["title"], header)
+            continue
         heads, rows, numeric = cells(table)
         lines = ["".join(cell("th", *pair) for pair in zip(heads, numeric, strict=True))]
         for row in rows:
@@ -79,8 +82,10 @@ def as_html(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> s
             lines.append("".join(row_cells))
         out += _html_table(table.attrs["title"], lines)
         out += [prose("p", table.attrs["cut"])] if table.attrs["cut"] else []
-    out.append('<p style="font-weight:bold;margin-bottom:0">Notes</p>')
-    return "\n".join([*out, "<ol>", *(prose("li", visible(note)) for note in notes), "</ol></div>"])
+    if notes:
+        out.append('<p style="font-weight:bold;margin-bottom:0">Notes</p>')
+        out += ["<ol>", *(prose("li", visible(note)) for note in notes), "</ol>"]
+    return "\n".join(out) + "</div>"
 
 
 def _latex_letter(char: str) -> str:
@@ -131,6 +136,7 @@ def _latex_panel(table: Cells, names: list[str]) -> list[str]:
             text.replace("-", "$-$").replace("<", "$<$") if number else _latex(text)
             for text, number in zip(row, table.numeric, strict=True)
         ]
+        texts[0] = r"\quad " * row[0].startswith(INDENT) + texts[0].lstrip()
         lines = []
         if width_of(row[worded]) > room:
             prose = _latex_prose(row[worded], names if worded else row[:1], LATEX_LINE)

@@ -3,13 +3,16 @@
 import base64
 import html
 import io
-from functools import partial
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from glfit._fitting.fit import Fit
 from glfit._inference.findings import Findings
-from glfit._report import diagnostics, path_plots, style, survival_plots, term_plots
+from glfit._inference.full_model import Estimates
+from glfit._report import diagnostics, markup, path_plots, style, survival_plots, term_plots
+from glfit._report.evaluation import Evaluation
+from glfit._report.ratios import ratio_if
 from glfit._report.summary import Summary
 from glfit._report.text import visible
 
@@ -25,7 +28,8 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.5rem; }
-h2, caption { font-size: 1.1rem; margin: 1.6rem 0 0.4rem; }
+h2 { font-size: 1.25rem; margin: 2rem 0 0.4rem; }
+caption { margin: 0.6rem 0 0.2rem; }
 h2 + p, ol { color: #555; font-size: 0.9rem; }
 h2 + p { margin-top: 0; }
 ol { padding-left: 1.6rem; }
@@ -54,9 +58,9 @@ table, figure { overflow-x: auto; background:
   img { min-width: 0 !important; max-height: 22cm; object-fit: contain; }
 }
 """
-# By heading, in the order of the page.
 _LEGENDS = {
     "Contributions": "What each term adds to the linear predictor, compared with its average.",
+    "Ratios": "What each term multiplies by, compared with its average.",
     "Survival": "The predicted chance of having had no event, over time.",
     "Diagnostics": "Checks of the chosen fit against the rows that it was fitted to.",
     "Terms along the path": (
@@ -72,26 +76,47 @@ PIXELS_PER_INCH = 96  # as CSS defines them
 LEAST_SCALE = 0.48  # a plot that would have to shrink further scrolls, so that it stays legible
 
 
-def render(fit: Fit, summary: Summary, findings: Findings) -> str:
+class Parts(NamedTuple):
+    scores: Evaluation | None
+    table: Summary
+    summary: Summary
+    bands: Estimates | None
+
+
+def render(fit: Fit, findings: Findings, parts: Parts) -> str:
     """Whatever a loaded model lacks the data for is left out."""
-    plots = {
-        "Terms along the path": partial(path_plots.plot_path, fit, "effect", None),
-        "Criteria": partial(path_plots.plot_criteria, fit, None, None),
-        "Degrees of freedom": partial(path_plots.plot_dof, fit, None),
-    }
-    if fit.data is not None or len(findings.grids) == len(fit.path.names):
-        bands = findings.full_estimates(fit) if fit.data or findings.has_bands else None
-        plots["Contributions"] = partial(term_plots.plot_terms, fit, findings, bands, None, False)
-    if fit.data is not None and fit.path.family.survival:
-        curves = partial(survival_plots.plot_survival, fit, findings.baseline_of(fit))
-        plots["Survival"] = partial(curves, None, "error", None, None)
-    if fit.data is not None:
-        plots["Diagnostics"] = partial(diagnostics.plot_diagnostics, fit)
-    title = "Group lasso of " + html.escape(visible(fit.path.encoder.response))
-    body = [f"<h1>{title}</h1>", summary.as_html()]
+    title = "Model of " + html.escape(visible(fit.path.encoder.response))
+    body = [f"<h1>{title}</h1>", markup.as_html(parts.table.tables[:1], [], [])]
     token = style.detached.set(True)
     try:
-        body += [_section(heading, plots[heading]()) for heading in _LEGENDS if heading in plots]
+        if parts.scores is not None:
+            body += [
+                "<h2>How well it predicts</h2>",
+                _scores(parts.scores),
+                _figure("Predictions beside outcomes", parts.scores.plot()),
+            ]
+        body += [
+            "<h2>What matters</h2>",
+            markup.as_html(parts.table.tables[1:], parts.table.notes, []),
+        ]
+        if fit.data is not None or len(findings.grids) == len(fit.path.names):
+            ratio = ratio_if(fit.path, None)
+            figure = term_plots.plot_terms(fit, findings, parts.bands, None, False, None, ratio)
+            body.append(_section("Ratios" if ratio else "Contributions", figure))
+        if fit.data is not None and fit.path.family.survival:
+            figure = survival_plots.plot_survival(
+                fit, findings, None, findings.has_curve_errors(fit), None
+            )
+            body.append(_section("Survival", figure))
+        if fit.data is not None:
+            body.append(_section("Diagnostics", diagnostics.plot_diagnostics(fit)))
+        body += [
+            "<h2>How the model was chosen</h2>",
+            parts.summary.as_html(),
+            _section("Terms along the path", path_plots.plot_path(fit, "effect", None)),
+            _section("Criteria", path_plots.plot_criteria(fit, None, None)),
+            _section("Degrees of freedom", path_plots.plot_dof(fit, None)),
+        ]
     finally:
         style.detached.reset(token)
     if fit.data is None:
@@ -99,12 +124,23 @@ def render(fit: Fit, summary: Summary, findings: Findings) -> str:
     return _PAGE.format(title=title, style=_STYLE, body="\n".join(body))
 
 
+def _scores(scores: Evaluation) -> str:
+    found = scores.summary()
+    count, which = found.tables[0].loc["Rows"]
+    return f"<p>{count:,} rows {html.escape(which)}.</p>" + markup.as_html(
+        found.tables[1:], found.notes, []
+    )
+
+
 def _section(heading: str, figure: Figure) -> str:
+    return (
+        f"<section><h2>{heading}</h2><p>{_LEGENDS[heading]}</p>{_figure(heading, figure)}</section>"
+    )
+
+
+def _figure(name: str, figure: Figure) -> str:
     figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     width = figure.get_figwidth() * PIXELS_PER_INCH
     size = f'width="{width:.0f}" style="min-width:{LEAST_SCALE * width:.0f}px"'
-    return (
-        f"<section><h2>{heading}</h2><p>{_LEGENDS[heading]}</p>"
-        f'<figure><img alt="{heading}" {size} src="{source}"></figure></section>'
-    )
+    return f'<figure><img alt="{name}" {size} src="{source}"></figure>'

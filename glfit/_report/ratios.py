@@ -91,3 +91,13 @@ def _logarithm(code: Expression, node: ast.expr) -> Ratio | None:
     if isinstance(getattr(node.args[0], "op", None), ast.Add | ast.Sub):
         logged = "the whole sum inside the logarithm"
     return Ratio("ratio", f"the geometric mean of {logged}", base)
+
+
+def ratio_if(path: FittedPath, wish: bool | None) -> Ratio | None:
+    """With no wish, the ratio if there is one."""
+    try:
+        return None if wish is False else ratio_of(path)
+    except InputError:
+        if wish:
+            raise
+        return None

@@ -120,7 +120,7 @@ def calibration_of_shares(
     slack = Z**2 * np.bincount(bins, weights**2 * variances) / total**2
     centre = (share + slack / 2) / (1 + slack)
     half = np.sqrt(np.maximum(slack * share * (1 - share), 0) + slack**2 / 4) / (1 + slack)
-    _calibration(ax, expected, share, centre - half, centre + half)
+    calibration(ax, expected, share, centre - half, centre + half)
     ax.set(xlabel="predicted probability", ylabel="observed share")
 
 
@@ -139,7 +139,7 @@ def calibration_of_means(
         slack = error**2 / expected
         half = np.sqrt(slack * seen + slack**2 / 4)
         lower, upper = np.maximum(seen + slack / 2 - half, 0), seen + slack / 2 + half
-    _calibration(ax, expected, seen, lower, upper)
+    calibration(ax, expected, seen, lower, upper)
     if wide and lower.min() > 0:
         ax.set(xscale="log", yscale="log")
         for axis in (ax.xaxis, ax.yaxis):
@@ -147,7 +147,7 @@ def calibration_of_means(
     ax.set(xlabel="predicted mean", ylabel="observed mean")
 
 
-def _calibration(ax: Axes, expected: Floats, seen: Floats, lower: Floats, upper: Floats) -> None:
+def calibration(ax: Axes, expected: Floats, seen: Floats, lower: Floats, upper: Floats) -> None:
     ax.plot(expected, seen, "o", color=style.PALETTE[0], markersize=4)
     ax.vlines(expected, lower, upper, color=style.PALETTE[0], linewidth=1)
     ends = [min(expected.min(), lower.min()), max(expected.max(), upper.max())]

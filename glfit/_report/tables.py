@@ -81,6 +81,15 @@ def _roles(fitted: FittedPath) -> dict[str, tuple]:
     }
 
 
+def model_header(fitted: FittedPath, rows: tuple[int, str], title: str) -> pd.DataFrame:
+    """What was modelled. `rows` are their number, and which they are."""
+    family, encoder = fitted.family, fitted.encoder
+    lines: dict[str, tuple] = {"Formula": (_formula(fitted), "")}
+    if not family.least_squares:
+        lines["Family"] = (family.name, family.describe(encoder.response, encoder.classes))
+    return _header(lines | {"Rows": rows} | _roles(fitted), title)
+
+
 def tests_header(found: Tests, fitted: FittedPath) -> pd.DataFrame:
     rows = {"Formula": (_formula(fitted), ""), "Rows": (fitted.n_rows, "used")} | _roles(fitted)
     return _header(rows | {"Method": (found.method, found.description)}, "Tests of terms")

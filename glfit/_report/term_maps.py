@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 
 from glfit._data.types import Floats, Mask
 from glfit._report import axis_ranges, labels, style
@@ -56,8 +57,8 @@ def _with_data(view: View) -> Mask:
 
 def colour_limit(views: Sequence[View]) -> float:
     """The size of contribution that gets the deepest colour, in maps that share their colours."""
-    bulk = max(np.abs(axis_ranges.central(v.effect, v.weights)).max(initial=0) for v in views)
-    largest = max(np.abs(view.effect[_with_data(view)]).max(initial=0) for view in views)
+    bulk = max(np.abs(axis_ranges.central(v.sizes, v.weights)).max(initial=0) for v in views)
+    largest = max(np.abs(view.sizes[_with_data(view)]).max(initial=0) for view in views)
     return float(min(largest, (1 + 2 * axis_ranges.OWN_REACH) * bulk or largest)) or 1.0
 
 
@@ -72,20 +73,20 @@ def draw(ax: Axes, view: View, size: tuple[float, float], top: float, unit: str)
             details[k] = f"{most} largest of {len(variable.grid):,} levels"
     values = np.ma.array(view.effect, mask=~_with_data(view))
     x, y = view.variables[1 - up], view.variables[up]
+    low, high = np.exp([-top, top]) if view.ratios else (-top, top)
     mesh = ax.pcolormesh(
         _edges(x),
         _edges(y),
         values.T if up else values,
         cmap="RdBu_r",
-        vmin=-top,
-        vmax=top,
+        norm=(LogNorm if view.ratios else Normalize)(low, high),
         rasterized=True,
     )
     ax.set(facecolor=NO_DATA, xlim=_edges(x)[[0, -1]], ylim=_edges(y)[[0, -1]])
-    below, above = (values < -top).any(), (values > top).any()
+    below, above = (values < low).any(), (values > high).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
     bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)), extend=extend)
-    labels.number_axis(bar.ax.yaxis)
+    (labels.log_axis if view.ratios else labels.number_axis)(bar.ax.yaxis)
     bar.ax.tick_params(labelsize=labels.TICK_SIZE)
     bar.set_label(unit, fontsize=labels.LABEL_SIZE)
     for axis, k in ((ax.xaxis, 1 - up), (ax.yaxis, up)):

@@ -70,7 +70,7 @@ class Panel:
         self._far: list[axis_ranges.Far] = []
 
     def draw(self, view: View, colour: str) -> None:
-        self.ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+        self.ax.axhline(1 if view.ratios else 0, color=style.GREY, linewidth=0.6, zorder=0)
         x, *others = view.variables
         if x.levels is None:
             self._curves(view, colour)
@@ -143,7 +143,7 @@ class Panel:
         for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(side)) + 1):
             if len(run) and side[run[0]]:
                 outward = -1 if run[0] == 0 else 1
-                place, farthest = x[run[min(outward, 0)]], y[run][np.abs(y[run]).argmax()]
+                place, farthest = x[run[min(outward, 0)]], y[run][(side * y)[run].argmax()]
                 self._mark(np.array([place]), np.array([farthest]), colour, size)
                 self._far.append(axis_ranges.Far(place, farthest, "to", outward))
 
@@ -182,7 +182,7 @@ class Panel:
         many = count > MOST_UNSORTED
         if by_effect := view.random or (many and not view.in_order(0)):
             # Equal effects differ by rounding error, which must not decide their order.
-            shares = view.effect / (np.nanmax(np.abs(view.effect)) or 1)
+            shares = view.sizes / (np.nanmax(np.abs(view.sizes)) or 1)
             view = view.take(0, np.argsort(shares.round(9), kind="stable"))
         (x,), places = view.variables, view.variables[0].grid
         assert x.levels is not None

@@ -16,12 +16,13 @@ from glfit._inference.findings import Findings
 from glfit._inference.full_model import Estimates
 from glfit._inference.term_lookup import term_numbers
 from glfit._report import axis_ranges, labels, style, term_maps
+from glfit._report.ratios import Ratio
 from glfit._report.term_panels import Panel, Remark
 from glfit._report.term_views import View, views
 from glfit._runtime.errors import InputError
 
 MOST_TERMS, MOST_PANELS = 12, 24
-LEAST_FILL = 0.08  # of a shared axis: the middle panel is unreadable if it takes less
+LEAST_FILL = 0.2  # of a shared axis: a panel that takes less is flattened
 WIDEST = 680  # points to which a row of panels grows so as to name every level
 _DRAWN_ROWS = Remark.RUG, Remark.RESIDUALS, Remark.ROWS
 
@@ -33,8 +34,9 @@ def plot_terms(
     names: str | Sequence[str] | None,
     residuals: bool,
     sharey: bool | None = None,
+    ratio: Ratio | None = None,
 ) -> Figure:
-    """With `sharey` None the panels share a scale, unless that flattens most of them."""
+    """With `sharey` None the panels share a scale, unless that flattens one of them."""
     rng, rows = style.generator(0), None
     if fit.data is not None or residuals:
         rows = style.sample(fit.training("residuals=True").rows.local(), rng)
@@ -48,6 +50,13 @@ def plot_terms(
     maps = [term_maps.is_map(view, length) for view in shown]
     graphs = [(ax, v) for ax, v, is_map in zip(sheet.axes, shown, maps, strict=True) if not is_map]
     scale = _set_limits(graphs, sharey)
+    if ratio is not None:
+        shown = [view.exponentiated(ratio.of) for view in shown]
+        for ax, ends in [(ax, np.array(ax.get_ylim())) for ax, _ in graphs]:
+            ax.set_ylim(tuple(ratio.of(ends).clip(TINY, 1 / TINY)))
+            ax.set_yscale("log")
+        for ax, _ in graphs:
+            labels.log_axis(ax.yaxis)
     colours, dof, remarks = style.leading_terms(fit)[1], fit.terms()["dof"], set()
     if len(shown) == style.across(len(shown)):  # in several rows, one would be out of scale
         sheet.height = max([sheet.height, *map(term_maps.height, compress(shown, maps))])
@@ -55,11 +64,13 @@ def plot_terms(
         _title(ax, fit, view, dof.iloc[view.term], length)
         if is_map:
             top = term_maps.colour_limit([each for each in shown if each.term == view.term])
-            remarks |= term_maps.draw(ax, view, (length, sheet.height), top, _unit(fit, view))
+            remarks |= term_maps.draw(
+                ax, view, (length, sheet.height), top, _unit(fit, view, ratio)
+            )
             continue
         panel, colour = Panel(ax, length, rng), colours[view.term]
         panel.draw(view, style.INK if colour == style.GREY else colour)
-        ax.set_ylabel(_unit(fit, view))
+        ax.set_ylabel(_unit(fit, view, ratio))
         remarks |= panel.remarks
         if view.by_output and not figure.legends:
             sheet.legend(panel.keys, view.variables[1].levels or [])
@@ -151,7 +162,7 @@ def _share(graphs: list[tuple[Axes, View]], wish: bool | None) -> bool:
     low, high = axis_ranges.limits(extents, axis_ranges.SHARED_REACH)
     if wish is None:
         spans = [np.ptp(ax.get_ylim()) for ax, view in graphs if view.effect.any()]
-        wish = not spans or bool(np.median(spans) >= LEAST_FILL * (high - low))
+        wish = not spans or bool(min(spans) >= LEAST_FILL * (high - low))
     if wish:
         for ax, _ in graphs[1:]:
             ax.sharey(graphs[0][0])
@@ -159,7 +170,9 @@ def _share(graphs: list[tuple[Axes, View]], wish: bool | None) -> bool:
     return wish
 
 
-def _unit(fit: Fit, view: View) -> str:
+def _unit(fit: Fit, view: View, ratio: Ratio | None) -> str:
+    if ratio is not None:
+        return ratio.heading + " per unit" * bool(view.unit)
     family, name = fit.path.family, view.unit or "contribution"
     if family.noise_levels is not None:
         return name + " / σ"

@@ -1,6 +1,6 @@
 """What one panel of a term shows, before anything is drawn."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import dates
 
 from glfit._data.kinds import Level
-from glfit._data.types import Array, Floats, Index, Mask
+from glfit._data.types import TINY, Array, Floats, Index, Mask
 from glfit._fitting.fit import Fit
 from glfit._inference.effects import Effect, term_effect
 from glfit._inference.full_model import Estimates
@@ -50,6 +50,21 @@ class View:
     random: bool = False
     by_output: bool = False  # the last variable is the class or the response
     residuals: Floats | None = None  # partial ones, of the sampled rows
+    ratios: bool = False  # the values are exponentiated
+
+    def exponentiated(self, of: Callable[[Floats], Floats]) -> "View":
+        effect, lower, upper = (
+            of(x).clip(TINY, 1 / TINY) for x in (self.effect, self.lower, self.upper)
+        )
+        residuals = None if self.residuals is None else of(self.residuals).clip(TINY, 1 / TINY)
+        return replace(
+            self, effect=effect, lower=lower, upper=upper, residuals=residuals, ratios=True
+        )
+
+    @property
+    def sizes(self) -> Floats:
+        """The effects on a scale on which 0 is none."""
+        return np.log(self.effect) if self.ratios else self.effect
 
     @property
     def weights(self) -> Floats:
@@ -100,7 +115,7 @@ class View:
 
     def influence(self, axis: int) -> Floats:
         """By level: its rows' sum of squared contributions."""
-        return self.margin(axis, self.weights * self.effect**2)
+        return self.margin(axis, self.weights * self.sizes**2)
 
     def in_order(self, axis: int) -> bool:
         """Whether the levels have an order: as declared, or as numbers whose neighbours agree."""
@@ -112,7 +127,7 @@ class View:
         numbers = [level for level in variable.levels if isinstance(level, int | float)]
         if len(numbers) == len(variable.levels) <= MOST_COUNTED and np.ptp(numbers) <= MOST_COUNTED:
             return True
-        values = np.moveaxis(self.effect, axis, 0)
+        values = np.moveaxis(self.sizes, axis, 0)
         values = values - values.mean(axis=0)
         alike = (values[1:] * values[:-1]).sum() * np.sqrt(values.size)
         return bool(alike >= TRENDING * (values**2).sum())

@@ -196,6 +196,8 @@ def _read_factor(field: Field, dialect: int, context: Mapping[str, Any], trusted
 
 def _write_schema(name: str, schema: Schema) -> Document:
     entry: Document = {"name": name, "holds": schema.holds}
+    if schema.logical:
+        entry["logical"] = True
     if schema.zone is not None:
         entry["zone"] = _write_zone(name, schema.zone)
     if schema.order is not None:
@@ -212,6 +214,7 @@ def _read_schema(field: Field) -> Schema:
         zone=None if zone.null else _read_zone(zone),
         order=None if order.null else order["levels"].levels(),
         ordered=not order.null and order["ordered"].flag(),
+        logical=not field.get("logical").null and field["logical"].flag(),
     )
 
 

@@ -10,13 +10,17 @@ from glfit._inference.covariance import Covariance, FactoredCovariance
 from glfit._inference.findings import Findings
 from glfit._inference.full_model import Estimates
 from glfit._inference.grids import Axis, TermGrid
+from glfit._inference.landmarks import Landmarks
+from glfit._inference.listing import prepare_for_storage
 from glfit._inference.survival import Baseline
+from glfit._inference.survival_curves import used_columns
 from glfit._inference.term_tests import Tests
 from glfit._runtime import limits
 from glfit._storage.archive import Document, Field
 from glfit._terms import Layout
 
 MOST_COVARIANCE = 2_000  # coefficients; the covariance of more would take over 32 MB
+MOST_HAZARD_SUMS = 1_000_000  # event times x columns, for the intervals of survival curves
 
 
 def write_findings(fit: Fit, findings: Findings) -> Document:
@@ -29,7 +33,19 @@ def write_findings(fit: Fit, findings: Findings) -> Document:
         if findings.bands or any(tests.estimates for tests in findings.tests.values()):
             for term in range(len(fit.path.names)):
                 findings.grid(fit, term)
+        prepare_for_storage(fit, findings)
+        size = (
+            (1 + len(used_columns(fit))) * len(findings.baseline_of(fit).times)
+            if findings.has_baseline(fit)
+            else np.inf
+        )
+        if mean and size <= MOST_HAZARD_SUMS and findings.has_curve_errors(fit):
+            findings.hazard_sums_of(fit)
+    sums = findings.hazard_sums
     return {
+        "hazard_sums": sums[1] if sums and sums[0] == fit.lam and mean else None,
+        "landmarks": [{"name": name} | each._asdict() for name, each in findings.landmarks.items()],
+        "counts": [{"cells": key, "rows": rows} for key, rows in findings.counts.items()],
         "mean": mean and _write_covariance(mean),
         "baseline": _write_baseline(findings.baseline_of(fit))
         if findings.has_baseline(fit)
@@ -58,6 +74,16 @@ def read_findings(field: Field, fit: Fit) -> Findings:
     )
     if not field.get("baseline").null:
         found.baseline = fit.lam, _read_baseline(field["baseline"])
+        if not field.get("hazard_sums").null:
+            shape = len(found.baseline[1].times), 1 + len(used_columns(fit))
+            found.hazard_sums = fit.lam, field["hazard_sums"].array(float, shape, finite=False)
+    for entry in () if field.get("landmarks").null else field["landmarks"]:
+        values, edges = (entry[key].array(float, (None,)) for key in ("values", "edges"))
+        entry["values"].require(len(values) > 0, "not empty")
+        centres = entry["centres"].array(float, (len(edges) + 1,))
+        found.landmarks[entry["name"].text()] = Landmarks(values, edges, centres)
+    for entry in () if field.get("counts").null else field["counts"]:
+        found.counts[entry["cells"].text()] = entry["rows"].array(float, (None,), 0)
     has_bands.require(bool(found.has_bands) == (found.bands is not None), "true with bands only")
     return found
 

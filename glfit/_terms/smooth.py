@@ -12,7 +12,7 @@ from glfit._terms.bases import from_formulaic, roughness
 from glfit._terms.bases.broken_line import hats
 from glfit._terms.bases.sketch import Sketch
 from glfit._terms.bases.splines import Spline
-from glfit._terms.bases.transform import State, whole
+from glfit._terms.bases.transform import Pieces, State, whole
 
 LINE, CURVE = 0, 1  # the roles of its two groups
 KNOTS, RANK_KNOTS = 20, 30
@@ -102,6 +102,13 @@ class SmoothBasis(Spline):
         if (count := len(state["curves"])) and len(x):
             out[1 : 1 + count] = self._through(np.array(state["curves"]), state["knots"], x)
         return out
+
+    def pieces(self, state: State) -> Pieces:
+        if self.by_rank:
+            return Pieces(
+                np.union1d(state["knots"], state.get("fence", [])), 1, "fence" not in state
+            )
+        return super().pieces(state)
 
     def _through(self, values: Floats, knots: list[float], x: Floats) -> Floats:
         """Curves x rows, from their values at the knots."""

@@ -1,7 +1,6 @@
 """`steps(x)`: each step between neighbouring levels or bins is a group, so neighbours merge."""
 
 import itertools
-import math
 from collections.abc import Collection, Sequence
 from typing import Self
 
@@ -14,8 +13,8 @@ from glfit._data.types import Floats
 from glfit._runtime.errors import InputError, listing
 from glfit._terms.base import Band, Block, Metric, Operand, Part, RefitColumns, Term
 from glfit._terms.bases.from_formulaic import Coding
-from glfit._terms.bases.sketch import Sketch
-from glfit._terms.bases.transform import State, Transform, whole
+from glfit._terms.bases.sketch import Sketch, shortest
+from glfit._terms.bases.transform import Pieces, State, Transform, whole
 
 EVERY_VALUE, BINS = 100, 40  # up to so many values each has a bin; more share this many
 MOST_LEVELS = 1_000
@@ -58,7 +57,7 @@ class StepBasis(Transform):
             # Edges are rounded in local time, with the zone's offset at the value above them.
             leads = (shown - points)[starts[1:]]
             above, below = shown[starts[1:]], points[starts[1:] - 1] + leads
-            edges = np.append(points[0], np.array([*map(_short, below, above)]) - leads)
+            edges = np.append(points[0], np.array([*map(shortest, below, above)]) - leads)
         state = {
             "edges": edges.tolist(),
             "shares": (np.add.reduceat(sketch.counts, starts) / sketch.counts.sum()).tolist(),
@@ -83,20 +82,15 @@ class StepBasis(Transform):
     def suffixes(self, state: State) -> list[str]:
         return [f"[>={_spelt(edge, state)}]" for edge in _shown(state)[1:]] or ["[constant]"]
 
-    def apply(self, x: Floats, state: State) -> Floats:
-        edges = np.array(state["edges"][1:] or [np.inf])
+    def pieces(self, state: State) -> Pieces:
+        edges = np.array(state["edges"][1:])
         # A value that has been through float32 still belongs to its own bin.
-        room = np.diff(state["edges"]) / 1000 if len(state["edges"]) > 1 else 0
-        return 1.0 * (x >= (edges - np.minimum(1e-7 * np.abs(edges), room))[:, None])
+        room = np.minimum(1e-7 * np.abs(edges), np.diff(state["edges"]) / 1000)
+        return Pieces(edges - room, 0, 0, nominal=edges)
 
-
-def _short(below: float, value: float) -> float:
-    """The number of fewest digits that is over `below` and not over `value`."""
-    for digits in range(-math.ceil(math.log10(max(abs(below), abs(value)))), 17):
-        edge = round(math.floor(value * 10.0**digits) / 10.0**digits, digits)
-        if below < edge <= value:
-            return edge
-    return value
+    def apply(self, x: Floats, state: State) -> Floats:
+        breaks = self.pieces(state).breaks
+        return 1.0 * (x >= breaks[:, None]) if len(breaks) else np.zeros((1, len(x)))
 
 
 def _shown(state: State) -> list[float]:

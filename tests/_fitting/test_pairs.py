@@ -7,7 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, r_responses
 from sklearn.base import clone
 
 from glfit import GlfitWarning, GroupLasso, InputError, glfit, load
@@ -247,3 +247,10 @@ def test_a_column_that_numbers_the_rows_is_left_out_unless_it_is_named(name):
     assert any(name in note for note in res.summary().notes)
     assert name in glfit(f"y ~ pairs(., {name})", d).active
     assert "year" in glfit("y ~ pairs(.)", d[["y"]].assign(year=range(1800, 2000))).active
+
+
+def test_each_response_has_its_own_noise_level_where_columns_are_many():
+    d = r_responses()[0][:90]
+    res = glfit("cbind(y1, y2) ~ x + g + pairs(z, v)", d)
+    plain = glfit("cbind(y1, y2) ~ x + g + z + v", d)
+    np.testing.assert_allclose(res.scale, plain.scale, rtol=0.4)

@@ -121,5 +121,5 @@ def test_latex_compiles(nasty, tmp_path):
 def test_the_report_is_one_self_contained_page(nasty, tmp_path):
     nasty.report(tmp_path / "report.html")
     page = Reader((tmp_path / "report.html").read_text("utf-8"))
-    assert len(page.links) == 5 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.links) == 6 and all(link.startswith("data:image/png") for link in page.links)
     assert not {"b", "script", "link"} & page.tags and not pyplot.get_fignums()

@@ -3,6 +3,7 @@
 import json
 import runpy
 
+import databases
 import pytest
 from helpers import DATA, close
 
@@ -28,6 +29,13 @@ def test_version_1_keeps_its_meaning(name, saved_again, tmp_path):
     assert res.active == expected["active"] and "Terms" in str(res.summary())
     for figure, value in expected["figures"].items():
         close(getattr(res, figure), value, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["bases", "columns", "contrasts", "cut", "dates", "factor"])
+def test_version_1_has_its_sql(name):
+    res = load(DATA / "v1" / f"{name}.glfit", context=V1["CONTEXT"])
+    found = databases.in_duckdb(res.to_sql("rows"), V1["new_rows"](EXPECTED[name]["rows"]))
+    close(found.prediction, EXPECTED[name]["mean"], 1e-9)
 
 
 @pytest.mark.parametrize("name", ["formula", "arrays"])

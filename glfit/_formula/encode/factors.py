@@ -21,7 +21,7 @@ from glfit._data.kinds import (
     reads_as_number,
     rounded_level,
 )
-from glfit._data.types import Array, Floats, Selection, Sparse
+from glfit._data.types import Array, Floats, Index, Selection, Sparse
 from glfit._formula.encode import gaps
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.evaluate.crossing import MISSING, Cells
@@ -92,6 +92,11 @@ class Factor:
     @property
     def random(self) -> bool:
         return self.kind is not None and KINDS[self.kind].random
+
+    @property
+    def takes_unseen(self) -> bool:
+        """Whether its levels shrink toward one value, which then serves for a new level."""
+        return self.random or self.paired
 
     @property
     def indicators(self) -> bool:
@@ -221,7 +226,7 @@ class Factor:
         lookup = [place.get(level, count) for level in given]
         lookup.append(count - 1 if self.gap_level else count + (not self.random))
         codes = np.array(lookup, np.min_scalar_type(count + 1))[labels.codes]
-        if unseen == "error" and not (self.random or self.paired) and (codes == count).any():
+        if unseen == "error" and not self.takes_unseen and (codes == count).any():
             places = np.unique(labels.codes[codes == count])
             raise self._unseen([labels.levels[k] for k in places], [given[k] for k in places])
         return codes
@@ -307,6 +312,10 @@ class Factor:
         if self.levels is None or isinstance(value, Expanded):
             return sparse.csr_array(self.dense(value, rows, reduced).T)
         return self._table(reduced, False)[value[rows].astype(int)]
+
+
+def taken(value: Encoded, rows: Index) -> Encoded:
+    return value._replace(x=value.x[rows]) if isinstance(value, Expanded) else value[rows]
 
 
 def numbers(value: Encoded, rows: Selection) -> Array:

@@ -22,7 +22,7 @@ from glfit._formula.encode.columns import Columns
 from glfit._formula.encode.factors import Encoded, Factor
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.encode.rarity import Rare, rare_levels
-from glfit._formula.encode.roles import Roles, log_exposure, on_rows
+from glfit._formula.encode.roles import Roles, by_cause, log_exposure, on_rows
 from glfit._formula.encode.rowwise import is_rowwise
 from glfit._formula.encode.screening import Tally, Usable
 from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value
@@ -43,6 +43,8 @@ class NewRows(NamedTuple):
     places: Index  # their positions
     labels: pd.Index  # of all rows
     unseen: Mapping[int, Floats] = {}  # by random effect: each row's squares on new levels
+    lost: Mapping[str, Mask] = {}  # the other rows, by cause
+    frame: Frame | None = None  # a formula's columns on the table's rows
 
 
 class Encoder(Protocol):
@@ -62,8 +64,21 @@ class Encoder(Protocol):
     @property
     def has_offset(self) -> bool: ...
 
-    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
-        """Rows to predict, with the columns of `terms` filled in."""
+    def new_rows(
+        self,
+        data: Any,
+        terms: Collection[int],
+        unseen: str,
+        offsets: Roles,
+        pinned: Collection[int] = (),
+    ) -> NewRows:
+        """Rows to predict, with the columns of `terms` filled in.
+
+        The `pinned` factors of a formula are not read, and are at their first level.
+        """
+
+    def new_response(self, data: Any, y: Any, index: pd.Index) -> tuple[Floats, dict[str, Mask]]:
+        """Its numbers on new rows, and the rows that have none, by cause."""
 
 
 class Screened(NamedTuple):
@@ -139,10 +154,13 @@ class Formula:
         """Every column that the fit reads."""
         return list(dict.fromkeys(self.columns_of(range(len(self.factors))) + self.roles.columns))
 
-    def new_columns(self, terms: Collection[int], offsets: Roles) -> list[str]:
+    def new_columns(
+        self, terms: Collection[int], offsets: Roles, pinned: Collection[int] = ()
+    ) -> list[str]:
         """The columns that a prediction from `terms` reads."""
         named = self.roles.for_new_rows(offsets).columns
-        return list(dict.fromkeys(self.columns_of(self.factors_of(terms) + self.offsets) + named))
+        factors = [k for k in self.factors_of(terms) if k not in pinned] + self.offsets
+        return list(dict.fromkeys(self.columns_of(factors) + named))
 
     # Training rows
 
@@ -310,11 +328,12 @@ class Formula:
         )
 
     def _table(self, rows: Screened, family: Family, values: dict[int, Encoded]) -> Table:
-        (frame, usable), y = rows, values[0]
-        y = y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
+        (frame, usable), y = rows, _response(values[0])
         given = self._response_as_given(rows) if family.survival else None
         given = given if isinstance(given, np.ndarray) else y
-        y, weights = screening.response(y, given, usable, self.response, family, frame.index)
+        y, weights = screening.response(
+            y, given, usable.precisions, usable.counts, self.response, family, frame.index
+        )
         if self.strata:
             y[:, STRATUM] = self._stratum(values)
         matrix = partial(self.columns.matrix, values, frame.n, None)
@@ -342,20 +361,22 @@ class Formula:
             for name, level in pairs
         )
 
-    def new_strata(self, data: Any) -> Floats:
-        """The stratum of each new row, and NaN where a value is missing."""
+    def new_strata(self, data: Any, unseen: str = "error") -> Floats:
+        """The stratum of each new row, and NaN where a value is missing or `unseen`."""
         given = self._read_new(data, self.columns_of(self.strata))
         known = ~reduce(np.logical_or, self._gaps(given, self.strata).values())
         out = np.full(given.n, np.nan)
         if known.any():
             frame = given.take(np.flatnonzero(known))
             values = self._encode(frame, self.strata, "predict", "nan")
-            if not (seen := self._seen(values, frame.n)).all():
+            if not (seen := self._seen(values, frame.n)).all() and unseen == "error":
                 raise InputError(
                     f"Row {show(frame.index[seen.argmin()])} is in a stratum that the fit did not "
                     "see, and each stratum has a baseline hazard of its own. Leave such rows out."
                 )
-            out[known] = self._stratum(values)
+            out[np.flatnonzero(known)[seen]] = self._stratum(
+                {k: np.asarray(v)[seen] for k, v in values.items()}
+            )
         return out
 
     def matrix_of(self, frame: Frame, factors: list[int]) -> Matrix:
@@ -364,18 +385,43 @@ class Formula:
         products = [p for p in self.columns.products if values.keys() >= set(p.factors)]
         return self.columns.matrix(values, frame.n, products, slice(None))
 
+    def offset_of(self, frame: Frame) -> Floats:
+        """What offset() adds."""
+        values = self._encode(frame, self.offsets, "train")
+        return self._whole_offset(values, np.zeros(frame.n), frame)
+
+    def frame_of(self, values: Mapping[str, Any]) -> Frame:
+        """Made-up values of some columns, as the fit would have read them."""
+        return self._read_new(pd.DataFrame(values), list(values))
+
+    def basis_of(self, factor: Factor) -> Expanded | None:
+        """Its transform and state on no rows, if the factor is a basis."""
+        code = factor.code
+        if factor.levels or not isinstance(code, Expression) or not factor.state:
+            return None
+        value = code.evaluate(self.frame_of(dict.fromkeys(code.columns, np.zeros(0))), "train")
+        return value if isinstance(value, Expanded) else None
+
     # New rows
 
-    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
-        wanted = self.factors_of(terms) + self.offsets
+    def new_rows(
+        self,
+        data: Any,
+        terms: Collection[int],
+        unseen: str,
+        offsets: Roles,
+        pinned: Collection[int] = (),
+    ) -> NewRows:
+        wanted = [k for k in self.factors_of(terms) if k not in pinned] + self.offsets
         offsets = self.roles.for_new_rows(offsets, bool(self.offsets))
-        given = self._read_new(data, self.new_columns(terms, offsets))
+        given = self._read_new(data, self.new_columns(terms, offsets, pinned))
         numbers = offsets.read(partial(_vector, given))
         fills.warn_of_new_gaps(given, [self.factors[k] for k in wanted], self.kept_gaps)
         lacking = self._gaps(given, wanted) | offsets.gaps(numbers)
         places = np.flatnonzero(~reduce(np.logical_or, lacking.values(), np.zeros(given.n, bool)))
         frame = given if len(places) == given.n else given.take(places)
         values = self._encode(frame, wanted, "predict", unseen) if frame.n else {}
+        values |= dict.fromkeys(pinned, np.zeros(frame.n, int))
         offset = on_rows(numbers.offset, places, 0.0)
         offset = self._whole_offset(values, offset, frame) if frame.n else offset
         offset = offset + log_exposure(numbers, places, given.index, new=True)
@@ -383,11 +429,41 @@ class Formula:
         products = [product for product in self.columns.products if product.term in chosen]
         matrix, ones = partial(self.columns.matrix, values, frame.n, products), np.ones(frame.n)
         table = Table(matrix, ones, ones, offset, frame.index, self.layout.n_dense)
-        if unseen == "nan" and not (seen := self._seen(values, frame.n)).all():
-            return NewRows(table.take(np.flatnonzero(seen)), places[seen], given.index)
         random = [p for p in products if self.layout.terms[p.term].random and frame.n]
         squares = {p.term: self._unseen_squares(p.factors, values, frame.n) for p in random}
-        return NewRows(table, places, given.index, squares)
+        rows = NewRows(table, places, given.index, squares, by_cause(lacking), frame)
+        return (
+            rows if unseen in ("error", "average") else self._without_unseen(rows, values, unseen)
+        )
+
+    def _without_unseen(self, rows: NewRows, values: dict[int, Encoded], unseen: str) -> NewRows:
+        """With "skip" a row stays if `predict` would take it, and with "nan" it does not."""
+        lost, seen = dict(rows.lost), np.ones(len(rows.places), bool)
+        for k, codes in values.items():
+            if unseen == "nan" or not self.factors[k].takes_unseen:
+                known = self._seen({k: codes}, len(seen))
+                lost[cause := f"unseen level of {self.factors[k].name}"] = np.zeros(
+                    len(rows.labels), bool
+                )
+                lost[cause][rows.places], seen = ~known, seen & known
+        if seen.all():
+            return rows
+        kept, squares = np.flatnonzero(seen), {k: v[seen] for k, v in rows.unseen.items()}
+        frame = rows.frame and rows.frame.take(kept)
+        return NewRows(rows.table.take(kept), rows.places[seen], rows.labels, squares, lost, frame)
+
+    def new_response(self, data: Any, y: Any, index: pd.Index) -> tuple[Floats, dict[str, Mask]]:
+        given, factor = self._read_new(data, self.columns_of([0])), self.factors[0]
+        lost, width = by_cause(self._gaps(given, [0])), factor.width(False)
+        known = np.flatnonzero(~reduce(np.logical_or, lost.values(), np.zeros(given.n, bool)))
+        out = np.zeros((given.n, width) if width > 1 and factor.levels is None else given.n)
+        if len(known):
+            frame = given if len(known) == given.n else given.take(known)
+            values = _response(self._encode(frame, [0], "predict", "nan")[0])
+            out[known] = values.reshape(len(known), *out.shape[1:])
+        if factor.levels is not None:
+            lost[f"unseen class of {factor.name}"] = out == len(factor.levels)
+        return out, lost
 
     def _unseen_squares(self, factors: Iterable[int], values: dict[int, Encoded], n: int) -> Floats:
         squares = 1.0 - self._seen({f: values[f] for f in factors}, n)
@@ -441,6 +517,10 @@ class Formula:
         for k in self.offsets:
             offset = offset + np.asarray(values[k])
         return check_finite(offset, "offset", frame.index)
+
+
+def _response(y: Encoded) -> Floats:
+    return y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
 
 
 def _learnt(factor: Factor, frame: Frame) -> Value:

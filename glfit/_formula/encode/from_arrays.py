@@ -23,13 +23,13 @@ from glfit._data.arrays import (
 from glfit._data.conversion import library, native
 from glfit._data.kinds import Labels, Level, check_finite, rounded_level
 from glfit._data.rows import Table
-from glfit._data.types import Array, Index
+from glfit._data.types import Array, Floats, Index, Mask
 from glfit._families import Family
 from glfit._formula.encode import screening
 from glfit._formula.encode.columns import distinct
 from glfit._formula.encode.formula import NewRows
 from glfit._formula.encode.level_counts import LevelCounts
-from glfit._formula.encode.roles import Roles, log_exposure, on_rows
+from glfit._formula.encode.roles import Roles, by_cause, log_exposure, on_rows
 from glfit._formula.encode.screening import Tally
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError, listing, show
@@ -66,7 +66,14 @@ class Arrays:
     def has_offset(self) -> bool:
         return self.roles.has_offset
 
-    def new_rows(self, data: Any, terms: Collection[int], unseen: str, offsets: Roles) -> NewRows:
+    def new_rows(
+        self,
+        data: Any,
+        terms: Collection[int],
+        unseen: str,
+        offsets: Roles,
+        pinned: Collection[int] = (),
+    ) -> NewRows:
         offsets = self.roles.for_new_rows(offsets)
         members = list(self.members.values())
         used = np.zeros(len(self.names), bool)
@@ -82,7 +89,21 @@ class Arrays:
         matrix = partial(matrix_rows, X, self.is_sparse, suspects[~used[suspects]])
         ones = np.ones(len(index))
         table = Table(matrix, ones, ones, offset, index, self.layout.n_dense)
-        return NewRows(table if len(places) == len(index) else table.take(places), places, index)
+        table = table if len(places) == len(index) else table.take(places)
+        return NewRows(table, places, index, {}, by_cause(gaps))
+
+    def new_response(self, data: Any, y: Any, index: pd.Index) -> tuple[Floats, dict[str, Mask]]:
+        if not hasattr(y := native(y), "__len__") or len(y) != len(index):
+            raise InputError(f"y must hold one value for each of the {len(index):,} rows of data.")
+        _, columns = response_columns(y, index, frames.is_table(data))
+        lost = by_cause({"y": np.any([column.gaps() for column in columns], axis=0)})
+        if self.classes is None:
+            numbers = np.column_stack([column.numbers("y") for column in columns])
+            return numbers[:, 0] if len(columns) == 1 else numbers, lost
+        place = {rounded_level(level): k for k, level in enumerate(self.classes)}
+        labels = columns[0].labels()
+        numbers = np.array([place.get(rounded_level(v), -1.0) for v in [*labels.levels, ""]], float)
+        return numbers[labels.codes], lost | {"unseen class of y": numbers[labels.codes] < 0}
 
     def _read_new(self, data: Any, used: Array) -> Given:
         """New rows of X. Named columns are found by name, and only the `used` ones are read."""
@@ -202,7 +223,9 @@ def from_arrays(
     blank = np.zeros(len(index))
     table = Table(matrix, numbers, blank, blank, index, encoder.layout.n_dense)
     table = table if len(kept) == table.n else table.take(kept)
-    numbers, weights = screening.response(table.y, numbers, usable, name, family, table.index)
+    numbers, weights = screening.response(
+        table.y, numbers, usable.precisions, usable.counts, name, family, table.index
+    )
     offset = check_finite(usable.offset, "offset", table.index)
     table = replace(table, y=numbers, weights=weights, offset=offset, counts=usable.counts)
     return Prepared(encoder, table, index, kept, tally, responses)

@@ -1,6 +1,6 @@
 """What a model takes for each row beside its response and terms: weights, counts and offsets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,16 @@ class Roles(NamedTuple):
                 )
         return Roles(*(self[k] if given[k] is None else given[k] for k in range(2)))
 
+    def for_weighing(self, given: "Roles") -> "Roles":
+        """The weights of new rows that were `given`, or else the columns of the fit's."""
+        for name, fitted, new in list(zip(self._fields, self, given, strict=True))[2:]:
+            if fitted is True and new is None:
+                raise InputError(
+                    f"The model was fitted with {name}= values. Pass {name}= for the new rows "
+                    f"too, or {name}=1 to count them alike."
+                )
+        return Roles(None, None, *(self[k] if given[k] is None else given[k] for k in (2, 3)))
+
     def read(self, read: Read) -> "Roles":
         """The weights, offset and exposure as arrays."""
         pairs = zip(self._fields, self, strict=True)
@@ -88,3 +98,8 @@ def log_exposure(values: Roles, rows: Index, index: pd.Index, new: bool) -> Floa
         )
     with np.errstate(divide="ignore"):
         return np.log(exposure)
+
+
+def by_cause(gaps: Mapping[str, Mask]) -> dict[str, Mask]:
+    """The gaps of columns, as reasons why rows are lost."""
+    return {f"missing {name}": marked for name, marked in gaps.items()}

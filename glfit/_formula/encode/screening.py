@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glfit._data.frames import Frame
+from glfit._data.frames import Frame, aligned, open_table
 from glfit._data.kinds import check_finite
 from glfit._data.types import Floats, Index, Mask
 from glfit._families import Family
 from glfit._formula.encode.gaps import KeptGaps
-from glfit._formula.encode.roles import Read, Roles, log_exposure, on_rows
+from glfit._formula.encode.roles import Read, Roles, by_cause, log_exposure, on_rows
 from glfit._runtime.errors import InputError, listing, show, warn
 
 ROUNDING = 1e-12  # of a count that was computed in floating point
@@ -98,6 +98,24 @@ def screen(
     )
 
 
+def new_weights(roles: Roles, data: Any, index: pd.Index) -> tuple[Floats, Floats, dict[str, Mask]]:
+    """The precisions and the counts of new rows, and the rows that they rule out, by cause."""
+
+    def read(given: Any, name: str) -> Floats:
+        if isinstance(given, str):
+            given = open_table(data).read([given]).columns[given]
+        return aligned(given, index, name).numbers(name)
+
+    values, every = roles.read(read), np.arange(len(index))
+    lost = by_cause(roles.gaps(values))
+    weighty = _positive(values.weights, "weights", index)
+    weighty &= _positive(values.freq_weights, "freq_weights", index)
+    counts = on_rows(values.freq_weights, every, 1.0)
+    if values.freq_weights is not None:
+        counts = _whole(np.nan_to_num(counts), every, index)
+    return on_rows(values.weights, every, 1.0), counts, lost | {"weight 0": ~weighty}
+
+
 def _positive(weights: Floats | None, name: str, index: pd.Index) -> Mask:
     if weights is None:
         return np.ones(len(index), bool)
@@ -123,14 +141,20 @@ def _whole(given: Floats, kept: Index, index: pd.Index) -> Floats:
 
 
 def response(
-    y: Floats, given: Floats, rows: Usable, name: str, family: Family, index: pd.Index
+    y: Floats,
+    given: Floats,
+    precisions: Floats,
+    counts: Floats | None,
+    name: str,
+    family: Family,
+    index: pd.Index,
 ) -> tuple[Floats, Floats]:
     """The checked response, and each row's weight in all. `given` has the dropped rows too."""
     check_finite(y, f"The response {name}", index)
     if family.survival and y.ndim == 2:
         y = np.column_stack([y[:, :-1], _events(y[:, -1], given[:, -1], name)])
-    y, weights = family.response(y, rows.precisions, name, index)
-    return y, weights if rows.counts is None else weights * rows.counts
+    y, weights = family.response(y, precisions, name, index)
+    return y, weights if counts is None else weights * counts
 
 
 def _events(status: Floats, given: Floats, name: str) -> Floats:

@@ -1,8 +1,10 @@
 """Evaluating one factor on a frame, with a state of its own for each call inside it."""
 
+import ast
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import CodeType
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import cloudpickle
@@ -136,6 +138,12 @@ class Expression:
             [to_column(column, self.name).numbers(self.name) for column in columns]
         )
 
+    def part(self, node: ast.expr, frame: Frame) -> Operand:
+        """The value of a node of the program's tree."""
+        code = compile(ast.Expression(node), "<formula>", "eval")
+        with np.errstate(all="ignore"):
+            return _Run(self, frame, "train", None, simplify=False).value(code)
+
     def _explained(self, error: Exception, frame: Frame) -> InputError:
         text = [name for name in self.columns if isinstance(frame.columns[name], Labels)]
         note = f" Note that column {text[0]!r} is not numeric." if text else ""
@@ -198,7 +206,7 @@ class _Run:
     survey: Survey | None
     simplify: bool
 
-    def value(self) -> Operand:
+    def value(self, code: CodeType | None = None) -> Operand:
         owner, source = self.owner, self.owner.source
         names = {name: owner.functions.get(name, builtin(name)) for name in source.free_names()}
         names |= owner.captured
@@ -207,7 +215,7 @@ class _Run:
             self.frame, name, role, self.simplify
         )
         names[rewriting.CALL], names[rewriting.OPERATOR] = self._call, owner.operate
-        return eval(owner.program.code, names)
+        return eval(code or owner.program.code, names)
 
     def _call(
         self, number: int, function: Function, /, *args: Operand, **options: Operand

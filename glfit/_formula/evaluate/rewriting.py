@@ -26,6 +26,7 @@ class Call(NamedTuple):
 class Program(NamedTuple):
     """Compiled code. Calls count from the inside out, left to right; stored states rely on it."""
 
+    tree: ast.expr
     code: CodeType
     calls: list[Call]
     top: int  # the call that is the whole code, or -1
@@ -38,7 +39,7 @@ def compiled(source: ParsedCode) -> Program:
     tree.body = rewriter.argument(tree.body, "labels" if is_call else "plain")
     code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     top = len(rewriter.calls) - 1 if is_call else -1
-    return Program(code, rewriter.calls, top, rewriter.lookups)
+    return Program(tree.body, code, rewriter.calls, top, rewriter.lookups)
 
 
 def _hook(name: str, *args: ast.expr | str | int) -> ast.Call:

@@ -1,5 +1,6 @@
 """What a transform needs to know of a variable, in a form that partitions can merge."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,3 +74,12 @@ class Sketch(NamedTuple):
         centres, norms = self.recurrence(degree)
         points, vectors = eigh_tridiagonal(centres - centres[0], np.sqrt(norms[1:] / norms[:-1]))
         return Sketch(points + centres[0], norms[0] * vectors[0] ** 2)
+
+
+def shortest(below: float, value: float) -> float:
+    """The number of fewest digits that is over `below` and not over `value`."""
+    for digits in range(-math.ceil(math.log10(max(abs(below), abs(value)))), 17):
+        edge = round(math.floor(value * 10.0**digits) / 10.0**digits, digits)
+        if below < edge <= value:
+            return edge
+    return value

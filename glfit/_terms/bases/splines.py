@@ -9,7 +9,7 @@ from glfit._data.types import Floats
 from glfit._runtime.errors import choose
 from glfit._terms.bases import from_formulaic
 from glfit._terms.bases.sketch import Sketch
-from glfit._terms.bases.transform import State, Transform, stack, whole
+from glfit._terms.bases.transform import Pieces, State, Transform, stack, whole
 
 Knots: TypeAlias = Sequence[float] | Floats
 
@@ -18,6 +18,7 @@ class Spline(Transform):
     """Knots are given, or are `inner` quantiles. The state holds them with both boundary knots."""
 
     inner = 0
+    degree, straight_ends, cyclic = 3, True, False
     distinct = False  # quantiles of the distinct values, as in mgcv, or of all, as in R
 
     def __init__(
@@ -83,12 +84,18 @@ class Spline(Transform):
     def _columns(self, x: Floats, knots: list[float], state: State) -> Iterable[Floats]:
         raise NotImplementedError
 
+    def pieces(self, state: State) -> Pieces:
+        outer = 0 if self.clip else 1 if self.straight_ends else self.degree
+        return Pieces(np.unique(state["knots"]), self.degree, outer, self.cyclic and not self.clip)
+
     def span(self, state: State) -> tuple[float, float]:
         return super().span(state) if self.clip else (state["knots"][0], state["knots"][-1])
 
 
 class BSpline(Spline):
     """R's `bs`."""
+
+    straight_ends = False
 
     def __init__(
         self,
@@ -137,7 +144,7 @@ class NaturalSpline(Spline):
 class CubicSpline(Spline):
     """mgcv's `cr`: one column for each knot."""
 
-    distinct, cyclic = True, False
+    distinct = True
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ into a state of plain numbers, and `apply` gives one row of values per column of
 
 from collections.abc import Iterable
 from datetime import tzinfo
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,6 +35,16 @@ def stack(columns: Iterable[Floats], width: int, n: int) -> Floats:
     for k, column in enumerate(columns):
         out[k] = column
     return out
+
+
+class Pieces(NamedTuple):
+    """Where the columns of a basis are polynomials. A break belongs to the piece above it."""
+
+    breaks: Floats  # distinct and rising
+    degree: int  # between the breaks
+    outer: int  # the degree before the first and after the last
+    periodic: bool = False  # between the first and the last
+    nominal: Floats | None = None  # the breaks as users read them, if those leave room for rounding
 
 
 class Transform:
@@ -89,6 +99,10 @@ class Transform:
         """The range outside which the transform is extended."""
         return -np.inf, np.inf
 
+    def pieces(self, state: State) -> Pieces | None:
+        """None if the columns are not piecewise polynomials, so that they cannot be exported."""
+        return None
+
 
 class Scale(Transform):
     """The variable less a centre, over a scale. Each is learnt if True, or else given."""
@@ -129,6 +143,10 @@ class Poly(Transform):
         unit = 2.0 ** round(np.log2(unit))
         centres, norms = Sketch(sketch.points / unit, sketch.counts).recurrence(self.width)
         return {"unit": unit, "alpha": centres.tolist(), "norms2": norms.tolist()}
+
+    def pieces(self, state: State) -> Pieces:
+        ends = state["unit"] * (state["alpha"][0] + np.array([-0.5, 0.5]))
+        return Pieces(ends, self.width, self.width)
 
     def apply(self, x: Floats, state: State) -> Floats:
         if self.raw:

@@ -1,0 +1,122 @@
+"""Predictions against outcomes: calibration, lift, and observed beside expected."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from glfit._data.kinds import Numbers
+from glfit._data.types import TINY, Floats, Index
+from glfit._evaluation import metrics
+from glfit._evaluation.scored import Scored
+from glfit._fitting.fitted_path import FittedPath
+from glfit._inference.bands import Bands, banded
+from glfit._report import labels, style
+from glfit._report import residual_panels as panels
+
+MOST_OUTPUTS, MOST_LEVELS, LIFT_POINTS = 4, 30, 200
+
+
+def plot(path: FittedPath, rows: Scored, by: list[Bands], count: int) -> Figure:
+    family, n, w = path.family, len(rows.y), rows.weights
+    sizes = metrics.exposures(family, rows)
+    seen, mean = metrics.observed(family, rows).reshape(n, -1), rows.expected.reshape(n, -1)
+    names: list[Any] = list(family.mean_labels) if family.mean_labels else [None]
+    shown = np.sort(np.argsort(-w @ seen * family.categorical, kind="stable")[:MOST_OUTPUTS])
+    shares = family.takes_classes
+    lifts = shares or family.survival or family.bounds[0] == 0
+    known = not np.isnan(mean).any()  # a Cox model may lack its baseline
+    sheet = style.Sheet(len(shown) * (known + lifts + known * max(len(by), 1)))
+    axes = iter(sheet.axes)
+
+    def titled(text: str, k: int) -> Axes:
+        text += "" if names[k] is None else f": {names[k]}"
+        style.title(ax := next(axes), labels.fitted(text, sheet.width, labels.TITLE_SIZE))
+        return ax
+
+    for k in shown:
+        y, expected = seen[:, k], mean[:, k]
+        score = rows.eta if family.survival else expected / sizes
+        if known and shares:
+            panels.calibration_of_shares(titled("Calibration", k), expected, y, w, 1 / w)
+        elif known:
+            _calibration(titled("Calibration", k), score, y, expected, rows, sizes, family.survival)
+        if lifts:
+            _lift(titled("Lift", k), score, w * y, w * sizes, bool(np.ptp(sizes)))
+        ranked = banded("risk" if family.survival else "prediction", Numbers(score), w, count)
+        for bands in (by or [ranked]) * known:
+            ax = titled("Observed and expected", k)
+            _beside(ax, bands, y, expected, rows, sizes, sheet.width)
+    return sheet.finish(
+        [
+            panels.ON_CALIBRATION * known,
+            "Lift takes the rows from the highest prediction down; the diagonal is chance." * lifts,
+            "Dots are observed, with 95% intervals, and the line or dash is expected." * known,
+            "Means are per unit of exposure." * bool(np.ptp(sizes)),
+            f"The {len(shown)} first or largest of {len(names):,}." * (len(shown) < len(names)),
+        ]
+    )
+
+
+def _means(codes: Index, y: Floats, mean: Floats, rows: Scored, sizes: Floats) -> Floats:
+    """By group: the expected mean, the observed one, and the half width of its interval."""
+    w = rows.weights
+    total = np.bincount(codes, w * sizes)
+    expected, seen = (
+        np.array([np.bincount(codes, w * values) for values in (mean, y)], float) / total
+    )
+    errors = y - mean - (seen - expected)[codes] * sizes
+    squares = np.bincount(codes, rows.frequencies * (rows.precisions * errors) ** 2)
+    return np.array([expected, seen, panels.Z * np.sqrt(squares) / total])
+
+
+def _calibration(
+    ax: Axes, score: Floats, y: Floats, mean: Floats, rows: Scored, sizes: Floats, events: bool
+) -> None:
+    count = int(np.clip(rows.frequencies.sum() // panels.ROWS_PER_BIN, 2, panels.MOST_BINS))
+    codes = banded("", Numbers(score), rows.frequencies, count).codes
+    expected, seen, half = _means(codes, y, mean, rows, sizes)
+    panels.calibration(ax, expected, seen, seen - half, seen + half)
+    what = "events for each row" if events else "mean"
+    ax.set(xlabel=f"predicted {what}", ylabel=f"observed {what}")
+
+
+def _lift(ax: Axes, score: Floats, outcomes: Floats, sizes: Floats, exposed: bool) -> None:
+    _, ties = np.unique(-score, return_inverse=True)
+    x, y = (
+        np.append(0, np.bincount(ties, v).cumsum()) / max(v.sum(), TINY) for v in (sizes, outcomes)
+    )
+    grid = np.linspace(0, 1, LIFT_POINTS)
+    ax.plot(grid, np.interp(grid, x, y), color=style.PALETTE[0], linewidth=2)
+    ax.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.8, zorder=0)
+    ax.set(xlabel=f"share of {'exposure' if exposed else 'rows'}", ylabel="share of the outcome")
+
+
+def _beside(
+    ax: Axes, bands: Bands, y: Floats, mean: Floats, rows: Scored, sizes: Floats, length: float
+) -> None:
+    found = _means(bands.codes, y, mean, rows, sizes)
+    kept = np.sort(np.argsort(-np.bincount(bands.codes, rows.weights), kind="stable")[:MOST_LEVELS])
+    (expected, seen, half), x = found[:, kept], np.arange(len(kept))
+    line = "-" if bands.ordered else ""
+    ax.plot(x, expected, "_" + line, color=style.PALETTE[1], markersize=11, markeredgewidth=1.6)
+    ax.plot(x, seen, "o", color=style.PALETTE[0], markersize=4)
+    ax.vlines(x, seen - half, seen + half, color=style.PALETTE[0], linewidth=1)
+    ax.set_xlim(-0.5, len(x) - 0.5)
+    labels.name_levels(ax.xaxis, [_short(bands.labels[k]) for k in kept], length)
+    cut = f"\n({len(kept)} largest of {len(bands.labels):,})" * (len(kept) < len(bands.labels))
+    ax.set(xlabel=labels.fitted(bands.name, length) + cut, ylabel="mean")
+
+
+def _short(label: object) -> object:
+    left, right = getattr(label, "left", None), getattr(label, "right", None)
+    if left is None or right is None:
+        return label
+    return (
+        f"< {right:g}"
+        if left == -np.inf
+        else f"≥ {left:g}"
+        if right == np.inf
+        else f"{left:g}–{right:g}"
+    )
