@@ -98,12 +98,14 @@ class _Estimator(BaseEstimator):
         context: dict[str, Any] | None = None,
         sample_weight_as: str = "auto",
         missing: str | None = None,
+        quantile: float | None = None,
     ) -> None:
         self.formula, self.groups, self.family = formula, groups, family
         self.lam, self.select, self.standardize = lam, select, standardize
         self.group_weights, self.ridge, self.adaptive = group_weights, ridge, adaptive
         self.sigma, self.cv, self.random_state, self.tol = sigma, cv, random_state, tol
         self.unseen, self.context, self.sample_weight_as = unseen, context, sample_weight_as
+        self.quantile = quantile
         self.penalty, self.gamma, self.l1, self.missing = penalty, gamma, l1, missing
 
     def __sklearn_tags__(self) -> Any:
@@ -141,7 +143,7 @@ class _Estimator(BaseEstimator):
     def _model(self, X: Any, y: Array | Labels, family: Any, sample_weight: Any) -> GroupLasso:
         names = "standardize", "group_weights", "penalty", "gamma", "l1", "ridge", "adaptive"
         options = {name: getattr(self, name) for name in names}
-        options["family"] = family
+        options |= {"family": family, "quantile": self.quantile}
         options["missing"] = self.missing or ("raise" if self.formula is None else "drop")
         options |= _weights(sample_weight, self.sample_weight_as, y, as_family(family))
         if self.formula is None:
@@ -202,7 +204,7 @@ class GroupLassoRegressor(RegressorMixin, _Estimator):
         divided by them, in a family for counts, they are its exposures or trials.
     missing : {"drop", "keep", "raise"}, optional
         With a formula, as for `glfit.GroupLasso`. Without one, a missing value is an error.
-    standardize, group_weights, penalty, gamma, l1, ridge, adaptive
+    standardize, group_weights, penalty, gamma, l1, ridge, adaptive, quantile
         As for `glfit.GroupLasso`.
     select, sigma, cv, random_state, tol
         As for its ``fit``.

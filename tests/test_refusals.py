@@ -28,6 +28,8 @@ FAMILIES = {
     "gamma": ("I(cost + 1)", "gamma"),
     "negative binomial": ("count", "negative_binomial"),
     "tweedie": ("cost", "tweedie"),
+    "huber": ("y1", "huber"),
+    "quantile": ("y1", "quantile"),
     "multinomial": ("pmin(grade, 2)", "multinomial"),
     "ordinal": ("pmin(grade, 2)", "ordinal"),
     "several responses": ("cbind(y1, y2)", "gaussian"),
@@ -35,7 +37,7 @@ FAMILIES = {
 }
 # Their dispersion takes extra paths, so the test tries most options on tall data alone.
 # Rewriting the table tries them all.
-SLOW = {"gamma", "negative binomial", "tweedie"}
+SLOW = {"huber", "quantile", "gamma", "negative binomial", "tweedie"}
 # Terms to add, and options.
 MODELS = {
     "a plain fit": ("", {}),
@@ -54,6 +56,7 @@ MODELS = {
     "`s(x)`, `s(x, by=g)`, `te(x, z)`": ("+ s(z, by=g, k=4) + te(z, v, k=3)", {}),
     "`re(g)`": ("+ re(site)", {}),
     "`steps(x)`": ("+ steps(start)", {}),
+    "`increasing(x)`": ("+ increasing(s(z, k=4))", {}),
     "`pairs()`": ("+ pairs(z, v)", {}),
     "`strata(g)`": ("+ strata(site)", {}),
 }

@@ -54,7 +54,7 @@ class Attributes:
         family = self._fit.path.family
         return (
             family.statsmodels()
-            if isinstance(family, GlmFamily)
+            if isinstance(family, GlmFamily) and family.statsmodels_name
             else family.name
             if family.by_name
             else "gaussian"
@@ -96,11 +96,14 @@ class Attributes:
 
     @property
     def scale(self) -> Any:
-        """The σ² that SURE and Cp use, by response if there are several; or the scale in `llf`."""
+        """The σ² that SURE and Cp use, by response if there are several; or the scale in `llf`.
+
+        Under a robust loss it is the square of the robust σ.
+        """
         family = self._fit.path.family
         if family.noise_levels is not None:
             return pd.Series(family.noise_levels**2, family.outputs)
-        return float(self._fit.point.scale[0])
+        return family.robust_sigma**2 if family.robust_sigma else float(self._fit.point.scale[0])
 
     @property
     def dispersion(self) -> float:

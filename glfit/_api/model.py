@@ -57,7 +57,8 @@ class GroupLasso:
     family : str or statsmodels family
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"quasibinomial"``,
         ``"quasipoisson"``, ``"gamma"`` (log link), ``"negative_binomial"`` and ``"tweedie"``
-        (whose parameter is estimated), ``"multinomial"``, ``"ordinal"``, ``"cox"``, or an object.
+        (whose parameter is estimated), ``"multinomial"``, ``"ordinal"``, ``"cox"``, ``"huber"``,
+        ``"quantile"``, or an object.
     weights : array_like, optional
         Precision weights; for binomial proportions, the trials. A Series is matched by label.
     freq_weights : array_like, optional
@@ -94,6 +95,8 @@ class GroupLasso:
         level, and a missing number is at its term's mean, with the effect ``is.na(x)`` beside it.
     ties : {"efron", "breslow"}, optional
         How the Cox family treats events at the same time. By default, Efron's rule.
+    quantile : float, optional
+        The quantile that ``family="quantile"`` fits. By default the median.
 
     Examples
     --------
@@ -128,12 +131,13 @@ class GroupLasso:
         adaptive: bool | str = False,
         missing: str = "drop",
         ties: str | None = None,
+        quantile: float | None = None,
     ) -> None:
         shrinkage = Shrinkage.checked(
             penalty, gamma, l1, ridge, standardize, adaptive, group_weights
         )
         roles = Roles(offset, exposure, weights, freq_weights)
-        settings = ModelOptions.checked(family, ties, shrinkage, roles, missing)
+        settings = ModelOptions.checked(family, ties, quantile, shrinkage, roles, missing)
         self._specification, self._source = of_arrays(y, X, groups, intercept, settings)
 
     def __getstate__(self) -> dict[str, object]:
@@ -161,6 +165,7 @@ class GroupLasso:
         adaptive: bool | str = False,
         missing: str = "drop",
         ties: str | None = None,
+        quantile: float | None = None,
         context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Make a model in which each term of a formula is a group.
@@ -179,7 +184,7 @@ class GroupLasso:
             Where names that are not columns are looked up. By default, the caller's variables.
         family : str or statsmodels family, optional
             As for `GroupLasso`. By default ``"gaussian"``, or ``"cox"`` for ``Surv(...) ~``.
-        standardize, group_weights, penalty, gamma, l1, ridge, adaptive, missing, ties
+        standardize, group_weights, penalty, gamma, l1, ridge, adaptive, missing, ties, quantile
             As for `GroupLasso`.
 
         Returns
@@ -204,6 +209,7 @@ class GroupLasso:
             adaptive=adaptive,
             missing=missing,
             ties=ties,
+            quantile=quantile,
             context=context,
         )
 
@@ -218,7 +224,9 @@ class GroupLasso:
             *penalty, given.standardize, given.adaptive, given.group_weights
         )
         roles = Roles(given.offset, given.exposure, given.weights, given.freq_weights)
-        settings = ModelOptions.checked(family, given.ties, shrinkage, roles, given.missing)
+        settings = ModelOptions.checked(
+            family, given.ties, given.quantile, shrinkage, roles, given.missing
+        )
         scope = _callers_variables() if given.context is None else check.context(given.context)
         model = cls.__new__(cls)
         model._specification, model._source = of_formula(formula, data, scope, settings, cv)
@@ -293,8 +301,9 @@ class GroupLasso:
             Its last λ over its first. By default 0.001, or 0.01 with more columns than rows, and
             the grid then grows for as long as a smaller λ could improve the criterion.
         sigma : float, optional
-            The standard deviation of the noise at weight 1, if it is known (Gaussian only). For
-            several responses, one for all, or a sequence or dict with one for each.
+            The standard deviation of the noise at weight 1, if it is known. In the Gaussian
+            family, and in place of the robust σ of ``"huber"`` and ``"quantile"``. For several
+            responses, one for all, or a sequence or dict with one for each.
         cv : int, str, array_like or splitter
             For the ``cv`` criteria: a number of folds; a fold label for each row, or the name of a
             column of those; a scikit-learn splitter; or (train, test) pairs of positions. Through
@@ -314,7 +323,7 @@ class GroupLasso:
         GroupLassoResults
         """
         family = self._specification.family
-        if sigma is not None and not family.constant_hessian:
+        if sigma is not None and not (family.constant_hessian or family.robust_sigma):
             raise InputError(
                 f"sigma is the noise level of the Gaussian family, not of the {family.name}. Leave "
                 "it out."

@@ -89,9 +89,10 @@ class ModelOptions(NamedTuple):
 
     @classmethod
     def checked(
-        cls, family: Any, ties: Any, shrinkage: Shrinkage, roles: Roles, missing: Any
+        cls, family: Any, ties: Any, quantile: Any, shrinkage: Shrinkage, roles: Roles, missing: Any
     ) -> "ModelOptions":
         family = as_family(family) if ties is None else as_family(family).with_ties(ties)
+        family = family if quantile is None else family.with_quantile(quantile)
         if roles.exposure is not None:
             family.check_exposure()
         return cls(family, shrinkage, roles, choose("missing", missing, ("drop", "keep", "raise")))
@@ -187,7 +188,7 @@ def _parse(
         keeps = model_options.missing == "keep" or (paired and paired >= {*factor.code.columns})
         factor.keeps_gaps = bool(keeps) and formula.is_term(k)
     shrinkage = model_options.shrinkage
-    plain = shrinkage.penalty.convex and shrinkage.penalty.rotation_invariant
+    plain = shrinkage.penalty.shrinks_whole_groups
     if parsed.search is not None and (shrinkage.adaptive is True or not plain):
         raise InputError(
             "pairs() finds its terms with weights from REML, so it does not go with adaptive=True, "
@@ -215,6 +216,8 @@ def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
             "l1 drops single coefficients, but those of a column sum to zero over the classes, "
             "so it would depend on their order. For single columns, make each its own term."
         )
+    if constrained := [term.name for term in encoder.layout.terms if term.direction]:
+        _check_directions(listing(constrained), family)
     weights = check.term_weights(group_weights, encoder.layout, not isinstance(encoder, Formula))
     if not penalty.uses_weights and any(
         0 < weight < math.inf and not term.own_metric
@@ -227,6 +230,18 @@ def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
     remarks = () if search is None else _leave_out_identifiers(search.formula, frame, weights)
     options = PenaltyOptions(penalty, weights, adaptive)
     return EncodedModel(encoder, rows, frame, tally, family, metric, options, search, remarks)
+
+
+def _check_directions(names: str, family: Family) -> None:
+    if family.outputs:
+        raise InputError(
+            f"increasing() and decreasing() need one predictor, but {names} has one for each of "
+            f"{listing(family.outputs)}. Fit them one at a time, or use family='ordinal'."
+        )
+    if family.link.predictor(0.7) < family.link.predictor(0.3):
+        raise InputError(
+            f"The {family.link.name} link reverses the direction of {names}. Use the log link."
+        )
 
 
 def _leave_out_identifiers(

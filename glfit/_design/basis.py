@@ -14,7 +14,7 @@ from glfit._design.random_effects import RandomBasis
 from glfit._design.reduced_factor import ReducedFactor
 from glfit._families.loadings import Loadings
 from glfit._runtime.collector import uncollected
-from glfit._terms import Block, Layout, Metric, Part
+from glfit._terms import Block, Layout, Metric, Part, blocks_of
 
 FAINT = 1e-10  # share of a group's largest variance below which no λ would use a direction
 
@@ -32,6 +32,7 @@ class Basis:
     column_sizes: Floats  # by coordinate: the size that its rounding is relative to
     ranks: Index  # by term
     reduced: ReducedFactor | None  # in least squares
+    signed: Mask  # by group: its coordinates may not be negative
     haar: LevelBasis | None = None  # of a large factor, in other families
 
     def weights_with(self, by_term: Floats) -> Floats:
@@ -107,7 +108,7 @@ def _list_blocks(layout: Layout, free: Mask, metric: Metric) -> list[_Owned]:
     return [_Owned(-1, 0, ones)] + [
         _Owned(k, role, block)
         for k, (term, is_free) in enumerate(zip(layout.terms, free.tolist(), strict=True))
-        for role, block in enumerate(term.blocks(metric, is_free))
+        for role, block in enumerate(blocks_of(term, metric, is_free))
     ]
 
 
@@ -149,14 +150,35 @@ def _computed_pieces(
     """The other blocks, in batches of one metric and one shape."""
     done = {int(piece.members[0]) for piece in known}
     by_metric: dict[Metric, dict[int, tuple[Part, ...]]] = defaultdict(dict)
-    for member, (_, _, (parts, metric)) in enumerate(blocks):
-        if member not in done and (len(parts) > 1 or len(parts[0].columns)):
+    signed = []
+    for member, (_, _, (parts, metric, rising)) in enumerate(blocks):
+        if member in done or not (len(parts) > 1 or len(parts[0].columns)):
+            continue
+        if rising is None:
             by_metric[metric][member] = parts
-    return [
+        else:
+            (batch,) = batches({member: parts}, gather, floor, intercept)
+            signed.append(_rising_piece(metric, batch, rising))
+    return signed + [
         _piece(metric, batch)
         for metric, groups in by_metric.items()
         for batch in batches(groups, gather, floor, intercept)
     ]
+
+
+def _rising_piece(metric: Metric, batch: Batch, curves: Floats) -> _Piece:
+    """As `Metric.OWN`, but without the rotation, which would mix the signs."""
+    matrix, gram = batch.combine @ curves, curves.T @ batch.gram @ curves
+    variance = np.einsum("kii->ki", gram)
+    kept, values = variance > NULL * batch.size(matrix) ** 2, batch.spectrum()[0]
+    largest = np.linalg.eigvalsh(gram)[0, -1] if kept.any() else 1.0
+    unit = 1.0 if metric is Metric.RAW else largest**-0.5
+    weight, rank = (
+        np.sqrt(np.abs(variance.sum(axis=1) / largest)),
+        (values > null_level(len(curves))).sum(axis=1),
+    )
+    matrix, gram = matrix * unit, gram * unit**2
+    return _Piece(batch.members, batch.index, matrix, kept, gram, batch.size(matrix), weight, rank)
 
 
 def _piece(metric: Metric, batch: Batch) -> _Piece:
@@ -217,6 +239,7 @@ def _assemble(
         column_sizes=column_sizes,
         ranks=np.bincount(term + 1, ranks, len(layout.terms) + 1)[1:].astype(int),
         reduced=reduced,
+        signed=np.array([owned.block.rising is not None for owned in blocks]).repeat(n_groups),
     )
 
 
@@ -239,6 +262,7 @@ def expanded(basis: Basis, loadings: Loadings, intercept: bool) -> Basis:
         sizes=sizes.repeat(copies),
         term=basis.term.repeat(copies),
         role=basis.role.repeat(copies),
+        signed=basis.signed.repeat(copies),
         weights=basis.weights.repeat(copies),
         gram_blocks=sparse.csc_array(sparse.block_diag(blocks)),
         column_sizes=np.append(np.ones(constants), basis.column_sizes[first:].repeat(m)),

@@ -82,7 +82,7 @@ class Conditioning:
             (part,)
             for term in terms
             for part in layout.terms[term].parts
-            if not (part.indicators or part.own_metric)
+            if not (part.indicators or part.own_metric or layout.terms[term].direction)
             and len(part.columns)
             and part.columns[-1] < layout.n_dense
             and (not len(part.margins) or max(part.margins) < layout.n_dense)

@@ -7,7 +7,7 @@ import numpy as np
 
 from glfit._data.types import Floats
 from glfit._evaluation.scored import Scored
-from glfit._families import Family, GlmFamily, RowFamily, SurvivalFamily
+from glfit._families import Family, GlmFamily, RobustFamily, RowFamily, SurvivalFamily
 from glfit._families.risk_sets import EVENT, RiskSets
 from glfit._inference.survival import concordance
 
@@ -38,11 +38,6 @@ def deviances(family: Family, rows: Scored) -> Floats:
         return family.deviance(rows.y, rows.eta)
 
 
-def observed(family: Family, rows: Scored) -> Floats:
-    """In the shape of `expected`."""
-    return rows.y[:, EVENT] if family.survival else family.observed(rows.y)
-
-
 def exposures(family: Family, rows: Scored) -> Floats:
     """What each mean is proportional to: under a log link exp(offset), and otherwise 1."""
     return np.exp(rows.offset) if family.has_rates else np.ones(len(rows.offset))
@@ -71,6 +66,7 @@ def _of_rows(family: RowFamily, rows: Scored) -> dict[str, Any]:
         ends = [f"[{label}]" for label in family.mean_labels or ()] or [""]
         for name, values in {"rmse": np.sqrt(w @ errors**2), "mae": w @ np.abs(errors)}.items():
             found |= {name + end: value for end, value in zip(ends, values, strict=True)}
+    found |= {name: w @ each for name, each in family.own_scores(rows.y, mean).items()}
     if not isinstance(family, GlmFamily):
         return found
     if family.bounds[0] == 0:
@@ -96,7 +92,9 @@ def _null_deviance(family: RowFamily, rows: Scored) -> float:
     w, loadings = rows.weights / rows.weights.sum(), family.loadings.intercept
     constant = family.linear_of((w @ family.observed(rows.y))[None])
     eta = family.with_offset(constant.repeat(len(w), axis=0), rows.offset - w @ rows.offset)
-    if not rows.offset.any():
+    if isinstance(family, RobustFamily):
+        eta = family.constant(rows.y - rows.offset, w) + rows.offset
+    elif not rows.offset.any():
         return w @ family.deviance(rows.y, eta)
 
     def derivatives(moves: Floats) -> tuple[Any, Floats, Floats]:

@@ -8,8 +8,17 @@ that make its deviance convex.
 from glfit._families.base import Family, RowFamily, SurvivalFamily
 from glfit._families.glm import GlmFamily
 from glfit._families.lookup import as_family, make_family
+from glfit._families.robust import RobustFamily
 from glfit._runtime.plugins import import_folder
 
-__all__ = ["Family", "GlmFamily", "RowFamily", "SurvivalFamily", "as_family", "make_family"]
+__all__ = [
+    "Family",
+    "GlmFamily",
+    "RobustFamily",
+    "RowFamily",
+    "SurvivalFamily",
+    "as_family",
+    "make_family",
+]
 
 import_folder(__name__)

@@ -82,6 +82,9 @@ class Family(ABC):
     least_squares: ClassVar[bool] = False  # that, with one response
     dispersed: ClassVar[bool] = False  # φ is always estimated, and is part of the likelihood
     quasi: ClassVar[bool] = False  # that likelihood is one of counts, divided by φ
+    gain_is_constant: ClassVar[bool] = True  # under the canonical link
+    smooth_weights: ClassVar[bool] = True  # a row's curvature changes slowly with its η
+    spread_matters: ClassVar[bool] = False  # it is meant for unequal spreads, so needs a sandwich
     overdispersion_advice: ClassVar[str] = "select='qaic'"
     separable: ClassVar[bool] = True  # the likelihood may rise for ever
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the mean
@@ -104,6 +107,16 @@ class Family(ABC):
         raise InputError(
             f"ties is an option of the cox family, not of the {self.name}. Leave it out."
         )
+
+    def with_quantile(self, quantile: object) -> "Family":
+        raise InputError(
+            f"quantile is an option of family='quantile', not of the {self.name}. Leave it out."
+        )
+
+    @property
+    def robust_sigma(self) -> float | None:
+        """The σ that sizes the loss, if it is a `RobustFamily`."""
+        return None
 
     @property
     def state(self) -> dict[str, Any]:
@@ -221,6 +234,14 @@ class Family(ABC):
         """The response in the shape of `mean`."""
         return y
 
+    def calibrated(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        """Two values of each row, whose means agree if the predictions are right."""
+        return self.observed(y), mean
+
+    def own_scores(self, y: Floats, mean: Floats) -> dict[str, Floats]:
+        """By row: any scores of predictions that only this family has."""
+        return {}
+
     def as_given(self, y: Floats) -> Floats:
         """The response as the array interface takes it."""
         return y
@@ -319,6 +340,10 @@ class RowFamily(Family):
     def gain(self, eta: Floats) -> Floats:
         """By row: how fast its score grows with its response."""
         return np.ones(len(eta))
+
+    def gain_at(self, y: Floats, eta: Floats) -> Floats:
+        """`gain`, which in a robust loss also depends on the response."""
+        return self.gain(eta)
 
     def informations(self, y: Floats, eta: Floats) -> Floats:
         """Fisher's information, in the shape of `curvatures`."""

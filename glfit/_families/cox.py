@@ -54,6 +54,9 @@ class Cox(SurvivalFamily):
     def mean_slopes(self, eta: Floats) -> Floats:
         return np.exp(eta)[:, None, None]
 
+    def observed(self, y: Floats) -> Floats:
+        return y[:, EVENT]
+
     def outcomes(self, y: Floats) -> Mask:
         return y[:, [EVENT]] > 0
 

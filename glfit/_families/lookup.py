@@ -21,7 +21,11 @@ def make_family(name: str, link: str, parameter: float) -> Family:
         k.name: {link_kind().name: link_kind for link_kind in k.links} for k in KINDS.values()
     }
     if link not in offered.get(name, ()):
-        kinds = (kind for kind in KINDS.values() if issubclass(kind, GlmFamily) and not kind.quasi)
+        kinds = (
+            kind
+            for kind in KINDS.values()
+            if issubclass(kind, GlmFamily) and kind.statsmodels_name and not kind.quasi
+        )
         text = "; ".join(f"{kind.name}: {', '.join(offered[kind.name])}" for kind in kinds)
         raise InputError(
             f"The {name} family with the {link} link makes the problem non-convex, or lets the "

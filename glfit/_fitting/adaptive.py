@@ -22,7 +22,7 @@ def adapt(problem: Problem) -> Problem:
     """The problem with weights from a pilot's group norms or from REML, if the user asked."""
     if problem.options.adaptive == "reml":
         return with_reml_weights(problem)
-    if not problem.options.adaptive or problem.null_is_optimal:
+    if not problem.options.adaptive or not problem.plain.lam_max(problem.null.point.scores):
         return problem
     plain, fit = problem.plain, _fit_pilot(problem)
     pilot, norms = Pilot.of(plain, problem.null, fit), problem.groups.norms(fit.point.theta)

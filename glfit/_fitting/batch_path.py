@@ -116,9 +116,10 @@ class BatchPath:
     def _weightings(self, theta: Floats) -> list[Weighting]:
         """All the Gram products that the dof at θ depend on."""
         pilot, needed = self._problem.pilot, [Weighting(theta)]
-        if not self._loss.traits.canonical:
-            sources = [] if pilot is None else [part.theta for part in pilot.parts]
-            needed += [Weighting(theta, source) for source in (theta, *sources)]
+        if not self._loss.traits.one_gain:
+            sources = [theta] * (not self._loss.traits.canonical)
+            sources += [] if pilot is None else [part.theta for part in pilot.parts]
+            needed += [Weighting(theta, source) for source in sources]
         return needed
 
     def _leverage(self, fit: Solution) -> float:

@@ -16,6 +16,7 @@ CLOSED_FORM = ("sure", "cp", "aic", "aicc", "bic", "gcv", "qaic")
 ON_DEMAND = ("ebic", "loo", "cv", "reml", "projection", "estimation")
 # Rows per column from which a concave penalty's jumps are too few to mislead SURE, and AIC.
 ROWS_FOR_SURE, ROWS_FOR_AIC = 2, 5
+ROWS_FOR_ROBUST_AIC = 100
 DEVIANCE_FOR_AIC = 20  # for each dof, in a fit of classes
 INTERPOLATES = 1e-6  # residual dof below which GCV is 0 over 0
 
@@ -41,6 +42,8 @@ def check_criterion(name: object, family: Family, extra: tuple[str, ...] = ()) -
 
 
 def _why_not(name: str, family: Family) -> str:
+    if family.robust_sigma and name in ("qaic", "gcv"):
+        return "is made for squares or a likelihood, and would not resist outliers"
     if name == "qaic":
         return f"allows for a dispersion, which the {family.name} family does not have"
     if name in ("loo", "gcv"):
@@ -69,6 +72,9 @@ def default_criterion(problem: Problem, path: Path, dispersion: float, separated
     # AIC trusts a quadratic loss, which fails on a random effect's levels of few rows.
     random = problem.penalty.convex and any(term.random for term in problem.terms)
     if random and not family.constant_hessian and "loo" in family.criteria:
+        return "loo"
+    # A robust loss has no true dispersion, which AIC needs where the rows are not many.
+    if family.robust_sigma and problem.n < ROWS_FOR_ROBUST_AIC * problem.width:
         return "loo"
     if family.categorical:
         return _for_classes(problem, path)

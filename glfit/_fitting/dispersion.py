@@ -29,9 +29,9 @@ NO_DOF = 1e-9  # stands for the residual dof of a fit that interpolates
 class Dispersion(NamedTuple):
     """The dispersion, and where it came from.
 
-    `source` is "given", "least squares", "full model", "path", "REML", "family" (φ is 1) or
-    "checked" (φ is 1 for counts that show no clear overdispersion). Files of format version 1 also
-    have "pearson", which stands for another φ at each λ.
+    `source` is "given", "least squares", "full model", "path", "REML", "robust", "family" (φ is 1)
+    or "checked" (φ is 1 for counts that show no clear overdispersion). Files of format version 1
+    also have "pearson", which stands for another φ at each λ.
     """
 
     value: float
@@ -82,7 +82,8 @@ def error_bounds(problem: Problem, path: Path) -> Floats:
     n = problem.n
     df = np.maximum(n - path.dof, NO_DOF)
     error = np.sqrt(np.maximum(2 / df - 2 / df[0], 0))
-    bound = n * (np.log(np.maximum(path.deviance / df**2, TINY)) + CAUTION * error)
+    misfit = path.pearson if problem.design.family.robust_sigma else path.deviance  # bounded
+    bound = n * (np.log(np.maximum(misfit / df**2, TINY)) + CAUTION * error)
     if not problem.design.family.least_squares:
         bound += SKEW_TOLL * np.maximum(2 * df[0] / 3 - df, 0)
     return np.where(df < min(2, df[0]), np.inf, bound)

@@ -34,12 +34,13 @@ NO_GAIN, NO_EVIDENCE = 1e-9, 1e-4  # in the log-likelihood
 SAMPLED = 20_000  # rows that bring Newton's method near before it sees them all
 
 
-class _Reference(NamedTuple):
+class Reference(NamedTuple):
     """The fit whose likelihood is maximised."""
 
     theta: Floats
     pearson: float  # χ² per row
     inflation: float  # of its deviance; 1 for the fit of all terms
+    dof: float
 
 
 def with_estimated_parameter(design: Design, options: PenaltyOptions) -> Design:
@@ -49,7 +50,7 @@ def with_estimated_parameter(design: Design, options: PenaltyOptions) -> Design:
     least, most = np.log(family.estimable[:2])
     logs = np.log([family.parameter])
     for turn in range(1, MOST_ROUNDS + 1):
-        fit = _reference(fit_null_model(design, options), fit)
+        fit = reference_fit(fit_null_model(design, options), fit)
         if family.dispersed and turn == 1:
             logs = np.append(logs, np.log(max(fit.pearson, TINY)))
         before, sources, table = logs[0], [design.passes], design.rows.local()
@@ -76,12 +77,15 @@ def with_estimated_parameter(design: Design, options: PenaltyOptions) -> Design:
     return design
 
 
-def _reference(problem: Problem, last: _Reference | None) -> _Reference:
+def reference_fit(problem: Problem, last: Reference | None) -> Reference:
     n, weight, span = problem.n, problem.design.moments.weight, None
     if problem.options.adaptive == "reml":  # the model of all terms would have far more dof
         mode = rough_fit(problem).mode
-        return _Reference(
-            mode.point.theta, weight * mode.point.pearson / n, n / max(mode.residual_dof, 1)
+        return Reference(
+            mode.point.theta,
+            weight * mode.point.pearson / n,
+            n / max(mode.residual_dof, 1),
+            mode.dof.sum(),
         )
     if problem.width - problem.eliminated <= MOST_FULL:
         span = problem.span(problem.plain.usable, n * (1 - MOST_SHARE))
@@ -89,11 +93,14 @@ def _reference(problem: Problem, last: _Reference | None) -> _Reference:
         warm = last is not None and not np.delete(last.theta, span).any()
         start = problem.loss.at(last.theta) if last and warm else problem.start
         point = unpenalised(problem.loss, problem.groups, span, start, FULL_STEPS).point
-        return _Reference(point.theta, weight * point.pearson / n, 1.0)
+        return Reference(point.theta, weight * point.pearson / n, 1.0, len(span))
     path = Grid.solved(problem, PATH_TOL, GridOptions(length=PATH_LENGTH)).path
     best = lowest(error_bounds(problem, path))
-    return _Reference(
-        path.theta[best], path.pearson[best] / n, n / max(n - max(path.dof[best], 1), 1)
+    return Reference(
+        path.theta[best],
+        path.pearson[best] / n,
+        n / max(n - max(path.dof[best], 1), 1),
+        path.dof[best],
     )
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glfit._data.types import Floats, Mask
+from glfit._families import RobustFamily
 from glfit._fitting import dispersion as rules
 from glfit._fitting.batch_path import pays
 from glfit._fitting.criteria import Scorer, lowest
@@ -74,6 +75,8 @@ class Grid:
         fit = (
             self.full if (usable == self.problem.plain.usable).all() else self._unpenalised(usable)
         )
+        if fit is not None and self.problem.penalty.signed.any():
+            fit = self.problem.solver().solve(0, 0)
         return None if fit is None or (fit.diverged and fit.point.separates) else fit
 
     def _unpenalised(self, groups: Mask) -> Solution | None:
@@ -91,6 +94,8 @@ class Grid:
     def dispersion(self, sigma: float | None) -> Dispersion:
         """It does not depend on which λ were asked for."""
         problem, moments = self.problem, self.problem.design.moments
+        if isinstance(family := problem.design.family, RobustFamily):
+            return Dispersion(family.noise, "robust" if sigma is None else "given")
         if sigma is not None:
             return Dispersion(sigma**2, "given")
         if not problem.design.family.may_be_overdispersed(moments.mean, moments.yy):
@@ -183,7 +188,10 @@ class Grid:
         path, builder = self.path, self.builder
         if len(path) < 2 or builder.ended_by_separation or path.lam[-1] < LOWEST * path.lam[0]:
             return False
-        if path.dof[-1] > self.problem.n - 1 or not path.gap[-1] <= builder.tol:
+        if (
+            path.dof[-1] > min(self.problem.n - 1, self.problem.most_dof)
+            or not path.gap[-1] <= builder.tol
+        ):
             return False
         step, to_gain = path.lam[-1] / path.lam[-2], path.deviance[-1] - self._deviance(limit)
         if limit is None and ((path.group_dof[-1] != 0) == self.problem.penalty.usable).all():

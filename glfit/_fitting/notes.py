@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
+from glfit._data.types import TINY
 from glfit._design.design import Design
 from glfit._families import Family, GlmFamily
 from glfit._fitting.criteria import ROWS_FOR_AIC
@@ -12,11 +14,14 @@ from glfit._fitting.path import Path
 from glfit._fitting.problem import Problem
 from glfit._fitting.sensitivity import HIGH_LEVERAGE, sensitivities
 from glfit._runtime.errors import ConvergenceWarning, warn
+from glfit._terms import word_for
 
 CONSTANT = 1e-14  # a variance below this share of the mean square is rounding
 LEVERAGE_BUDGET = 2e9  # operations that a note may cost
 SHRINK_ALL = "Use ridge=0.1 or the plain group lasso, which shrink every term."
 ISOLATED_SHARE = 0.05  # of the dof; less than this on isolated rows hardly moves the best λ
+
+CONTRADICTED = 0.01  # at most the chance of saying so of a term that is monotone
 
 
 def on_overruling(criterion: str, fault: str) -> str:
@@ -146,3 +151,26 @@ def warn_of_misses(path: Path, tol: float) -> None:
             "column of path. Use larger lambdas, or a larger tol.",
             ConvergenceWarning,
         )
+
+
+def on_constraints(problem: Problem, fit: Path, dispersion: float) -> Iterator[str]:
+    """A one-sided score test of each rising curve, beside the fit's own coordinates."""
+    design, groups = problem.design, problem.groups
+    signed = design.basis.signed & problem.plain.usable
+    if not signed.any() or not dispersion > 0:
+        return
+    found = problem.solver().revisit(float(fit.lam[0]), fit.theta[0])
+    index, hessian = np.flatnonzero(signed[groups.of]), found.point.hessian
+    variances = whole = hessian.diagonal(index)
+    if found.curvature is not None:
+        cross = hessian.block(found.index, index)
+        variances = whole - (cross * found.curvature.inverse.solve(cross)).sum(axis=0)
+    variances = np.maximum(variances, 1e-9 * whole + TINY) * dispersion / design.moments.weight
+    z, owner = found.point.scores[index] / np.sqrt(variances), design.basis.term[groups.of[index]]
+    for k in np.unique(owner):
+        if z[owner == k].min() < special.ndtri(CONTRADICTED / np.count_nonzero(owner == k)):
+            term = design.layout.terms[k]
+            yield (
+                f"The data contradict that {term.name} is {word_for(term.direction)}. The fit "
+                "is level where they turn back; plot_terms() has the band without the constraint."
+            )

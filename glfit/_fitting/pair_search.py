@@ -138,6 +138,10 @@ class PairSearch:
         columns = (formula.columns_of(formula.factors_of([k])) for k in range(len(formula.terms)))
         terms = zip(map(frozenset, columns), left_out, strict=True)
         written = {names for names, is_out in terms if is_out or len(names) == 2}
+        constrained = formula.factors_of(
+            k for k, term in enumerate(formula.terms) if term.direction
+        )
+        written |= {frozenset([name]) for name in formula.columns_of(constrained)}
         return pairing.candidates(formula.factors, search, written)
 
     def _model(self, pairs: list[Pair], options: PenaltyOptions, searched: int) -> Found:

@@ -64,9 +64,8 @@ class PathBuilder:
 
     def log_grid(self, count: int, ratio: float | None) -> Floats:
         """Log-spaced λ from λmax. With weights from REML, one of them is 1."""
-        if self.problem.null_is_optimal:
+        if self.problem.null_is_optimal or not (top := self.follower.solver.lam_max):
             return np.zeros(1)
-        top = self.follower.solver.lam_max
         if self.problem.reml is None or ratio is not None or top <= 1:
             return top * np.geomspace(1, ratio or self.problem.default_ratio, count)
         above = min(max(round((count - 1) * np.log(top) / np.log(top / PAST_REML)), 1), count - 1)
@@ -89,6 +88,8 @@ class PathBuilder:
                     self.blended.add(lam)
                 if ends:
                     self.ended_by_separation = True
+                    break
+                if may_end and found.group_dof.sum() > self.problem.most_dof:
                     break
         return self._path()
 

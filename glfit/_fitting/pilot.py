@@ -95,7 +95,7 @@ class Pilot:
                 self._constant = hessian.block_times(index, index, self._growth)
             pushed = self._constant[np.searchsorted(index, fit.index)]
             pushed += np.outer(self.scores[fit.index], self.by_residual)
-        elif loss.traits.canonical:
+        elif loss.traits.one_gain:
             pushed = hessian.block_times(fit.index, index, self._growth)
         else:  # each part has its own G
             first, second = (

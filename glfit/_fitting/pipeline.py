@@ -27,6 +27,7 @@ from glfit._fitting.noise import with_noise_levels
 from glfit._fitting.pair_search import Found, PairSearch
 from glfit._fitting.problem import PenaltyOptions, Start, fit_null_model, null_deviance
 from glfit._fitting.risk_estimates import estimator
+from glfit._fitting.robust_sigma import with_robust_sigma
 from glfit._fitting.training import FitOptions, TrainingData
 from glfit._formula.encode.formula import Encoder
 from glfit._formula.encode.screening import Tally
@@ -106,6 +107,7 @@ def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedMod
     has_constant = layout.intercept or design.spans_constant
     null = null_deviance(problem, has_constant)
     remarks += list(notes.on_path(grid, null, name, best))
+    remarks += notes.on_constraints(problem, grid.path.row(best), dispersion.value)
     notes.warn_of_misses(grid.path, request.tol)
 
     # 7. What is kept.
@@ -161,8 +163,8 @@ def _with_estimates(design: Design, options: PenaltyOptions, sigma: Floats | Non
         return design
     plain = PenaltyOptions(make_penalty("group_lasso"), options.term_weights, False)
     if design.family.estimated:
-        adaptive = options.adaptive == "reml" and "reml"
-        return with_estimated_parameter(
-            design, plain._replace(adaptive=adaptive, start=options.start)
-        )
+        plain = plain._replace(adaptive=options.adaptive == "reml" and "reml", start=options.start)
+        if design.family.robust_sigma:
+            return with_robust_sigma(design, plain, None if sigma is None else float(sigma[0]))
+        return with_estimated_parameter(design, plain)
     return with_noise_levels(design, plain, sigma)

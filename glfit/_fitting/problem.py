@@ -14,7 +14,7 @@ from glfit._fitting.pilot import Pilot
 from glfit._linalg.groups import Groups
 from glfit._losses import loss_data, make_loss
 from glfit._losses.base import Iterate, Loss
-from glfit._penalties import Penalty
+from glfit._penalties import Penalty, with_bounds
 from glfit._runtime.caching import cached_property
 from glfit._runtime.errors import InputError
 from glfit._solvers.ridge_fit import unpenalised
@@ -27,6 +27,7 @@ from glfit._terms import Term
 
 DEFAULT_COUNT, REML_COUNT = 100, 12  # λ on the default grid, and on it with weights from REML
 TALL_RATIO, WIDE_RATIO = 1e-3, 1e-2  # its last λ over its first
+ROBUST_SHARE = 0.7
 SCORE_ROUNDING = 1e-13  # of the response's size
 SHIFT_ROUNDING = 1e-2  # of that, for the part of the response that was subtracted before summing
 ALL_SEPARATED = 1e-8  # share of the loss that separating free terms leave if they fit every row
@@ -127,6 +128,11 @@ class Problem:
     def default_ratio(self) -> float:
         return WIDE_RATIO if self.n <= self.width else TALL_RATIO
 
+    @property
+    def most_dof(self) -> float:
+        """Where a grid ends. Under a robust loss, larger fits go on to fit the outliers."""
+        return ROBUST_SHARE * self.n if self.design.family.robust_sigma else np.inf
+
     def span(self, groups: Mask, residual_dof: float) -> Index | None:
         """Coordinates that span the marked groups, if their fit leaves that many residual dof."""
         # A Cox model has no intercept, but its baseline hazard uses up one row all the same.
@@ -151,11 +157,13 @@ def fit_null_model(design: Design, options: PenaltyOptions) -> Problem:
     own_metric = np.array([term.own_metric for term in design.layout.terms] + [False])
     smoothing = own_metric[design.basis.term] & (groups.sizes > design.family.dimension)
     penalty = options.penalty.on(groups, weights, free, smoothing)
-    duplicate_of = np.arange(groups.count)
+    duplicate_of, signed = np.arange(groups.count), design.basis.signed
     if penalty.rotation_invariant and not penalty.strictly_convex and not null_is_optimal:
-        duplicate_of = find_duplicates(null.point.hessian, penalty, null.point.scores)
+        unbounded = penalty.reweighted(np.where(signed, np.inf, weights))
+        duplicate_of = find_duplicates(null.point.hessian, unbounded, null.point.scores)
         weights = np.where(duplicate_of == np.arange(groups.count), weights, np.inf)
         penalty = penalty.reweighted(weights)
+    penalty = with_bounds(penalty, signed)
     return Problem(
         design, options, loss, start, null, null_is_optimal, duplicate_of, penalty, penalty
     )

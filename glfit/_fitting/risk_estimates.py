@@ -42,7 +42,7 @@ def estimator(
 def marginal_likelihood(problem: Problem, dispersion: float, path: Path) -> dict[str, Floats]:
     """REML's criterion for the ridge fit that equals each fit. σ² is profiled out unless given."""
     penalty, groups, values = problem.penalty, problem.groups, []
-    if not (penalty.convex and penalty.rotation_invariant):
+    if not penalty.shrinks_whole_groups:
         raise InputError(
             "reml is the likelihood of a fit that shrinks each term as a whole, which MCP, SCAD "
             "and l1 do not. Use another criterion."

@@ -96,7 +96,9 @@ class Sensitivity:
         """∂coef/∂y, for one predictor: conditioned columns x the chunk's rows."""
         scores = as_dense(chunk.X.joined()).T * (chunk.weights / self.weight)
         coefs = [self.coef, *(coef for coef, _ in self._parts)]
-        move = self.coef_move(scores, [self.family.gain(chunk.linear(coef)) for coef in coefs])
+        move = self.coef_move(
+            scores, [self.family.gain_at(chunk.y, chunk.linear(coef)) for coef in coefs]
+        )
         if self._parts and self._by_residual.any():
             along = self.basis[:, : self.count] @ (self._follow @ self._by_residual)
             move += np.outer(along, self._residuals(chunk) * chunk.weights / self.weight)
@@ -133,8 +135,9 @@ class Sensitivity:
         family, total = self.family, np.zeros(1)
         for coef, growth in self._parts:
             moves = self._along(chunk.X, self.basis[:, self.count :], growth)
-            if not family.canonical:
-                moves *= (family.gain(chunk.linear(coef)) / family.gain(eta))[:, None, None]
+            if not (family.canonical and family.gain_is_constant):
+                gains = [family.gain_at(chunk.y, each) for each in (chunk.linear(coef), eta)]
+                moves *= (gains[0] / gains[1])[:, None, None]
             total = total + moves
         if self._by_residual.any():
             total += self._residuals(chunk)[:, None, None] * self._by_residual

@@ -14,6 +14,7 @@ from glfit._fitting.fit import Fit
 from glfit._inference.full_model import Estimates
 from glfit._inference.grids import TermGrid
 from glfit._inference.term_lookup import term_numbers
+from glfit._terms import unconstrained
 
 
 class Effect(NamedTuple):
@@ -52,7 +53,7 @@ def term_effect(
     parts, covariance, *_ = full.of_output(output, fit.path.family.predictors)
     if not grid.coefficients:
         # A curve's band would pinch to nothing where it crosses its mean (Marra and Wood, 2012).
-        with_mean = [-1] * (shown.for_tests().own_metric and not from_reference)
+        with_mean = [-1] * (unconstrained(shown).for_tests().own_metric and not from_reference)
         parts, covariance = parts[:, terms], covariance.of_terms([*terms, *with_mean], columns)
     spread = quantile(alpha, full.df_of(term)) * np.sqrt(covariance.variance(rows))
     centre = np.asarray((rows @ parts).sum(axis=1)).ravel() + 0 * spread

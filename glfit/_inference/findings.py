@@ -16,10 +16,11 @@ from glfit._inference.full_model import Estimates, FullModel
 from glfit._inference.grids import TermGrid, make_grid
 from glfit._inference.landmarks import Landmarks
 from glfit._inference.mixed_model import MixedModel
+from glfit._inference.sandwich import Sandwich
 from glfit._inference.survival import Baseline, make_baseline
 from glfit._inference.survival_curves import Curves, hazard_sums, used_columns
 from glfit._inference.term_tests import Robust, Tests
-from glfit._inference.units import ways
+from glfit._inference.units import make_units, ways
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError
 from glfit._runtime.progress import one_bar
@@ -55,6 +56,9 @@ class Findings:
             with fit.training("A band").computing(), one_bar():
                 model = self._full_model(fit)
                 self.bands = None if isinstance(model, str) else model.estimates()
+                if isinstance(model, FullModel) and fit.path.family.spread_matters:
+                    units = make_units(model.form.design, None, GivenData())
+                    self.bands = model.estimates(Sandwich(model, units).covariance)
             self.has_bands = self.bands is not None
         return self.bands
 

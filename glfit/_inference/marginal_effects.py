@@ -22,6 +22,7 @@ from glfit._formula.encode.roles import Roles
 from glfit._inference.by_group import in_groups, over_training_rows
 from glfit._inference.effects import quantile
 from glfit._inference.full_model import Estimates
+from glfit._inference.term_tests import holm
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError, warn
 
@@ -221,7 +222,9 @@ class Averages:
         }
         if any(families := [among for _, among in labels]):
             pvalues = pd.Series(numbers["p_value"])
-            numbers["p_value_adj"] = pvalues.groupby(np.array(families)).transform(_holm)
+            numbers["p_value_adj"] = pvalues.groupby(np.array(families)).transform(
+                lambda p: holm(p.to_numpy())
+            )
         return pd.concat([table, pd.DataFrame(numbers)], axis=1)
 
     def _sums(self, averager: _Averager, by: Any) -> tuple[list[str], tuple[list[tuple], Floats]]:
@@ -240,8 +243,3 @@ class Averages:
             )
         columns = [frames.column_for(self._data, self._labels, c).take(self._places) for c in given]
         return names, in_groups(averager.sums, self.table, self.frame, columns)
-
-
-def _holm(pvalues: pd.Series) -> pd.Series:
-    known = pvalues.dropna().sort_values()
-    return (known * np.arange(len(known), 0, -1)).cummax().clip(upper=1).reindex(pvalues.index)

@@ -14,6 +14,7 @@ from glfit._fitting.fit import Fit
 from glfit._inference.full_model import Estimates
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError
+from glfit._terms import unconstrained
 
 OF_TIME = {"identity": np.positive, "log": np.log}
 TRANSFORMS = ("km", "rank", *OF_TIME)
@@ -29,7 +30,9 @@ def test_table(fit: Fit, full: Estimates, transform: str, overall: bool) -> pd.D
     for k, term in enumerate(layout.terms):
         if not term.random and k in full.covariance.term:
             columns.append(
-                parts[:, [k]] if term.for_tests().own_metric else identity[:, term.columns]
+                parts[:, [k]]
+                if unconstrained(term).for_tests().own_metric
+                else identity[:, term.columns]
             )
             names.append(term.name)
     if not columns:

@@ -34,6 +34,11 @@ def refit(fit: Fit) -> Any:
             "lambdas=0."
         )
     table, family, layout = rows.local(), fitted.family, fitted.layout
+    if not family.statsmodels_name or any(layout.terms[k].direction for k in fit.active):
+        raise InputError(
+            "refit has no model in statsmodels for a monotone term or a robust loss. Use at(0) for "
+            "the fit without a penalty, and inference() for its errors."
+        )
     blend, names = _columns(fit)
     advice = "Fit the active terms with lambdas=0 instead."
     limits.check_matrix(table.n, len(names), "refit", advice)

@@ -21,7 +21,7 @@ from glfit._fitting.problem import PenaltyOptions, Problem, fit_null_model
 from glfit._linalg import algebra
 from glfit._losses.base import Iterate
 from glfit._penalties import make_penalty
-from glfit._terms import Metric
+from glfit._terms import Metric, unconstrained
 
 DEPENDENT = 1e-11  # eigenvalues of a correlation matrix below this are rounding
 INVOLVED = 1e-5  # a coordinate's share in a dependent direction that is more than rounding
@@ -179,7 +179,9 @@ def standard_design(design: Design, dense: bool) -> Design:
         terms = np.flatnonzero(~design.free).tolist()
         if design.conditioning.conditioned(layout, terms, design.gather) is not design.conditioning:
             design = make_design(layout, design.raw, design.family, Metric.ORTHONORMAL, none)
-    if (terms_for_tests := [term.for_tests() for term in layout.terms]) != layout.terms:
+    if (
+        terms_for_tests := [unconstrained(term).for_tests() for term in layout.terms]
+    ) != layout.terms:
         design = with_layout(design, replace(layout, terms=terms_for_tests))
     factor = None if dense else design.large_factor
     if (

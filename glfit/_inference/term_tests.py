@@ -36,6 +36,7 @@ from glfit._inference.units import make_units
 from glfit._runtime import limits
 from glfit._runtime.errors import InputError, some
 from glfit._runtime.progress import Bar
+from glfit._terms import unconstrained
 
 SPARE_DOF = 10  # that a full model must leave, or a fifth of the rows if that is less
 AMPLE_ROWS = 10  # for each column; then few events do not rule out the model of all terms
@@ -163,7 +164,7 @@ def by_full_model(
     sandwich = None
     if isinstance(model, MixedModel):
         test = MixedTest(model)
-    elif cov_type != "nonrobust":
+    elif cov_type != "nonrobust" or fit.path.family.spread_matters:
         sandwich = Sandwich(model, make_units(form.design, robust.groups, source))
         wald = robust.test == "wald"
         test = WaldTest(sandwich) if wald else ScoreTest(model, sandwich.units, sandwich.errors)
@@ -306,7 +307,9 @@ def _on_sandwich(
 
 
 def _has_curve(fit: Fit) -> Mask:
-    return np.array([term.for_tests().own_metric for term in fit.path.layout.terms], bool)
+    return np.array(
+        [unconstrained(term).for_tests().own_metric for term in fit.path.layout.terms], bool
+    )
 
 
 def by_splitting(fit: Fit, reason: str, n_splits: int, seed: int) -> Tests:

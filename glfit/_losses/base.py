@@ -45,7 +45,8 @@ class Traits(NamedTuple):
     """What a solver may assume of a loss, and the sizes that its tolerances are relative to."""
 
     constant_hessian: bool  # least squares
-    canonical: bool  # the Hessian does not depend on the response
+    canonical: bool  # the Hessian is the information
+    one_gain: bool  # that is so for the scores of every fit
     separable: bool  # the minimum may lie at infinity
     hessian_is_cheap: bool  # it costs little more than the scores
     curvature: float  # of the loss along a column of unit variance
@@ -56,8 +57,12 @@ class Loss(ABC):
     """A smooth convex function of θ. It need not be a sum over rows."""
 
     def __init__(self, family: Family, sample: Sample, hessian_is_cheap: bool = False) -> None:
-        kinds = family.constant_hessian, family.canonical, family.separable, hessian_is_cheap
-        self.traits = Traits(*kinds, *family.loss_scale(sample))
+        kinds = (
+            family.constant_hessian,
+            family.canonical,
+            family.canonical and family.gain_is_constant,
+        )
+        self.traits = Traits(*kinds, family.separable, hessian_is_cheap, *family.loss_scale(sample))
 
     @abstractmethod
     def at(self, theta: Floats) -> Iterate: ...

@@ -80,7 +80,7 @@ class HeldLoss(Loss):
         return scores
 
     def information(self, theta: Floats, source: Floats) -> Hessian:
-        if self.traits.canonical:
+        if self.traits.one_gain:
             return super().information(theta, source)
         etas = self._eta(theta), self._eta(source)
         return self._hessian(information_weights(self._family, self._chunk, *etas))

@@ -36,7 +36,9 @@ def totals(family: RowFamily, y: Floats, weights: Floats, eta: Floats) -> Floats
 
 def information_weights(family: RowFamily, chunk: Chunk, eta: Floats, source: Floats) -> RowWeights:
     """The row weights of `Loss.information`, for a link that is not canonical."""
-    return RowWeights(chunk.weights * family.mean_slopes(eta)[:, 0, 0] * family.gain(source))
+    return RowWeights(
+        chunk.weights * family.mean_slopes(eta)[:, 0, 0] * family.gain_at(chunk.y, source)
+    )
 
 
 class PassLoss(Loss):
@@ -74,7 +76,7 @@ class PassLoss(Loss):
 
     def row_weights(self, theta: Floats, source: Floats | None) -> Weigh:
         """The row weights of the Hessian, or with a `source` those of the information."""
-        if source is None or self.traits.canonical:
+        if source is None or self.traits.one_gain:
             return partial(_curvatures, self.family, self.basis @ theta)
         return partial(_informations, self.family, self.basis @ theta, self.basis @ source)
 

@@ -49,7 +49,8 @@ class Penalty(ABC):
     smoothing: Mask = field(default_factory=lambda: np.zeros(0, bool), kw_only=True)
 
     def __init_subclass__(cls) -> None:
-        _KINDS[cls.name] = cls
+        if "name" in vars(cls):
+            _KINDS[cls.name] = cls
 
     @abstractmethod
     def value(self, lam: float, theta: Floats) -> float: ...
@@ -69,6 +70,20 @@ class Penalty(ABC):
     def l1_weights(self, lam: float) -> Floats:
         """κ, by group."""
         return np.zeros(self.groups.count)
+
+    @cached_property
+    def signed(self) -> Mask:
+        """By group: its coordinates may not be negative."""
+        return np.zeros(self.groups.count, bool)
+
+    @property
+    def shrinks_whole_groups(self) -> bool:
+        """Whether it is convex and, within its bounds, depends on the groups' norms alone."""
+        return self.convex and self.rotation_invariant
+
+    def corners(self, lam: float) -> Mask:
+        """By group: whether its coordinates can each stay at 0."""
+        return (self.l1_weights(lam) > 0) | self.signed
 
     def gradient(self, lam: float, theta: Floats) -> Floats:
         """On the coordinates that are not zero."""

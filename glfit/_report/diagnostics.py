@@ -33,9 +33,13 @@ def plot_diagnostics(fit: Fit, seed: int = 0, terms: list[int] | None = None) ->
     eta = np.concatenate(list(table.each(fit.predictor().linear)))
     spread = variation(family, table.y, table.weights, fit.path.dispersion.value)
     squares = spread.precisions * family.pearson_squares(table.y, eta) / spread.dispersion
-    sheet = style.Sheet(3 if family.least_squares else 4)
+    plain = family.least_squares or bool(family.robust_sigma)
+    sheet = style.Sheet(3 if plain else 4)
     remarks = [panels.ON_TRENDS]
-    if family.least_squares:
+    if family.robust_sigma:
+        residuals, name = (table.y - eta) / family.robust_sigma, "residual / σ"
+        remarks.append("This loss does not assume that the residuals are normal, or average 0.")
+    elif family.least_squares:
         residuals, name = np.sign(table.y - eta) * np.sqrt(squares), "residual / σ"
     else:
         residuals, distribution = quantile_residuals(family, table.y, eta, spread, rng)
@@ -58,7 +62,7 @@ def plot_diagnostics(fit: Fit, seed: int = 0, terms: list[int] | None = None) ->
     influence.sharey(against_fit)
     beyond = panels.against_fit(against_fit, eta, residuals, rows)
     panels.normal_quantiles(normal, residuals, rows)
-    x = "fitted value" if family.least_squares else "linear predictor"
+    x = "fitted value" if plain else "linear predictor"
     panels.label_residuals(against_fit, normal, x, name)
     style.dots(influence, leverage[rows], residuals[rows])
     influence.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")

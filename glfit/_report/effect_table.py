@@ -176,7 +176,9 @@ def _notes(
     )
     meaning = f"Each multiplies {quantity or ratio.quantity}" if ratio else "Each is a difference"
     scale = (
-        "" if ratio or path.family.constant_hessian else f" on the {path.family.link.name} scale"
+        ""
+        if ratio or path.family.bounds[0] == -np.inf and not path.family.takes_classes
+        else f" on the {path.family.link.name} scale"
     )
     yield f"{meaning}{scale}, against the reference or for one unit more."
     if any(isinstance(value, float | pd.Timestamp) for k in terms for value in rows[k].values):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from glfit._data.kinds import Column
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "deviance": "deviance is the mean over the rows, and lower is better",
     "explained": "explained is the share of it that is saved against the best constant",
+    "pinball": "pinball is the mean check loss",
+    "below": "below is the share of rows under the fitted quantile",
     "auc": "auc is 0.5 by chance and 1 at best",
     "gini": "gini is 0 by chance and 1 at best",
     "concordance": "concordance is 0.5 by chance and 1 at best",
@@ -47,7 +50,7 @@ class Evaluation:
         """``nobs``, the mean ``deviance``, the share ``explained``, and the family's usual scores.
 
         Those are ``rmse``, ``mae``, ``auc``, ``brier``, ``accuracy``, ``gini``, ``concordance``,
-        ``observed_over_expected`` and ``calibration_slope``, as they apply.
+        ``observed_over_expected``, ``calibration_slope``, ``pinball`` and ``below``, as they apply.
         """
         return pd.Series(self._metrics, dtype=float)
 
@@ -84,8 +87,8 @@ class Evaluation:
             table.append(metrics.metrics(family, rows))
             if rows.expected.ndim == 1:
                 size = rows.weights @ metrics.exposures(family, rows)
-                table[-1]["observed"] = rows.weights @ metrics.observed(family, rows) / size
-                table[-1]["expected"] = rows.weights @ rows.expected / size
+                both = np.array(family.calibrated(rows.y, rows.expected)) @ rows.weights / size
+                table[-1] |= {"observed": both[0], "expected": both[1]}
         return pd.DataFrame(table, pd.Index(found.labels, name=found.name)).astype({"nobs": int})
 
     def plot(self, by: Any = None, *, bands: int = 10) -> "Figure":

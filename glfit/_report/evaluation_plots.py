@@ -21,13 +21,14 @@ MOST_OUTPUTS, MOST_LEVELS, LIFT_POINTS = 4, 30, 200
 def plot(path: FittedPath, rows: Scored, by: list[Bands], count: int) -> Figure:
     family, n, w = path.family, len(rows.y), rows.weights
     sizes = metrics.exposures(family, rows)
-    seen, mean = metrics.observed(family, rows).reshape(n, -1), rows.expected.reshape(n, -1)
+    seen, mean = (each.reshape(n, -1) for each in family.calibrated(rows.y, rows.expected))
+    of_means = np.array_equal(mean.ravel(), rows.expected.ravel(), True)  # and not of a quantile
     names: list[Any] = list(family.mean_labels) if family.mean_labels else [None]
     shown = np.sort(np.argsort(-w @ seen * family.categorical, kind="stable")[:MOST_OUTPUTS])
     shares = family.takes_classes
     lifts = shares or family.survival or family.bounds[0] == 0
     known = not np.isnan(mean).any()  # a Cox model may lack its baseline
-    sheet = style.Sheet(len(shown) * (known + lifts + known * max(len(by), 1)))
+    sheet = style.Sheet(len(shown) * (known * of_means + lifts + known * max(len(by), 1)))
     axes = iter(sheet.axes)
 
     def titled(text: str, k: int) -> Axes:
@@ -37,10 +38,10 @@ def plot(path: FittedPath, rows: Scored, by: list[Bands], count: int) -> Figure:
 
     for k in shown:
         y, expected = seen[:, k], mean[:, k]
-        score = rows.eta if family.survival else expected / sizes
+        score = rows.eta if family.survival else rows.expected.reshape(n, -1)[:, k] / sizes
         if known and shares:
             panels.calibration_of_shares(titled("Calibration", k), expected, y, w, 1 / w)
-        elif known:
+        elif known and of_means:
             _calibration(titled("Calibration", k), score, y, expected, rows, sizes, family.survival)
         if lifts:
             _lift(titled("Lift", k), score, w * y, w * sizes, bool(np.ptp(sizes)))
@@ -48,9 +49,10 @@ def plot(path: FittedPath, rows: Scored, by: list[Bands], count: int) -> Figure:
         for bands in (by or [ranked]) * known:
             ax = titled("Observed and expected", k)
             _beside(ax, bands, y, expected, rows, sizes, sheet.width)
+            ax.set_ylabel("mean" if of_means else "share below")
     return sheet.finish(
         [
-            panels.ON_CALIBRATION * known,
+            panels.ON_CALIBRATION * (known and of_means),
             "Lift takes the rows from the highest prediction down; the diagonal is chance." * lifts,
             "Dots are observed, with 95% intervals, and the line or dash is expected." * known,
             "Means are per unit of exposure." * bool(np.ptp(sizes)),
@@ -106,7 +108,7 @@ def _beside(
     ax.set_xlim(-0.5, len(x) - 0.5)
     labels.name_levels(ax.xaxis, [_short(bands.labels[k]) for k in kept], length)
     cut = f"\n({len(kept)} largest of {len(bands.labels):,})" * (len(kept) < len(bands.labels))
-    ax.set(xlabel=labels.fitted(bands.name, length) + cut, ylabel="mean")
+    ax.set(xlabel=labels.fitted(bands.name, length) + cut)
 
 
 def _short(label: object) -> object:

@@ -154,6 +154,8 @@ def header(fit: Fit, found: Tests | None, concordance: float | None) -> pd.DataF
     if fitted.dispersion.source != "family":
         scale = fitted.dispersion.value if is_overdispersed(fit) else float(fit.point.scale[0])
         name, value = ("Sigma", np.sqrt(scale)) if family.least_squares else ("Scale", scale)
+        if family.robust_sigma:
+            name, value = "Sigma", family.robust_sigma
         rows[name] = (value, _source_of_scale(fit))
         if found is not None and fitted.dispersion == CHECKED and "dispersion" in found.description:
             rows[name] = (value, "for the choice of lambda; the model of all terms shows more")
@@ -197,6 +199,7 @@ def _source_of_scale(fit: Fit) -> str:
         "path": f"from the path, as {squares} / (n - dof) with {dispersion.df:,.1f} residual dof",
         "REML": f"from the fit by REML ({dispersion.df:,.1f} residual dof)",
         "pearson": f"from {squares} / (n - dof)",
+        "robust": "from the median absolute residual of Huber's fit",
         "checked": "as the counts show no clear overdispersion",
     }[dispersion.source]
     return text + ("; QAIC allows for this overdispersion" if is_overdispersed(fit) else "")

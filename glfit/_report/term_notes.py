@@ -9,6 +9,7 @@ from glfit._formula.parse.parsed import as_written
 from glfit._inference.term_tests import Tests
 from glfit._report.formats import figure
 from glfit._runtime.errors import some
+from glfit._terms import word_for
 
 MOST_BANDS, MOST_TERMS = 12, 8
 
@@ -19,7 +20,7 @@ def term_notes(fit: Fit, found: Tests | None) -> list[str]:
         findings[MOST_TERMS:] = [
             f"For {len(findings) - MOST_TERMS:,} more such terms see effects()."
         ]
-    return list(_on_pairs(fit)) + findings + list(_on_rare_levels(fit))
+    return list(_on_directions(fit)) + list(_on_pairs(fit)) + findings + list(_on_rare_levels(fit))
 
 
 def band_labels(fit: Fit) -> set[object]:
@@ -43,6 +44,12 @@ def _findings(fit: Fit, found: Tests | None) -> Iterator[str]:
                 pvalue = figure(float(found.table["pvalue"].iloc[k]), "pvalue")
                 test = f"The test of {term.name} has the p-value {pvalue}." * (pvalue != "-")
             yield f"In this fit {clause}. {test}".strip()
+
+
+def _on_directions(fit: Fit) -> Iterator[str]:
+    terms = [term for term in fit.path.layout.terms if term.direction]
+    if names := [f"{term.name} is {word_for(term.direction)}" for term in terms]:
+        yield f"By constraint, {some(names, 6)}. Tests and bands are of the model without that."
 
 
 def _on_pairs(fit: Fit) -> Iterator[str]:

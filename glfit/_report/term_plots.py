@@ -81,6 +81,8 @@ def plot_terms(
     elif Remark.NO_BAND in remarks:
         remarks.add(Remark.BANDS)
     texts = [remark.value for remark in Remark if remark in remarks and remark not in _DRAWN_ROWS]
+    if Remark.BANDS in remarks and any(fit.path.layout.terms[v.term].direction for v in shown):
+        texts.insert(1, "That model has no constraints, so its bands may turn back.")
     return sheet.finish([*omitted, scale, *texts, *_on_samples(fit, remarks, rows)])
 
 
@@ -178,7 +180,11 @@ def _unit(fit: Fit, view: View, ratio: Ratio | None) -> str:
         return name + " / σ"
     if family.survival:
         return name + " (log hazard)"
-    return name if family.least_squares else f"{name} ({family.link.name} scale)"
+    return (
+        name
+        if family.least_squares or family.robust_sigma
+        else f"{name} ({family.link.name} scale)"
+    )
 
 
 def _title(ax: Axes, fit: Fit, view: View, dof: float, length: float) -> None:

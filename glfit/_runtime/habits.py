@@ -29,6 +29,8 @@ ARGUMENTS = _table(
         "seed": "random_state=",
         "thresh tolerance": "tol=",
         "verbose disp trace": "progress=",
+        "tau q": "quantile=, with family='quantile'",
+        "monotone monotoneconstraints monotoniccst": "increasing(x) in the formula",
         "varweights": "weights=",
         "sampleweight sampleweights fweights freq": "freq_weights= for counts, or weights=",
         "penaltyfactor groupmultiplier": "group_weights=",
@@ -147,6 +149,8 @@ VALUES = {
             "multinom mnlogit softmax multiclass": "'multinomial'",
             "polr ordered cumulative": "'ordinal'",
             "coxph survival": "Surv(time, event) ~ in the formula",
+            "rlm robust": "'huber'",
+            "rq median lad": "'quantile'",
             "tw": "'tweedie'",
         }
     ),

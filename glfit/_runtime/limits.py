@@ -3,6 +3,7 @@
 from glfit._runtime.errors import InputError
 
 LEVELS = 100_000  # of one factor
+ORDERED = 1_000  # of one whose steps are fitted
 TERMS = 200_000  # that a formula expands to
 COLUMNS = 1_000_000  # of the model matrix
 GROUP = 6_000  # columns of a term that is factored as a dense block

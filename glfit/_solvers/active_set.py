@@ -66,7 +66,9 @@ class ActiveSet:
         self._groups, self._convex = work.groups, frozen or penalty.convex
         self._kappa = penalty.l1_weights(lam)
         self._each_kappa, self._each_size = self._kappa[work.groups.of], work.size[work.groups.of]
-        self._has_l1, self._loose = self._kappa.any(), (model.tau == 0) & (self._kappa > 0)
+        self._corners, self._signed = penalty.corners(lam), penalty.signed[work.groups.of]
+        self._has_corners, self._loose = self._corners.any(), (model.tau == 0) & self._corners
+        self._least = np.where(self._signed, 0, -np.inf)
         self._penalised = ~penalty.free[work.groups.of]
 
     def minimise(self, start: Floats, old: Curvature | None = None) -> Floats:
@@ -107,9 +109,17 @@ class ActiveSet:
         step[guide.coordinates] = guide.downhill
         step *= NUDGE * np.linalg.norm(theta * (step != 0)) / np.linalg.norm(step)
         for halvings in range(MAX_HALVINGS):
-            if self._change(now, trial := self._at(theta + 0.5**halvings * step)) < -1:
+            if (
+                self._change(
+                    now, trial := self._at(np.maximum(theta + 0.5**halvings * step, self._least))
+                )
+                < -1
+            ):
                 return trial.theta
         return None
+
+    def _shrunk(self, x: Floats) -> Floats:
+        return np.maximum(soft_threshold(x, self._each_kappa), self._least)
 
     def _majorant(self, theta: Floats) -> NetWeights:
         if self._convex:
@@ -137,14 +147,14 @@ class ActiveSet:
     def _descent(self, now: _Point, net: NetWeights) -> tuple[Floats, Mask]:
         """The direction of steepest descent, which is 0 at a stationary point, and the support."""
         (theta, pull, _), groups, (tau, rho) = now, self._groups, net
-        if self._has_l1:
+        if self._has_corners:
             kappa = self._each_kappa
-            pull = np.where(theta == 0, soft_threshold(pull, kappa), pull - kappa * np.sign(theta))
+            pull = np.where(theta == 0, self._shrunk(pull), pull - kappa * np.sign(theta))
         norms = groups.norms(theta)
         idle = norms == 0
         share = 1 - idle * tau / np.maximum(groups.norms(pull), tau + TINY)
         descent = pull * share[groups.of] - (tau / (norms + idle) + rho)[groups.of] * theta
-        return descent, smooth_in(groups, theta, tau, self._kappa)
+        return descent, smooth_in(groups, theta, tau, self._corners)
 
     def _entering(self, descent: Floats, on: Mask, excess: Floats, error: float) -> Mask:
         """The coordinates that may enter. A group's `excess` must be over the active ones' `error`.
@@ -156,7 +166,7 @@ class ActiveSet:
             return wanted[groups.of]
         most = max(FEWEST_ENTERING, np.count_nonzero(groups.sums(1.0 * on)))
         wanted[np.argsort(-excess, kind="stable")[most:]] = False
-        return wanted[groups.of] & ((descent != 0) | (self._each_kappa == 0))
+        return wanted[groups.of] & ((descent != 0) | ~self._corners[groups.of])
 
     def _guide(
         self, now: _Point, net: NetWeights, descent: Floats, on: Mask, moving: Mask
@@ -187,6 +197,7 @@ class ActiveSet:
         theta, index = now.theta, guide.coordinates
         step, held = np.zeros(len(theta)), np.zeros(len(theta), bool)
         step[index], held[index] = self._bounded(now, net, descent, guide)
+        step = np.maximum(step, self._least - theta)
         if self._change(now, trial := self._at(np.where(held, 0, theta + step))) <= 1:
             return trial, not held.any()
         pushed = self._work.G.times(step)
@@ -203,7 +214,7 @@ class ActiveSet:
     ) -> tuple[Floats, Mask]:
         """Newton's step within its bounds, and the coordinates that they hold at zero.
 
-        A coordinate with an L1 part keeps its sign, and any other group keeps to its side of zero.
+        A coordinate with a corner keeps its sign, and any other group keeps to its side of zero.
         The multipliers of the bounds that come into play solve a small problem of the same kind.
         """
         index, moving = guide.coordinates, np.zeros(len(descent), bool)
@@ -211,10 +222,10 @@ class ActiveSet:
         if ((theta + free_step) * theta > 0)[self._penalised[index]].all():  # no sign changes
             return free_step, moving[index]
         moving[index] = True
-        parts, active, _ = Support.of(self._work, moving, self._kappa > 0)
+        parts, active, _ = Support.of(self._work, moving, self._corners)
         side = np.where((parts.norms(theta) == 0)[parts.of], descent[index], theta)
         u = side / np.maximum(parts.norms(side), TINY)[parts.of]
-        room, cornered = parts.sums(u * theta), (net.tau + self._kappa)[active] > 0
+        room, cornered = parts.sums(u * theta), ((net.tau > 0) | self._corners)[active]
         step, bounds, force, moved = free_step, index[:0], np.zeros(0), np.zeros((len(index), 0))
         for _ in range(MAX_BOUNDINGS):
             crossed = cornered & (room + parts.sums(u * step) < 0)
@@ -238,7 +249,7 @@ class ActiveSet:
         groups, (tau, rho) = self._groups, self._majorant(now.theta)
         for halvings in range(MAX_HALVINGS):
             stiffness = self._work.size * 2.0**halvings
-            z = soft_threshold(stiffness[groups.of] * now.theta + now.scores, self._each_kappa)
+            z = self._shrunk(stiffness[groups.of] * now.theta + now.scores)
             share = np.maximum(1 - tau / np.maximum(groups.norms(z), tau / 2 + TINY), 0)
             theta = z * (share / (stiffness + rho))[groups.of]
             move = theta - now.theta

@@ -1,6 +1,7 @@
 """Newton's method for a loss plus a ridge, or no penalty, and the line search of all solvers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ ROUNDING_GAIN = 1e-14  # below this, a gain that has stopped falling is rounding
 CONVERGED_GAIN = 1e-10  # below this, steps that do not shrink mean separation
 VISIBLE_STEP = 1e-5  # in the linear predictor; a shorter one is not running off to infinity
 FAST = 1e-3  # of the last gain
+SPANNED = 1e-11  # share of a direction's curvature that is rounding
 LONGEST_STRIDE = 8  # Newton steps at once toward infinity, where each divides the gain by e
 
 
@@ -139,3 +141,40 @@ def unpenalised(
     )
     curvature = Curvature(inverse, every, every, *inverse.measure())
     return Solution(0.0, point, gain, index, curvature, groups.of[index], diverged)
+
+
+def non_negative(
+    loss: Loss, groups: Groups, index: Index, signed: Index, start: Iterate
+) -> Solution:
+    """`unpenalised`, with more coordinates that may not be negative, nor need be independent.
+
+    Each of Newton's steps is a problem of non-negative least squares. They find the support.
+    """
+    from scipy.optimize import nnls
+
+    point, reference = start, max(start.loss, loss.traits.rounding, TINY)
+    for _ in range(MAX_STEPS):
+        hessian, theta = point.hessian, point.theta.copy()
+        cross, own = hessian.block(index, signed), hessian.block(signed, signed)
+        both = np.column_stack([point.scores[index], cross])
+        solved = Ridge.none(index).invert(hessian).solve(both) if len(index) else both
+        size = np.sqrt(np.maximum(own.diagonal(), TINY))
+        values, vectors = np.linalg.eigh((own - cross.T @ solved[:, 1:]) / size / size[:, None])
+        root, vectors = np.sqrt(values[values > SPANNED]), vectors[:, values > SPANNED]
+        if len(root):
+            A, scores = (vectors * root).T, (point.scores[signed] - cross.T @ solved[:, 0]) / size
+            target = A @ (theta[signed] * size) + scores @ vectors / root
+            theta[signed] = nnls(A, target, maxiter=MAX_STEPS * len(signed))[0] / size
+        theta[index] += solved[:, 0] - solved[:, 1:] @ (theta - point.theta)[signed]
+        gain = abs(float(point.scores @ (theta - point.theta))) / reference
+        point = backtrack(loss, point, loss.at(theta), lambda at: at.loss)
+        if gain < ROUNDING_GAIN:
+            break
+    support = np.union1d(index, signed[theta[signed] > 0])
+    fit = unpenalised(
+        loss, groups, support, loss.at(theta), 1 if gain >= ROUNDING_GAIN else MAX_STEPS
+    )
+    if (fit.point.theta[signed] < 0).any():  # by rounding
+        fit = replace(fit, point=point)
+    diverged = loss.traits.separable and point.loss < CONVERGED_GAIN * reference
+    return replace(fit, gap=max(fit.gap, gain), diverged=fit.diverged or diverged)

@@ -1,6 +1,6 @@
 """H on the *support* of θ: the coordinates in which the objective is smooth.
 
-With an L1 part, κ_b ‖θ_b‖₁, those are the non-zero ones; otherwise, whole active groups. A concave
+With an L1 part or a bound, those are the non-zero ones; otherwise, whole active groups. A concave
 penalty lowers the majorant's H along each direction u_b, which may leave H indefinite. And it has
 no curvature at all on a large group, whose columns may then depend on each other.
 """
@@ -41,9 +41,9 @@ class Support(NamedTuple):
         return cls(Groups(edges[1:] - edges[:-1]), owner[edges[:-1]], index)
 
 
-def smooth_in(groups: Groups, theta: Floats, tau: Floats, kappa: Floats) -> Mask:
+def smooth_in(groups: Groups, theta: Floats, tau: Floats, corners: Mask) -> Mask:
     """The coordinates of the support."""
-    whole = (kappa == 0) & ((groups.norms(theta) > 0) | (tau == 0))
+    whole = ~corners & ((groups.norms(theta) > 0) | (tau == 0))
     return (theta != 0) | whole[groups.of]
 
 
@@ -94,8 +94,8 @@ def curvature(
 
     Of dependent coordinates without curvature only some are kept, which leaves tr(H⁻¹G) as it is.
     """
-    net, kappa = penalty.curvature(lam, theta), penalty.l1_weights(lam)
-    on, loose = smooth_in(work.groups, theta, net.tau, kappa), (net.tau == 0) & (kappa > 0)
+    net, corners = penalty.curvature(lam, theta), penalty.corners(lam)
+    on, loose = smooth_in(work.groups, theta, net.tau, corners), (net.tau == 0) & corners
     if not on.any():
         return None
 

@@ -1,4 +1,4 @@
-"""The path solver for penalties that are concave, or have an L1 part.
+"""The path solver for penalties that are concave, have an L1 part, or bound some groups at 0.
 
 Its rounds and certificates are those of `solver`, but each model is minimised by `active_set`, and
 H is on the `support`. A concave penalty has many local minima. The one that is meant is reached by
@@ -17,7 +17,7 @@ from glfit._losses.base import Iterate, Loss
 from glfit._penalties import Penalty
 from glfit._solvers import support
 from glfit._solvers.active_set import ActiveSet
-from glfit._solvers.ridge_fit import NO_WORSE, backtrack
+from glfit._solvers.ridge_fit import NO_WORSE, backtrack, non_negative
 from glfit._solvers.solution import Solution
 from glfit._solvers.solver import (
     FINEST_SLACK,
@@ -57,6 +57,18 @@ class SupportSolver(Solver):
         self, work: WorkingSet, model: Subproblem, lam: float, frozen: bool = False
     ) -> ActiveSet:
         return ActiveSet(work, model, self._penalty_on(work), lam, frozen)
+
+    def _without_penalty(self) -> Solution:
+        penalty, of = self.penalty, self.penalty.groups.of
+        if not (signed := np.flatnonzero((penalty.signed & penalty.usable)[of])).size:
+            return super()._without_penalty()
+        start, sizes = self._null.point, self._sizes * np.sqrt(self._loss.traits.curvature)
+        index = start.hessian.spanning(
+            np.flatnonzero((penalty.usable & ~penalty.signed)[of]), sizes
+        )
+        if np.delete(start.theta, index).any():
+            start = self._loss.at(np.where(np.isin(np.arange(len(sizes)), index), start.theta, 0))
+        return non_negative(self._loss, penalty.groups, index, signed, start)
 
     def _penalty_on(self, work: WorkingSet) -> Penalty:
         if not np.array_equal(self._local[0], work.members) or not len(work.members):

@@ -93,6 +93,8 @@ def _read_role(field: Field) -> str | bool | None:
 
 def _write_term(term: ParsedTerm) -> Document:
     entry: Document = {"name": term.name, "products": term.parts, "free": term.free}
+    if term.direction:
+        entry["direction"] = term.direction
     if (pair := term.basis) is not None:
         entry["pair"] = {"left": pair.left, "right": pair.right, "removed": pair.removed}
     return entry
@@ -121,7 +123,8 @@ def _read_term(field: Field, factors: list[Factor]) -> ParsedTerm:
     pair = None
     if not field.get("pair").null:
         pair = _read_pair(field["pair"], [factors[k] for part in parts for k in part])
-    return ParsedTerm(field["name"].text(), parts, field["free"].flag(), basis=pair)
+    direction = 0 if field.get("direction").null else field["direction"].whole(-1, 2)
+    return ParsedTerm(field["name"].text(), parts, field["free"].flag(), False, pair, direction)
 
 
 def _write_factor(factor: Factor) -> Document:

@@ -21,7 +21,17 @@ from glfit._storage.archive import Document, Field
 from glfit._storage.formulas import read_formula, write_formula
 from glfit._terms import Metric
 
-SOURCES = ("given", "least squares", "full model", "path", "REML", "family", "checked", "pearson")
+SOURCES = (
+    "given",
+    "least squares",
+    "full model",
+    "path",
+    "REML",
+    "family",
+    "checked",
+    "pearson",
+    "robust",
+)
 COMPUTED_TOGETHER = (("cv", "cv_se"), ("sure_rmse", "u_norm"))
 
 
@@ -82,7 +92,8 @@ def read(document: Field, context: Mapping[str, Any], trusted: bool) -> Fit:
     options = document["options"]
     rows = document["rows"]
     terms, groups, basis = document["terms"], document["groups"], document["basis"]
-    sizes = groups["size"].array(int, (None,), 0, width * family.dimension + 1)
+    # The rising curves of a monotone term outnumber its columns.
+    sizes = groups["size"].array(int, (None,), 0, 3 * width * family.dimension)
     n_groups, n_theta = len(sizes), int(sizes.sum())
     path = _read_path(document["path"], None, n_groups, n_theta)
     fitted = FittedPath(

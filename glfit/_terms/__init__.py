@@ -14,12 +14,18 @@ from glfit._terms.base import (
     newer_functions,
     term_functions,
 )
+from glfit._terms.monotone import DIRECTIONS, blocks_of, constrained, unconstrained, word_for
 from glfit._terms.pair import Margin, PairBasis, PairTerm, Pooled, margins_of
 from glfit._terms.parametric import Parametric
 from glfit._terms.random_effect import RandomEffect
 from glfit._terms.smooth import RANK_KNOTS
 
 __all__ = [
+    "DIRECTIONS",
+    "blocks_of",
+    "constrained",
+    "unconstrained",
+    "word_for",
     "KINDS",
     "Block",
     "Layout",

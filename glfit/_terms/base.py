@@ -44,6 +44,7 @@ class Block(NamedTuple):
 
     parts: tuple[Part, ...]
     metric: Metric
+    rising: Floats | None = None  # its columns x curves, whose coefficients may not be negative
 
 
 class RefitColumns(NamedTuple):
@@ -65,6 +66,7 @@ class Operand(NamedTuple):
     levels: list[Level] | None
     shares: Floats | None  # of the weight, by level
     state: State  # of its transform
+    has_gap: bool = False  # its last level is that of missing values
 
 
 class Band(NamedTuple):
@@ -82,6 +84,8 @@ class Term(ABC):
     parts: tuple[Part, ...]
     free: bool = False
     operands: tuple[Operand, ...] = field(default=(), compare=False, repr=False)
+    direction: int = 0  # 1 if it may only rise, and -1 if it may only fall
+    curves: Floats | None = field(default=None, compare=False, repr=False)  # those that rise
 
     kind: ClassVar[str]
     functions: ClassVar[Mapping[str, type[Transform]]] = {}
@@ -115,6 +119,13 @@ class Term(ABC):
     @abstractmethod
     def blocks(self, metric: Metric, free: bool) -> list[Block]:
         """Its groups, given the model's metric. A free term is one orthonormal block."""
+
+    def rising(self, operand: Operand, coding: Floats | None) -> Floats | None:
+        """Its columns x rising curves, of which a monotone fit is a sum.
+
+        None if each of its blocks is one such column. A ValueError says why there are none.
+        """
+        raise ValueError("it is not a number, s(x), steps(x) or an ordered factor")
 
     def shape(self, roles: Collection[int], free: bool, rank: int) -> str:
         """With `has_shape`: the status of the term, when the blocks `roles` are active."""
@@ -154,12 +165,13 @@ class Term(ABC):
     @property
     def own_metric(self) -> bool:
         """Whether its penalty, not the data alone, settles some of its directions."""
-        return any(part.own_metric for part in self.parts)
+        return self.curves is not None or any(part.own_metric for part in self.parts)
 
     @property
     def is_factor(self) -> bool:
         """Whether it is the indicators of some levels, and has no margins."""
-        return len(self.parts) == 1 and self.parts[0].indicators and not self.parts[0].margins
+        plain = len(self.parts) == 1 and not self.direction
+        return plain and self.parts[0].indicators and not self.parts[0].margins
 
 
 def term_functions() -> dict[str, type[Transform]]:

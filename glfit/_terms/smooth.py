@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from glfit._data.types import Floats
+from glfit._data.types import TINY, Floats
 from glfit._runtime.errors import InputError
 from glfit._terms.base import Block, Metric, Operand, Part, RefitColumns, Term
 from glfit._terms.bases import from_formulaic, roughness
@@ -13,10 +13,12 @@ from glfit._terms.bases.broken_line import hats
 from glfit._terms.bases.sketch import Sketch
 from glfit._terms.bases.splines import Spline
 from glfit._terms.bases.transform import Pieces, State, whole
+from glfit._terms.monotone import spread_out, word_for
 
 LINE, CURVE = 0, 1  # the roles of its two groups
 KNOTS, RANK_KNOTS = 20, 30
 UNBOUNDED = (-np.inf, np.inf)
+LINE_SIZE = 6  # in a monotone smooth, beside the largest of its other rising curves
 LEADING = 9  # columns that go into a product, or half of them if that is more
 
 
@@ -144,7 +146,23 @@ class Smooth(Term):
         line, curve = self.parts
         return [Block((line,), Metric.ORTHONORMAL), Block((curve,), Metric.OWN)]
 
+    def rising(self, operand: Operand, coding: Floats | None) -> Floats | None:
+        state = operand.state
+        knots, count = np.array(state["knots"]), len(state["knots"]) - 1
+        line = knots.clip(*state.get("fence", UNBOUNDED))
+        columns = np.column_stack([line - line[0], *state["curves"]])
+        ways = spread_out(count) if np.ptp(knots) else np.ones((1, 1))
+        each = np.tri(count + 1, count, -1) if "fence" in state else roughness.rising_cubics(knots)
+        values = each @ ways
+        straight = (line - line[0]) / (np.ptp(line) or 1) * LINE_SIZE * values[-1].max()
+        values = np.column_stack([values, straight])
+        unit = np.abs(columns - columns[0]).max(axis=0).clip(TINY)
+        found = np.linalg.lstsq((columns - columns[0])[1:] / unit, values[1:], rcond=None)[0]
+        return np.pad(found / unit[:, None], ((0, self.width - len(found)), (0, 0)))
+
     def shape(self, roles: Collection[int], free: bool, rank: int) -> str:
+        if self.direction:
+            return word_for(self.direction) if roles else "dropped"
         if CURVE in roles or (free and rank > 1):
             return "nonlinear"
         return "linear" if LINE in roles or free else "dropped"

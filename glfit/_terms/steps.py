@@ -10,6 +10,7 @@ from scipy import sparse
 
 from glfit._data.kinds import Level, Times, rounded_level
 from glfit._data.types import Floats
+from glfit._runtime import limits
 from glfit._runtime.errors import InputError, listing
 from glfit._terms.base import Band, Block, Metric, Operand, Part, RefitColumns, Term
 from glfit._terms.bases.from_formulaic import Coding
@@ -17,7 +18,6 @@ from glfit._terms.bases.sketch import Sketch, shortest
 from glfit._terms.bases.transform import Pieces, State, Transform, whole
 
 EVERY_VALUE, BINS = 100, 40  # up to so many values each has a bin; more share this many
-MOST_LEVELS = 1_000
 MOST_UNSHRUNK = 15  # steps; the model of all terms treats more as a curve
 
 
@@ -42,8 +42,10 @@ class StepBasis(Transform):
                 f"its levels ({listing(levels)}) have no order. Give one, as in steps(ordered(g, "
                 "levels=c('low', 'mid', 'high'))), or write re(g) to shrink unordered levels"
             )
-        if len(levels) > MOST_LEVELS:
-            raise ValueError(f"it has over {MOST_LEVELS:,} levels. Pass numbers, which are binned")
+        if len(levels) > limits.ORDERED:
+            raise ValueError(
+                f"it has over {limits.ORDERED:,} levels. Pass numbers, which are binned"
+            )
         past = sparse.csr_array(np.tri(len(levels))[:, 1:])
         return Coding(past, [f"[>={level}]" for level in levels[1:]])
 
@@ -128,6 +130,9 @@ class Steps(Term):
             whole = Part(self.columns, own_metric=self.own_metric)
             return [Block((whole,), Metric.ORTHONORMAL if free else Metric.OWN)]
         return [Block((part,), metric) for part in self.parts]
+
+    def rising(self, operand: Operand, coding: Floats | None) -> None:
+        return None
 
     def for_tests(self) -> Term:
         """Many small bins cannot each be estimated, so their steps share a quadratic penalty."""

@@ -19,7 +19,16 @@ from glfit._data.types import Selection, Sparse
 from glfit._formula.encode.factors import Encoded, Factor
 from glfit._formula.parse.parsed import ParsedTerm
 from glfit._runtime import limits
-from glfit._terms import Layout, Operand, PairBasis, Part, kind_of_product, make_pair, make_term
+from glfit._terms import (
+    Layout,
+    Operand,
+    PairBasis,
+    Part,
+    constrained,
+    kind_of_product,
+    make_pair,
+    make_term,
+)
 
 MOST_DENSE_CELLS = 64  # a product of factors with more cells than this is kept sparse
 _EXPANDS, _FEWER = "The formula expands to {} columns", "Use fewer or smaller interactions."
@@ -108,13 +117,19 @@ class Columns:
                 zip(term_names, self._parts(), terms, strict=True)
             )
         ]
+        for k, term in enumerate(terms):
+            if term.direction:
+                coding = self.factors[term.parts[0][0]].coding
+                dense = None if coding is None or laid[k].random else coding.toarray()
+                laid[k] = constrained(laid[k], term.direction, operands[k][0], dense)
         shown = np.array([0] * intercept + columns, int)
         return Layout(laid, distinct(names), shown, intercept, n_dense, len(columns) + 1)
 
     def _operands(self, terms: list[ParsedTerm]) -> dict[int, list[Operand]]:
-        """By term, if any of its factors asks for a kind."""
+        """By term, if any of its factors asks for a kind, or if it is constrained."""
         alone = {p.factors[0]: p.columns for p in self.products if len(p.factors) == 1}
         special = {p.term for p in self._plain if any(self.factors[f].kind for f in p.factors)}
+        special |= {k for k, term in enumerate(terms) if term.direction}
         operands: dict[int, list[Operand]] = {k: [] for k in special}
         for p in self.products:
             for f, reduced in zip(p.factors, p.reduced, strict=True) if p.term in special else ():
@@ -127,7 +142,9 @@ class Columns:
                     alone.get(f),
                     grouped,
                 )
-                operands[p.term].append(Operand(*known, factor.levels, factor.shares, factor.state))
+                operands[p.term].append(
+                    Operand(*known, factor.levels, factor.shares, factor.state, factor.gap_level)
+                )
         return operands
 
     def _names(self, product: Product, term: str) -> list[str]:

@@ -33,7 +33,7 @@ from glfit._formula.parse.shorthands import correlated
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._runtime.errors import InputError, listing, show
-from glfit._terms import KINDS, Layout, kind_of_product
+from glfit._terms import KINDS, Layout, kind_of_product, word_for
 
 
 class NewRows(NamedTuple):
@@ -271,6 +271,9 @@ class Formula:
             found = listing(level_counts.present)
             raise InputError(f"The offset {self.factors[k].name} must be numbers, not {found}.")
         factor = self.factors[k]
+        direction = next((term.direction for term in self.terms if term.parts == [(k,)]), 0)
+        if direction and not factor.transform:
+            _check_order(factor.name, direction, level_counts)
         lacking = tally.kept.weight[tuple(factor.code.required)] * factor.keeps_gaps
         factor.learn_levels(level_counts, k == 0, lacking)
 
@@ -517,6 +520,17 @@ class Formula:
         for k in self.offsets:
             offset = offset + np.asarray(values[k])
         return check_finite(offset, "offset", frame.index)
+
+
+def _check_order(name: str, direction: int, level_counts: LevelCounts) -> None:
+    levels = level_counts.levels
+    declared = level_counts.ordered and level_counts.order is not None
+    if not declared and sorted(v for v in levels if not isinstance(v, str)) != levels:
+        raise InputError(
+            f"{name} cannot be {word_for(direction)}: its levels ({listing(levels)}) have no "
+            "order. Give one, as in ordered(g, levels=c('low', 'mid', 'high'))."
+        )
+    limits.check(len(levels), limits.ORDERED, name + " has {} levels", "Write s(x) for a number.")
 
 
 def _response(y: Encoded) -> Floats:

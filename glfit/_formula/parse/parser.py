@@ -11,14 +11,15 @@ from glfit._formula.evaluate.vocabulary import LEVELS_ONLY, NEWER
 from glfit._formula.parse.dot import Undecided
 from glfit._formula.parse.grammar import SMALLER, Grammar, Product, Terms, closing, collect, lone
 from glfit._formula.parse.pairs import MOST_VARIABLES, Paired, Search
-from glfit._formula.parse.parsed import Parsed, ParsedTerm, as_written
+from glfit._formula.parse.parsed import Parsed, ParsedTerm, as_written, check_monotone
 from glfit._formula.parse.shorthands import as_factor, random_terms, spelt_out, split_commas
 from glfit._runtime import limits
 from glfit._runtime.collector import uncollected
 from glfit._runtime.errors import InputError, listing, suggest
+from glfit._terms import DIRECTIONS, word_for
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`|#.*")
-_SPECIAL = re.compile(r"(free|group|offset|strata)\s*(?=\()")
+_SPECIAL = re.compile(r"(free|group|offset|strata|increasing|decreasing)\s*(?=\()")
 _PAIRS = re.compile(r"pairs ?(?=\()")
 _SMOOTH_DOT = re.compile(r"s ?\( ?\. ?(?=[,)])")
 _DOT_ARGUMENT = re.compile(r"[(,=] ?\. ?[,)]")
@@ -68,6 +69,7 @@ class _Parser:
         self.factors: dict[int, Variable | Expression] = {}
         self.groups: dict[int, list[Product]] = {}
         self.free: set[frozenset[int]] = set()
+        self.directions: dict[int, int] = {}
         self.barred: set[frozenset[int]] = set()
         self.grouped: set[frozenset[int]] = set()
         self.offsets: set[int] = set()
@@ -76,7 +78,7 @@ class _Parser:
         self.written: set[int] = set()
         self.search: Search | None = None
         self.paired: dict[int, bool] = {}  # the columns of pairs(), and whether each was named
-        self.hidden = {name for name in (*NEWER, "pairs") if callable(scope.get(name))}
+        self.hidden = {name for name in (*NEWER, "pairs", *DIRECTIONS) if callable(scope.get(name))}
 
     def parse(self, formula: str) -> Parsed:
         text = " ".join(_QUOTED.sub(self._mask, formula).split())
@@ -88,6 +90,7 @@ class _Parser:
         terms = [term for term in terms if len(term) > 1 or term[0] not in self.offsets]
         parsed = [self._finish(term) for term in sorted(terms, key=len)]
         self._check_response_is_no_term(parsed)
+        check_monotone(parsed, self.directions, self.factors, self.names)
         return self._renumbered(self.unmask(text), parsed, offsets, grammar.intercept is not False)
 
     def _mask(self, match: re.Match[str]) -> str:
@@ -202,7 +205,7 @@ class _Parser:
         """Name a term, and multiply out any groups in it."""
         name, free = ":".join(self.names[k] for k in term), frozenset(term) in self.free
         if len(term) == 1 and term[0] not in self.groups:
-            return ParsedTerm(name, [term], free)
+            return ParsedTerm(name, [term], free, direction=self.directions.get(term[0], 0))
         if not self.strata.isdisjoint(term):
             raise InputError(
                 f"{name} multiplies strata(). For an effect that differs between strata, write "
@@ -274,7 +277,7 @@ class _Parser:
                     "strata() belongs to a Cox model: Surv(time, event) ~ x + strata(g)."
                 )
             special = None
-        if special is None or closing(word, special.end()) < len(word):
+        if special is None or special[1] in self.hidden or closing(word, special.end()) < len(word):
             return lone(self._code(word[1:-1] if word.startswith("{") else word))
         inside = word[special.end() + 1 : -1]
         if special[1] == "offset":
@@ -287,7 +290,21 @@ class _Parser:
             return {frozenset((k,)): (k,) for k in numbers}
         if special[1] == "group":
             return lone(self._group(word, inside))
+        if special[1] in DIRECTIONS:
+            return self._monotone(word, inside, DIRECTIONS[special[1]])
         self.free.update(terms := self._members(word, inside))
+        return terms
+
+    def _monotone(self, word: str, inside: str, direction: int) -> Terms:
+        for term in (terms := self._members(word, inside)).values():
+            name = ":".join(self.names[k] for k in term)
+            if len(term) > 1 or term[0] in self.groups:
+                raise InputError(
+                    f"{name} cannot be {word_for(direction)}: an interaction or a group has no one "
+                    "direction. Constrain single terms."
+                )
+            if self.directions.setdefault(term[0], direction) != direction:
+                raise InputError(f"{name} cannot be both increasing and decreasing.")
         return terms
 
     def _smooth_dot(self, arguments: list[str]) -> Terms:
@@ -374,7 +391,7 @@ class _Parser:
     def _members(self, word: str, inside: str) -> Terms:
         """The terms inside free() or group(), which commas may separate."""
         if not inside.strip():
-            raise InputError("free() and group() need at least one term.")
+            raise InputError(f"{word} needs at least one term.")
         grammars = [Grammar(self, piece) for piece in split_commas(inside)]
         terms = collect(term for grammar in grammars for term in grammar.terms().values())
         if any(term & self.paired.keys() for term in terms):

@@ -23,6 +23,21 @@ def cubic(knots: Floats) -> Floats:
     return values - np.outer(np.append(0, h.cumsum()), values[-1])
 
 
+def rising_cubics(knots: Floats) -> Floats:
+    """Knots x natural cubic splines that rise from 0 to 1, each on a stretch of its own.
+
+    Their slopes are quadratic B-splines, which are never negative. The outer two at each end go
+    together, so that the curves are straight beyond the knots.
+    """
+    from scipy.interpolate import BSpline
+
+    if len(knots) < 3:
+        return np.tri(2, 1, -1)
+    tied = np.eye(len(knots) - 1)[np.r_[0, : len(knots) - 1, -1]]
+    values = BSpline(np.pad(knots, 2, "edge"), tied, 2).antiderivative()(knots)
+    return (values - values[0]) / (values[-1] - values[0])
+
+
 def of_ranks(knots: Floats, sketch: Sketch, fence: Floats) -> Floats:
     """Broken lines, with the roughness Σ (step between knots)² / (share of the rows between).
 

@@ -1,0 +1,79 @@
+"""The check loss, smoothed by a Gaussian kernel (He, Pan, Tan and Zhou, 2023).
+
+It is multiplied by σ, so that it has the units of a square, as the other losses of a number do.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from glfit._data.rows import Table
+from glfit._data.sums import Sample
+from glfit._data.types import Floats
+from glfit._families.glm import Slopes
+from glfit._families.huber import Huber
+from glfit._families.robust import LEAST_CURVATURE, RobustFamily, weighted_quantile
+from glfit._runtime.errors import number
+
+WIDTH = 1.5  # times conquer's rule; 1 and 2 predict about as well
+LEAST_WIDTH = 0.02  # in σ
+TIES = 0.05  # a share of the rows that is a mass
+FAR = 30  # bandwidths, beyond which the kernel would be subnormal, and so slow
+
+
+def _kernel(z: Floats) -> Floats:
+    return np.exp(-np.minimum(z * z, FAR**2) / 2) / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Quantile(RobustFamily):
+    level: float = 0.5
+    bandwidth: float = 1.0
+
+    name, spread_matters = "quantile", True
+
+    def with_quantile(self, quantile: object) -> Self:
+        return replace(self, level=float(number("quantile", quantile, 0, 1, "()")))
+
+    @property
+    def pilot(self) -> RobustFamily:
+        return Huber.make(self.link, 0)
+
+    def constant(self, y: Floats, weights: Floats) -> float:
+        return weighted_quantile(y, weights, self.level)
+
+    def with_residuals(self, residuals: Floats, rows: Table, nobs: int, dof: float) -> Self:
+        variance, weights = self.level * (1 - self.level), rows.weights
+        width = max(WIDTH * variance**0.5 * ((dof + np.log(nobs)) / nobs) ** 0.4, LEAST_WIDTH)
+        # Within a mass of ties the smoothing moves the fit by a share of the bandwidth.
+        tied = np.average(rows.y == self.constant(rows.y, weights), weights=weights)
+        width *= max(1 - tied, LEAST_WIDTH**0.5) ** 2 if tied > TIES else 1
+        # The density at the quantile, from the distance between two others (Siddiqui, 1960).
+        step = min(variance**0.5 * nobs ** (-1 / 3), variance / 2)
+        low, high = (weighted_quantile(residuals, weights, self.level + s) for s in (-step, step))
+        slope = 2 * step * self.sigma / max(high - low, 2 * step * width * self.sigma)
+        noise = self.sigma**2 * variance / slope * weights.sum() / nobs
+        return replace(self, bandwidth=float(width * self.sigma), slope=slope, noise=float(noise))
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        z = (y - eta) / self.bandwidth
+        return 2 * self.sigma * self.bandwidth * (_kernel(z) + z * (self.level - special.ndtr(-z)))
+
+    def slopes(self, y: Floats, eta: Floats) -> Slopes:
+        z = (y - eta) / self.bandwidth
+        curvature = _kernel(z) * (self.sigma / self.bandwidth) + LEAST_CURVATURE
+        return Slopes(self.sigma * (self.level - special.ndtr(-z)), curvature)
+
+    def effective_rows(self, sample: Sample, dispersion: float) -> float:
+        return 4 * self.level * (1 - self.level) * sample.moments.n
+
+    def own_scores(self, y: Floats, mean: Floats) -> dict[str, Floats]:
+        return {"pinball": (y - mean) * (self.level - (y < mean)), "below": 1.0 * (y < mean)}
+
+    def calibrated(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        return 1.0 * (y < mean), np.full(len(y), self.level)
+
+    def describe(self, response: str, classes: object) -> str:
+        return f"the {self.level:g} quantile, with the bandwidth {self.bandwidth:.3g}"
