@@ -48,7 +48,7 @@ OPTIONS = {
         "steps": "g + steps(stage)",
         "monotone": "g + increasing(s(z, k=6), steps(stage))",
         "strata": "z + strata(g)",
-        "pairs": "pairs(g, z, v)",
+        "pairs": "pairs(g, z, v, max=2)",
     },
     "weights": {"none": {}, "weights": {"weights": "w"}, "counts": {"freq_weights": "n"}},
     "offset": {"none": {}, "offset": {"offset": "o"}, "exposure": {"exposure": "e"}},

@@ -15,7 +15,10 @@ import matplotlib
 from matplotlib import pyplot
 
 HERE = Path(__file__).resolve().parent
-GUIDES = [HERE.parent / "docs" / name for name in ("weights.md", "scikit-learn.md")]
+GUIDES = [
+    HERE.parent / "docs" / name
+    for name in ("weights.md", "scikit-learn.md", "monotone.md", "robust.md")
+]
 PAGES = [HERE.parent / "README.md", *sorted(HERE.glob("*.md")), *GUIDES]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\n)*", re.DOTALL)
 

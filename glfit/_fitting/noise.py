@@ -71,9 +71,6 @@ def _least_squares(design: Design, options: PenaltyOptions) -> tuple[Floats, flo
         return None
     basis, moments = design.column_basis, design.moments
     usable = (basis.weights_with(options.term_weights) < np.inf).repeat(basis.sizes)
-    if len(usable) > moments.n / 2:  # terms that were picked for fitting the noise would use it up
-        searched = np.array([term.searched for term in design.layout.terms] + [False])
-        usable &= ~searched[basis.term].repeat(basis.sizes)
     single = Elimination.of(design.layout, basis, design.links, ONE_PREDICTOR)
     form = HessianForm(basis.matrix, len(usable), single)
     hessian = form.plain(moments)

@@ -8,6 +8,7 @@ from glfit._data.frames import Frame
 from glfit._data.rows import Rows
 from glfit._data.types import Floats
 from glfit._design.design import Design, make_design
+from glfit._design.variants import with_family
 from glfit._families import Family, GlmFamily
 from glfit._fitting import notes
 from glfit._fitting.adaptive import adapt
@@ -72,7 +73,10 @@ def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedMod
     design = make_design(
         layout, model.rows, family, model.metric, options.term_weights == 0, moments
     )
-    design = _with_estimates(design, options, request.sigma)
+    if refit is not None and family.noise_levels is not None and _is_crowded(design, options):
+        design = with_family(design, refit.family)
+    else:
+        design = _with_estimates(design, options, request.sigma)
 
     # 2. The free terms alone fix λmax. Adaptive weights take a first fit from there.
     problem = adapt(fit_null_model(design, options))
@@ -155,6 +159,12 @@ def _family_for(
         Found(search.formula, options, search.with_pairs([])), search.rows, family
     )
     return _with_estimates(design, options, sigma).family
+
+
+def _is_crowded(design: Design, options: PenaltyOptions) -> bool:
+    """Whether pairs, which were picked for fitting the noise, would use up too much of it."""
+    terms = zip(design.layout.terms, options.term_weights, strict=True)
+    return sum(term.width for term, weight in terms if weight != np.inf) > design.raw.nobs / 2
 
 
 def _with_estimates(design: Design, options: PenaltyOptions, sigma: Floats | None) -> Design:
