@@ -70,7 +70,7 @@ def test_no_code_asks_which_kind_it_has(folder):
     kinds = [kind for kind in descendants(base) if kind.__module__.startswith("glfit")]
     kinds = [kind for kind in kinds if not isabstract(kind)]  # those are interfaces
     assert kinds
-    words = {kind.kind if base is Term else kind.name for kind in kinds}
+    words = {getattr(kind, "kind" if base is Term else "name", kind.__name__) for kind in kinds}
     words |= {link().name for kind in kinds for link in getattr(kind, "links", ())}
     words |= {name for kind in kinds for name in getattr(kind, "functions", ())}
     names = {kind.__name__ for kind in [*kinds, *descendants(Link)]} - {"Inverse"}

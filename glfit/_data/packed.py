@@ -121,8 +121,8 @@ class Packed:
             return Packed(self.packing, self.numbers[rows], self.codes[rows])
         return Packed(self.packing, self.numbers.take(rows, 0), self.codes.take(rows, 0))
 
-    def squared(self) -> "Packed":
-        return Packed(self.packing, self.numbers**2, self.codes)
+    def squares_times(self, coef: Floats) -> Floats:
+        return Packed(self.packing, self.numbers**2, self.codes).times(coef)
 
     def _indicators(self, weights: Floats | None = None) -> Sparse:
         """Rows x levels."""

@@ -62,8 +62,11 @@ class Matrix(NamedTuple):
         dense = self.dense[rows] if isinstance(rows, slice) else self.dense.T.take(rows, 1).T
         return Matrix(dense, None if self.sparse is None else self.sparse[rows])
 
-    def squared(self) -> "Matrix":
-        return Matrix(self.dense**2, None if self.sparse is None else self.sparse.power(2))
+    def squares_times(self, coef: Floats) -> Floats:
+        """`times`, with each entry of X squared."""
+        d = self.dense.shape[1]
+        out = np.einsum("ij,ij,j->i", self.dense, self.dense, coef[:d])
+        return out if self.sparse is None else out + self.sparse.power(2) @ coef[d:]
 
     @classmethod
     def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":

@@ -38,6 +38,15 @@ class LossScale(NamedTuple):
     rounding: float  # the error in a value of the loss
 
 
+class ManyTerms(NamedTuple):
+    """The scores of some rows at many points, without their weights, and sums over the rows."""
+
+    score: Floats  # in the shape of the η
+    # Totals x points: the deviance, Pearson's χ², 0 if no row is misclassified, and the score of
+    # each constant.
+    totals: Floats
+
+
 class Classes(NamedTuple):
     """A response that is made of labels."""
 
@@ -83,7 +92,6 @@ class Family(ABC):
     dispersed: ClassVar[bool] = False  # φ is always estimated, and is part of the likelihood
     quasi: ClassVar[bool] = False  # that likelihood is one of counts, divided by φ
     gain_is_constant: ClassVar[bool] = True  # under the canonical link
-    smooth_weights: ClassVar[bool] = True  # a row's curvature changes slowly with its η
     spread_matters: ClassVar[bool] = False  # it is meant for unequal spreads, so needs a sandwich
     overdispersion_advice: ClassVar[str] = "select='qaic'"
     separable: ClassVar[bool] = True  # the likelihood may rise for ever
@@ -114,8 +122,18 @@ class Family(ABC):
         )
 
     @property
+    def smooth_weights(self) -> bool:
+        """Whether each row's curvature changes slowly along a path."""
+        return self.robust_sigma is None
+
+    @property
     def robust_sigma(self) -> float | None:
         """The σ that sizes the loss, if it is a `RobustFamily`."""
+        return None
+
+    @property
+    def robust_dispersion(self) -> float | None:
+        """The φ that follows from that σ."""
         return None
 
     @property
@@ -336,6 +354,26 @@ class RowFamily(Family):
     @abstractmethod
     def pearson_squares(self, y: Floats, eta: Floats) -> Floats:
         """Each row's part of Pearson's χ²."""
+
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
+        """The scores and totals of some rows at many points. It may overwrite `etas`.
+
+        Those are rows x (predictors x points). The last predictors may be the same in all rows, as
+        thresholds are, and then come apart as `constants`, which is predictors x points. Most of a
+        tall fit's time outside BLAS goes here, so a family may fuse the steps.
+        """
+        out, totals = etas.reshape(len(y), -1, constants.shape[1]), []
+        for k, fixed in enumerate(constants.T):
+            eta = np.hstack([out[:, :, k], np.tile(fixed, (len(y), 1))]).reshape(-1, *self.shape)
+            out[:, :, k], rest = np.hsplit(self.scores(y, eta).reshape(len(y), -1), [out.shape[1]])
+            totals.append(np.append(self.totals(y, weights, eta), weights @ rest))
+        return ManyTerms(etas, np.array(totals).T)
+
+    def totals(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """The deviance, Pearson's χ² and the number of misclassified rows."""
+        deviance = max(weights @ self.deviance(y, eta), 0.0)
+        pearson = deviance if self.least_squares else weights @ self.pearson_squares(y, eta)
+        return np.array([deviance, pearson, self.misclassified(y, eta)])
 
     def gain(self, eta: Floats) -> Floats:
         """By row: how fast its score grows with its response."""

@@ -8,8 +8,8 @@ from scipy import special
 
 from glfit._data.rows import Table
 from glfit._data.types import Floats
-from glfit._families.base import Classes
-from glfit._families.glm import GlmFamily, ManyTerms, Slopes, note_on_fractions
+from glfit._families.base import Classes, ManyTerms
+from glfit._families.glm import GlmFamily, Slopes, note_on_fractions
 from glfit._families.links import LARGEST_EXPONENT, CLogLog, Logit, LogLog, ProbabilityLink, Probit
 from glfit._runtime.errors import InputError, listing, show
 
@@ -61,14 +61,14 @@ class Binomial(GlmFamily):
     def misclassified(self, y: Floats, eta: Floats) -> int:
         return int(np.count_nonzero(y != (eta > self.link.predictor(0.5))))
 
-    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> ManyTerms:
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
         if not self.canonical or ((y > 0) & (y < 1)).any():
-            return super().many_terms(y, weights, etas)
+            return super().many_terms(y, weights, etas, constants)
         # With the odds against a row's own outcome, all three come from one exponential.
         sign = (2 * y - 1)[:, None]
         margin = etas * sign
         if not (least := margin.min(axis=0)).min() > -LARGEST_EXPONENT:
-            return super().many_terms(y, weights, etas)
+            return super().many_terms(y, weights, etas, constants)
         odds = np.exp(np.negative(margin, out=margin), out=margin)
         totals = np.array([2 * weights @ np.log1p(odds, out=etas), weights @ odds, least <= 0])
         odds /= np.add(odds, 1, out=etas)

@@ -12,7 +12,7 @@ from glfit._data.rows import Chunk
 from glfit._data.sums import Sample
 from glfit._data.types import TINY, Floats, Mask
 from glfit._families import distributions
-from glfit._families.base import LOSS_ROUNDING, LossScale, RowFamily
+from glfit._families.base import LOSS_ROUNDING, LossScale, ManyTerms, RowFamily
 from glfit._families.distributions import WHOLE, Tails, are_whole
 from glfit._families.links import Link, Log
 from glfit._linalg.row_hessian import RowWeights
@@ -29,13 +29,6 @@ class Slopes(NamedTuple):
 
     score: Floats
     curvature: Floats
-
-
-class ManyTerms(NamedTuple):
-    """The scores of some rows at many points, without their weights, and sums over the rows."""
-
-    score: Floats  # rows x points
-    totals: Floats  # 3 x points: the deviance, Pearson's χ², and 0 if no row is misclassified
 
 
 class GlmFamily(RowFamily):
@@ -125,11 +118,7 @@ class GlmFamily(RowFamily):
         """Whether weights can only say how much each row counts: whole responses are no rates."""
         return self.separable and are_whole(y)
 
-    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> ManyTerms:
-        """The scores and totals of some rows at many η (rows x points), which it may overwrite.
-
-        Most of a tall fit's time outside BLAS goes here, so a family may fuse the steps.
-        """
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
         column = y[:, None]
         deviance = np.maximum(weights @ self.deviance(column, etas), 0)
         pearson = weights @ self.pearson_squares(column, etas)

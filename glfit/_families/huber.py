@@ -16,14 +16,12 @@ THRESHOLD = 1.345  # in σ; it keeps 95% of the efficiency of least squares unde
 class Huber(RobustFamily):
     name = "huber"
 
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        size = np.abs(y - eta)
-        inner = np.minimum(size, THRESHOLD * self.sigma)
-        return inner * (2 * size - inner)
+    def terms(self, residuals: Floats) -> tuple[Floats, Floats]:
+        score = residuals.clip(-THRESHOLD * self.sigma, THRESHOLD * self.sigma)
+        return score * (2 * residuals - score), score
 
     def slopes(self, y: Floats, eta: Floats) -> Slopes:
-        residuals = y - eta
-        score = residuals.clip(-THRESHOLD * self.sigma, THRESHOLD * self.sigma)
+        score = self.terms(residuals := y - eta)[1]
         return Slopes(score, np.where(score == residuals, 1.0, LEAST_CURVATURE))
 
     def with_residuals(self, residuals: Floats, rows: Table, nobs: int, dof: float) -> Self:

@@ -16,7 +16,7 @@ from scipy import linalg
 from glfit._data.rows import Table
 from glfit._data.sums import Sample
 from glfit._data.types import Floats, Index
-from glfit._families.base import LOSS_ROUNDING, LossScale
+from glfit._families.base import LOSS_ROUNDING, LossScale, ManyTerms
 from glfit._families.classes import ClassFamily
 from glfit._families.links import Logit, Writer
 from glfit._families.loadings import Loadings
@@ -67,6 +67,18 @@ class Multinomial(ClassFamily):
     def derivatives(self, y: Floats, eta: Floats, weights: Floats) -> tuple[Floats, RowWeights]:
         p = self.mean(eta)
         return _residuals(y, p) * weights[:, None], _ByPairs(weights, p)
+
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
+        odds = etas.reshape(len(y), len(self.labels), -1)
+        observed = np.arange(len(y)), y.astype(int)
+        odds -= odds[observed][:, None]
+        np.exp(odds, out=odds)
+        odds[observed] = 0
+        against = odds.sum(axis=1)
+        odds[observed] = -against
+        odds *= (-1 / (1 + against))[:, None]
+        sums = [2 * weights @ np.log1p(against), weights @ against, ~(against.max(axis=0) < 1)]
+        return ManyTerms(etas, np.array(sums))
 
     def curvatures(self, y: Floats, eta: Floats) -> Floats:
         return self.mean_slopes(eta)
@@ -128,6 +140,10 @@ class _ByPairs(RowWeights):
     def each(self) -> Iterator[Floats]:
         p, (first, second, _) = np.ascontiguousarray(self._p.T), _pairs(self.m + 1)
         return (p[k] * p[j] * self.weights for k, j in zip(first, second, strict=True))
+
+    @property
+    def sizes(self) -> Floats:
+        return (self._p * (1 - self._p) * self.weights[:, None]).ravel()
 
     @property
     def mixing(self) -> Floats:

@@ -14,7 +14,7 @@ from scipy import special
 from glfit._data.kinds import sort_levels
 from glfit._data.sums import Sample
 from glfit._data.types import Floats
-from glfit._families.base import LOSS_ROUNDING, Classes, LossScale
+from glfit._families.base import LOSS_ROUNDING, Classes, LossScale, ManyTerms
 from glfit._families.classes import ClassFamily
 from glfit._families.links import Logit, Writer
 from glfit._families.loadings import Loadings
@@ -66,6 +66,23 @@ class Ordinal(ClassFamily):
         a, b = _ends(y, eta)
         up, down, gap = special.expit(-a), special.expit(b), 1 / np.expm1(a - b)
         return np.column_stack([down - up, _at_ends(y, eta, up + gap, -down - gap)])
+
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
+        k, edge = y.astype(int), np.full((1, etas.shape[1]), np.inf)
+        cuts, members = np.vstack([-edge, constants, edge]), self.observed(y).T * weights
+        widths, odds = np.diff(cuts, axis=0), np.exp(etas, out=etas)
+        up, down = np.exp(-cuts[1:])[k] * odds, np.exp(cuts[:-1])[k] / odds  # exp(-a), exp(b)
+        against = up * down + up + down  # 1 / (expit(a) expit(-b)) - 1
+        up /= 1 + up
+        down /= 1 + down
+        by_class, inside = members.sum(axis=1)[:, None], -np.expm1(-widths)
+        deviance = 2 * (weights @ np.log1p(against) - (by_class * np.log(inside)).sum(axis=0))
+        gaps = by_class / np.expm1(widths)
+        pearson = (members @ against / inside + gaps).sum(axis=0)
+        wrong = ~(against < (2 * inside - 1)[k]).all(axis=0)
+        of_cuts = (members @ up + gaps)[:-1] - (members @ down + gaps)[1:]
+        totals = np.vstack([deviance, pearson, wrong, of_cuts])
+        return ManyTerms(np.subtract(down, up, out=etas), totals)
 
     def curvatures(self, y: Floats, eta: Floats) -> Floats:
         (a, b), k = _ends(y, eta), np.arange(1, eta.shape[1])

@@ -7,7 +7,8 @@ from scipy import special
 
 from glfit._data.rows import Table
 from glfit._data.types import TINY, Floats
-from glfit._families.glm import GlmFamily, ManyTerms, Slopes, note_on_fractions
+from glfit._families.base import ManyTerms
+from glfit._families.glm import GlmFamily, Slopes, note_on_fractions
 from glfit._families.links import Log
 
 
@@ -37,7 +38,7 @@ class Poisson(GlmFamily):
     def variance_derivatives(self, eta: Floats) -> tuple[Floats, float]:
         return np.ones_like(eta), 0.0
 
-    def many_terms(self, y: Floats, weights: Floats, etas: Floats) -> ManyTerms:
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
         mean, some = np.exp(etas), np.flatnonzero(y)
         logs = (weights * y)[some] @ (np.log(y[some])[:, None] - etas[some])
         score = np.subtract(y[:, None], mean, out=etas)

@@ -20,11 +20,7 @@ from glfit._runtime.errors import number
 WIDTH = 1.5  # times conquer's rule; 1 and 2 predict about as well
 LEAST_WIDTH = 0.02  # in σ
 TIES = 0.05  # a share of the rows that is a mass
-FAR = 30  # bandwidths, beyond which the kernel would be subnormal, and so slow
-
-
-def _kernel(z: Floats) -> Floats:
-    return np.exp(-np.minimum(z * z, FAR**2) / 2) / np.sqrt(2 * np.pi)
+FAR = 8.5  # bandwidths, beyond which the kernel is below rounding
 
 
 @dataclass(frozen=True)
@@ -57,14 +53,22 @@ class Quantile(RobustFamily):
         noise = self.sigma**2 * variance / slope * weights.sum() / nobs
         return replace(self, bandwidth=float(width * self.sigma), slope=slope, noise=float(noise))
 
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        z = (y - eta) / self.bandwidth
-        return 2 * self.sigma * self.bandwidth * (_kernel(z) + z * (self.level - special.ndtr(-z)))
+    def _smoothed(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """ψ and the kernel. Most rows are so far from the fit that smoothing leaves them alone."""
+        score, kernel = self.level - (residuals < 0), np.zeros(residuals.shape)
+        near = np.flatnonzero(np.abs(residuals) < FAR * self.bandwidth)
+        z = residuals.take(near) / self.bandwidth
+        score.put(near, self.level - special.ndtr(-z))
+        kernel.put(near, np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+        return self.sigma * score, kernel
+
+    def terms(self, residuals: Floats) -> tuple[Floats, Floats]:
+        score, kernel = self._smoothed(residuals)
+        return 2 * (self.sigma * self.bandwidth * kernel + residuals * score), score
 
     def slopes(self, y: Floats, eta: Floats) -> Slopes:
-        z = (y - eta) / self.bandwidth
-        curvature = _kernel(z) * (self.sigma / self.bandwidth) + LEAST_CURVATURE
-        return Slopes(self.sigma * (self.level - special.ndtr(-z)), curvature)
+        score, kernel = self._smoothed(y - eta)
+        return Slopes(score, kernel * (self.sigma / self.bandwidth) + LEAST_CURVATURE)
 
     def effective_rows(self, sample: Sample, dispersion: float) -> float:
         return 4 * self.level * (1 - self.level) * sample.moments.n

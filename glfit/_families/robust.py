@@ -14,7 +14,7 @@ import numpy as np
 from glfit._data.rows import Table
 from glfit._data.sums import Sample
 from glfit._data.types import Floats
-from glfit._families.base import LOSS_ROUNDING, LossScale
+from glfit._families.base import LOSS_ROUNDING, LossScale, ManyTerms
 from glfit._families.glm import GlmFamily
 from glfit._families.links import Identity, Link
 
@@ -41,7 +41,7 @@ class RobustFamily(GlmFamily):
     links, canonical_link, statsmodels_name = (Identity,), Identity, ""
     dispersed, separable, bounds = True, False, (-np.inf, np.inf)
     criteria = ("aic", "aicc", "bic", "ebic", "loo", "cv", "reml")
-    gain_is_constant, smooth_weights = False, False
+    gain_is_constant = False
 
     @classmethod
     def make(cls, link: Link, parameter: float) -> Self:
@@ -50,6 +50,10 @@ class RobustFamily(GlmFamily):
     @property
     def robust_sigma(self) -> float:
         return self.sigma
+
+    @property
+    def robust_dispersion(self) -> float:
+        return self.noise
 
     @property
     def pilot(self) -> "RobustFamily":
@@ -62,6 +66,18 @@ class RobustFamily(GlmFamily):
     @abstractmethod
     def with_residuals(self, residuals: Floats, rows: Table, nobs: int, dof: float) -> Self:
         """With what follows from the pilot's residuals, which have been freed of its dof."""
+
+    @abstractmethod
+    def terms(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """2 ℓ and ψ."""
+
+    def deviance(self, y: Floats, eta: Floats) -> Floats:
+        return self.terms(y - eta)[0]
+
+    def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
+        deviance, score = self.terms(np.subtract(y[:, None], etas, out=etas))
+        sums = [weights @ deviance, weights @ score**2 / self.slope, np.ones(etas.shape[1])]
+        return ManyTerms(score, np.array(sums))
 
     def constant(self, y: Floats, weights: Floats) -> float:
         return weighted_quantile(y, weights, 0.5)

@@ -2,12 +2,13 @@
 
 The solutions are exact, as their scores are. The dof come from blended Hessians, and are tested:
 at the λ whose weights the anchors serve worst, the dof are worked out from the blend, and again
-once those λ have become anchors and so are exact. If the two agree, the other λ, which were better
-served before and now have more anchors, are nearer still. If not, more anchors are added. Where
-there is no room for enough, as with thousands of levels, each λ gets its own Gram product.
+from Hessians that are summed over the rows. If the two agree, the other λ, which were better served
+before and now have those as anchors too, are nearer still. If not, more anchors are added. Where
+there is no room for enough, or the weights jump as Huber's do, each λ gets its own Gram product.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,8 @@ from glfit._fitting.dof import group_dof
 from glfit._fitting.problem import Problem
 from glfit._linalg.hessian import Hessian
 from glfit._losses.base import Iterate
-from glfit._losses.blended import BlendedLoss, Weighting
-from glfit._losses.passes import PassLoss
+from glfit._losses.blended import BlendedLoss
+from glfit._losses.tall import TallLoss, Weighting
 from glfit._solvers.batch import BatchSolver
 from glfit._solvers.solution import Solution
 
@@ -27,10 +28,10 @@ FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the ext
 ROWS_PER_COLUMN = 15  # with fewer, the rounds' work on all groups outweighs the products saved
 FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
 LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
-DOF_ERROR = 1e-4  # the most by which a dof on the path may be off
+DOF_ERROR = 1e-4  # the share by which a dof on the path may be off; it only ranks the fits
 # At the tested λ, before they improve the blends. With another link than the canonical one the
 # errors of two blends meet, and vary more from one λ to the next.
-TESTED_ERROR, OTHER_LINK_ERROR = DOF_ERROR / 3, DOF_ERROR / 20
+TESTED_ERROR, OTHER_LINK_ERROR = DOF_ERROR / 2, DOF_ERROR / 20
 REFILL = 8  # anchors that a new stretch needs room for
 CORNERS = 2
 TESTS = 3  # λ in each test; an error may cancel by chance at one
@@ -62,7 +63,7 @@ def has_many_rows(design: Design) -> bool:
 def pays(problem: Problem) -> bool:
     """Whether the problem can be solved at many λ together, and gains by it."""
     loss = problem.loss
-    if not isinstance(loss, PassLoss) or loss.family.predictors > 1:
+    if not isinstance(loss, TallLoss):
         return False
     if not problem.penalty.convex or problem.null_is_optimal:
         return False
@@ -76,9 +77,8 @@ class BatchPath:
     """Solves stretches of a problem's path, where that `pays`. Its anchors serve them all."""
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.loss, PassLoss)
+        assert isinstance(problem.loss, TallLoss)
         self._problem, self._solver = problem, problem.solver()
-        self._exact = problem.loss
         self._loss = BlendedLoss(problem.loss, problem.null.point)
 
     def solve(
@@ -97,33 +97,37 @@ class BatchPath:
     def with_dof(self, solved: list[Solution | None]) -> Iterator[Found | None]:
         """One at a time, since each holds a factor. None also marks a λ with tied groups."""
         good = [fit for fit in solved if fit is not None]
-        measured = self._measure(good, self._refine(good))
+        blended, needs = self._refine(good), self._weightings(good)
+        hessians = self._loss.blends(needs) if blended else self._loss.summed(needs, False)
+        measured = self._measure(good, hessians, blended or self._loss.unit is not None)
         for fit in solved:
             found = None if fit is None else next(measured)
             curvature = None if found is None else found.fit.curvature
             yield found if curvature is None or curvature.regular else None
 
-    def _measure(self, solved: list[Solution], blended: bool) -> Iterator[Found]:
-        problem, points = self._problem, [fit.point for fit in solved]
-        hessians: Iterator[Hessian] = (self._exact.hessian(point.theta) for point in points)
-        if blended:
-            hessians = self._loss.hessians([point.theta for point in points])
-        information = self._loss.information if blended else None
-        for bare, hessian in zip(solved, hessians, strict=True):
-            fit = self._solver.factored(bare.lam, bare.point._replace(hessian=hessian), bare.gap)
-            yield Found(fit, group_dof(problem, fit, information), blended)
+    def _measure(
+        self, solved: list[Solution], hessians: Iterator[Hessian], blended: bool = True
+    ) -> Iterator[Found]:
+        """The `hessians` are those of the solutions' `_weightings`."""
+        for bare in solved:
+            point = bare.point._replace(hessian=next(hessians))
+            others = {source.tobytes(): next(hessians) for source in self._sources(point.theta)}
+            fit = self._solver.factored(bare.lam, point, bare.gap)
+            yield Found(fit, group_dof(self._problem, fit, partial(_by_source, others)), blended)
 
-    def _weightings(self, theta: Floats) -> list[Weighting]:
-        """All the Gram products that the dof at θ depend on."""
-        pilot, needed = self._problem.pilot, [Weighting(theta)]
-        if not self._loss.traits.one_gain:
-            sources = [theta] * (not self._loss.traits.canonical)
-            sources += [] if pilot is None else [part.theta for part in pilot.parts]
-            needed += [Weighting(theta, source) for source in sources]
-        return needed
+    def _sources(self, theta: Floats) -> list[Floats]:
+        """The fits for whose scores the dof at θ need the information."""
+        pilot, traits = self._problem.pilot, self._loss.traits
+        parts = [] if pilot is None or traits.one_gain else pilot.parts
+        return [theta] * (not traits.canonical) + [part.theta for part in parts]
+
+    def _weightings(self, solved: list[Solution]) -> list[Weighting]:
+        """All the Gram products that the dof of these solutions depend on."""
+        thetas = [fit.point.theta for fit in solved]
+        return [Weighting(at, source) for at in thetas for source in (None, *self._sources(at))]
 
     def _leverage(self, fit: Solution) -> float:
-        """Roughly, how far the dof move when all weights change by one share.
+        """Roughly, the share by which the dof move when all weights change by one share.
 
         A direction with the dof h = g / (g + the penalty's curvature) moves by h (1 - h). The root
         of the number of directions allows for what that leaves out, such as correlated groups.
@@ -134,7 +138,8 @@ class BatchPath:
         g = self._loss.traits.curvature * self._problem.design.basis.gram_blocks.diagonal()
         h = g / np.maximum(g + (tau / np.maximum(norms, np.sqrt(TINY)) + rho)[groups.of], TINY)
         active = max(int(np.count_nonzero(theta)), 1)
-        return float((h * (1 - h)).sum() + (active**0.5 if self._loss.traits.canonical else active))
+        moved = (h * (1 - h)).sum() + (active**0.5 if self._loss.traits.canonical else active)
+        return float(moved / max(h.sum(), 1))
 
     def _corners(self, thetas: list[Floats]) -> list[int]:
         """The ends of the longest legs of the path, where a group is about to enter or leave.
@@ -148,11 +153,10 @@ class BatchPath:
 
     def _refine(self, solved: list[Solution]) -> bool:
         """Add anchors until the blended dof pass their test; False if that cannot be done."""
-        if not solved:
+        if not (solved and self._problem.design.family.smooth_weights):
             return False
-        loss, needs = self._loss, [self._weightings(fit.point.theta) for fit in solved]
-        weightings, each = [weighting for need in needs for weighting in need], len(needs[0])
-        targets = loss.sketched(weightings)
+        loss, weightings = self._loss, self._weightings(solved)
+        targets, each = loss.sketched(weightings), len(weightings) // len(solved)
         allowed = TESTED_ERROR if loss.traits.canonical else OTHER_LINK_ERROR
         start = LAZY_ACCURACY if self._problem.design.raw.lazy else FIRST_ACCURACY
         accuracy = start / np.repeat([self._leverage(fit) for fit in solved], each)
@@ -160,24 +164,28 @@ class BatchPath:
         while loss.anchors.room >= (tests := TESTS + len(corners)) * each:
             chosen = loss.anchors.choose(targets, accuracy, TESTS)
             chosen = chosen[: loss.anchors.room - tests * each + TESTS]
-            if not chosen:  # the anchors give every weighting exactly
-                return True
-            if chosen[-TESTS:][0].error > HOPELESS:  # the room has run out
+            worst = chosen[-TESTS:][0].error if chosen else 0.0
+            if worst > HOPELESS:  # the room has run out
                 break
-            tested = sorted({choice.target // each for choice in chosen[-TESTS:]}.union(corners))
-            corners = []
-            first = [weightings[choice.target] for choice in chosen[:-TESTS]]
-            count = loss.anchor(first, [weighting for k in tested for weighting in needs[k]])
-            with loss.anchors.first(count):
-                before = [
-                    found.group_dof for found in self._measure([solved[k] for k in tested], True)
-                ]
-            after = [found.group_dof for found in self._measure([solved[k] for k in tested], True)]
-            change = np.array(after) - before
+            # The sketch may miss what matters, so even blends that match it exactly are tested.
+            picked = {choice.target // each for choice in chosen[-TESTS:]} or {len(solved) // 2}
+            tested, corners = [solved[k] for k in sorted(picked.union(corners))], []
+            for _ in loss.summed([weightings[choice.target] for choice in chosen[:-TESTS]], True):
+                pass
+            needs = self._weightings(tested)
+            before, after = (
+                np.array([found.group_dof for found in self._measure(tested, hessians)])
+                for hessians in (loss.blends(needs), loss.summed(needs, True))
+            )
+            change = (after - before) / np.maximum(after.sum(axis=1, keepdims=True), 1)
             error = max(np.abs(change).max(), np.abs(change.sum(axis=1)).max())
             if error <= allowed:
                 return True
-            if not np.isfinite(error) or chosen[-1].error * accuracy.max() < np.finfo(float).eps:
+            if not np.isfinite(error) or worst * accuracy.max() < np.finfo(float).eps:
                 break
-            accuracy *= chosen[-TESTS:][0].error * allowed / error / 2
+            accuracy *= worst * allowed / error / 2
         return False
+
+
+def _by_source(hessians: dict[bytes, Hessian], theta: Floats, source: Floats) -> Hessian:
+    return hessians[source.tobytes()]

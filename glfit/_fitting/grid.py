@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from glfit._data.types import Floats, Mask
-from glfit._families import RobustFamily
 from glfit._fitting import dispersion as rules
 from glfit._fitting.batch_path import pays
 from glfit._fitting.criteria import Scorer, lowest
@@ -94,8 +93,8 @@ class Grid:
     def dispersion(self, sigma: float | None) -> Dispersion:
         """It does not depend on which λ were asked for."""
         problem, moments = self.problem, self.problem.design.moments
-        if isinstance(family := problem.design.family, RobustFamily):
-            return Dispersion(family.noise, "robust" if sigma is None else "given")
+        if (robust := problem.design.family.robust_dispersion) is not None:
+            return Dispersion(robust, "robust" if sigma is None else "given")
         if sigma is not None:
             return Dispersion(sigma**2, "given")
         if not problem.design.family.may_be_overdispersed(moments.mean, moments.yy):

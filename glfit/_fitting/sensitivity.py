@@ -192,7 +192,7 @@ class Sensitivity:
         step = _newton_steps(reach, curvatures, shift - _products(reach, scores), high, np.nan)
         step = step.reshape(eta.shape)
         if self._prior is not None:
-            prior = chunk.X.squared().times(self._prior) * chunk.weights / self.weight
+            prior = chunk.X.squares_times(self._prior) * chunk.weights / self.weight
             step = stretched(family, chunk.y, eta, step, prior)
         return eta + step
 

@@ -117,6 +117,7 @@ class Controls:
             sizes=np.append(basis.sizes, ones),
             term=np.append(basis.term, -ones),
             role=np.append(basis.role, 0 * ones),
+            signed=np.append(basis.signed, ones < 0),
             weights=np.append(basis.weights, ones),
             gram_blocks=sparse.block_diag([basis.gram_blocks, sparse.eye_array(len(ones))], "csc"),
             column_sizes=np.append(basis.column_sizes, basis.column_sizes @ np.abs(loadings)),

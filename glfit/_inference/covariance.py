@@ -47,7 +47,7 @@ class Covariance:
             Z = np.stack([rows.times(basis) for basis in bases])
             out.append(np.einsum("kim,lim->ikl", Z @ self.core, Z))
             if self.diagonal.any():
-                out[-1][:, 0, 0] += rows.squared().times(self.diagonal)
+                out[-1][:, 0, 0] += rows.squares_times(self.diagonal)
         return np.concatenate(out)
 
     def of_terms(self, terms: list[int], columns: list[int]) -> "Covariance":

@@ -8,8 +8,6 @@ Nothing here knows where weights come from. So an anchor from an early guess at 
 Fisher's information is blended from the same anchors as the Hessian.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +18,6 @@ from glfit._linalg import algebra
 MOST_ANCHORS = 64
 MOST_NUMBERS = 4e7  # in all anchors together: 320 MB
 DEPENDENT = 1e-9  # a new anchor nearer than this to the others' span would blend their rounding
-LIGHT = 0.03  # share of its first weight below which a row's relative error no longer matters
 
 
 class Choice(NamedTuple):
@@ -31,14 +28,17 @@ class Choice(NamedTuple):
 
 
 class Anchors:
-    """Gram matrices, each as a vector of `size` entries, with their weights on the sketch."""
+    """Gram matrices, each as a vector of `size` entries, with their weights on the sketch.
 
-    def __init__(self, first_weights: Floats, size: int) -> None:
-        self._floor = LIGHT * first_weights + TINY
+    An error in a weight is relative to that weight plus its `floor`.
+    """
+
+    def __init__(self, floor: Floats, size: int) -> None:
+        self._floor = floor + TINY
         self._entries = np.empty((int(min(MOST_ANCHORS, MOST_NUMBERS / size)), size))
         # A QR factorisation of the anchors' weights, each divided by `_floor`: Q is `_axes`' and R
         # is `_triangle`.
-        self._axes = np.empty((0, len(first_weights)))
+        self._axes = np.empty((0, len(floor)))
         self._triangle = np.zeros((len(self._entries),) * 2)
 
     def __len__(self) -> int:
@@ -65,15 +65,6 @@ class Anchors:
         """Make room: only the first anchor stays."""
         self._axes = self._axes[:1]
 
-    @contextmanager
-    def first(self, count: int) -> Iterator[None]:
-        """Within this block, blends use only so many of the anchors."""
-        axes, self._axes = self._axes, self._axes[:count]
-        try:
-            yield
-        finally:
-            self._axes = axes
-
     def blend(self, weightings: Floats, rough: bool = False) -> Floats:
         """The entries under each row of weights, from the blend with the least relative errors.
 
@@ -88,7 +79,18 @@ class Anchors:
         shares = np.linalg.solve(self._triangle[:k, :k], np.array(along).T)
         return algebra.times(self._entries[:k].T, shares).T
 
-    def choose(self, targets: Floats, tol: Floats | float, extra: int = 0) -> list[Choice]:
+    def runs(self, weightings: Floats, tol: float) -> list[Floats]:
+        """The weightings, split into runs whose members are within `tol` of their first."""
+        starts = [0]
+        for k, weights in enumerate(weightings):
+            errors = (weights - weightings[starts[-1]]) / (weights + self._floor)
+            if k and not errors @ errors <= tol**2 * len(errors):
+                starts.append(k)
+        return np.split(weightings, starts[1:])
+
+    def choose(
+        self, targets: Floats, tol: Floats | float, extra: int = 0, most: int = MOST_ANCHORS
+    ) -> list[Choice]:
         """The targets (targets x sketch) to anchor so that all are within `tol`, and `extra` more.
 
         Each choice is the one that is worst served so far, as in a QR factorisation with pivots.
@@ -102,7 +104,7 @@ class Anchors:
         rest, relative = targets / scale, scale / (targets + 1)
         rest -= rest @ axes @ axes.T
         chosen: list[Choice] = []
-        while len(chosen) < min(self.room, len(targets)):
+        while len(chosen) < min(self.room, len(targets), most):
             errors = np.sqrt(algebra.column_squares((rest * relative).T) / len(scale)) / tol
             worst = int(errors.argmax())
             extra -= int(errors[worst] <= 1)

@@ -95,6 +95,11 @@ class GramHessian(Hessian):
     def block(self, left: Index, right: Index) -> Floats:
         return self.gram.take(right, 0).take(left, 1).T
 
+    def submatrix(self, index: Index, smaller: "Submatrix | None" = None) -> "Submatrix":
+        if np.array_equal(index, np.arange(len(self.gram))):  # nothing writes to it, so no copy
+            return _Gram(self, index, self.gram)
+        return super().submatrix(index, smaller)
+
     def times(self, x: Floats) -> Floats:
         return algebra.times(self.gram, x)
 

@@ -45,6 +45,11 @@ class RowWeights:
         return [self.weights]
 
     @property
+    def sizes(self) -> Floats:
+        """A few numbers for each row, none negative, that change as its W_i does."""
+        return self.weights if self.border is None else np.append(self.weights, -self.border.cross)
+
+    @property
     def mixing(self) -> Floats | None:
         """The M_t, unless there is nothing to mix."""
         return None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glfit._data.rows import Matrix, Sums
-from glfit._data.sums import Moments, each_cross_product, sandwich
+from glfit._data.sums import Moments, each_cross_product, sandwich, single_cross_products
 from glfit._data.types import Floats, Sparse
 from glfit._design.large_terms import Elimination
 from glfit._linalg.elimination import ArrowHessian
@@ -22,8 +22,20 @@ class Grams(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix, weights: RowWeights) -> "Grams":
-        grams, edge = each_cross_product(X, [*weights.each()]), weights.border
-        return cls(grams, weights.mixing, edge and Sums((X.scores(edge.cross), edge.corner)))
+        return cls.each(X, [weights])[0]
+
+    @classmethod
+    def each(cls, X: Matrix, weightings: list[RowWeights], unit: Floats | None = None) -> Sums:
+        """`of` several. Given the `unit` of each column, they are summed in single precision."""
+        if not weightings:
+            return Sums()
+        every, out = [w for weights in weightings for w in weights.each()], []
+        single = unit is not None and single_cross_products(X.dense, every, unit)
+        grams, count = single or each_cross_product(X, every), len(every) // len(weightings)
+        for k, weights in enumerate(weightings):
+            edge = weights.border and Sums((X.scores(weights.border.cross), weights.border.corner))
+            out.append(cls(Sums(grams[k * count : (k + 1) * count]), weights.mixing, edge))
+        return Sums(out)
 
     def __add__(self, other: "Grams") -> "Grams":  # type: ignore[override]
         border = self.border and self.border + other.border

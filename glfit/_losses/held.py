@@ -11,7 +11,7 @@ from glfit._linalg.hessian import Hessian
 from glfit._linalg.kronecker import KroneckerHessian
 from glfit._linalg.row_hessian import BorderedHessian, HeldRows, RowHessian, RowWeights
 from glfit._losses.base import Iterate, Loss, LossData
-from glfit._losses.passes import information_weights, totals
+from glfit._losses.passes import information_weights
 
 
 class _Expansion:
@@ -52,7 +52,7 @@ class HeldLoss(Loss):
         with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
             scores, curvatures = family.derivatives(y, eta, weights)
             scores = self._expansion.scores(self._product.scores(scores))
-            sums = totals(family, y, weights, eta)
+            sums = family.totals(y, weights, eta)
         return Iterate.of(theta, scores, self._hessian(curvatures), sums, 1.0)
 
     def _hessian(self, weights: RowWeights) -> Hessian:

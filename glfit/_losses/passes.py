@@ -1,7 +1,7 @@
-"""The loss on tall data: one pass over the rows for each θ."""
+"""The loss on tall data: one pass over the rows for each θ, or for many."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -14,8 +14,9 @@ from glfit._families import RowFamily
 from glfit._linalg.hessian import Hessian, Submatrix
 from glfit._linalg.inverses import Inverse
 from glfit._linalg.row_hessian import RowWeights
-from glfit._losses.base import Iterate, Loss, LossData
+from glfit._losses.base import Iterate, LossData
 from glfit._losses.gram import Grams, HessianForm
+from glfit._losses.tall import TallLoss, Weighting, drawn_rows
 from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
@@ -24,14 +25,11 @@ FEW_COLUMNS = 4  # of the basis, which are formed outright, as for the null mode
 OWN_PASS_BELOW = 0.8  # share of the columns; a larger block is cut from the whole Gram matrix
 PIECE_CELLS, FEWEST_ROWS = 2**23, 2048  # rows x predictors² at once, but at least so many rows
 
+BLOCK_CELLS = 2**17  # rows x points that are held at once
+ROWS_PER_COLUMN = 4  # but at least so many rows, since each block adds up columns x points
+CACHED_CELLS = 2**15  # of those, how many go through the family's formulas at once
+
 Weigh = Callable[[Chunk], RowWeights]
-
-
-def totals(family: RowFamily, y: Floats, weights: Floats, eta: Floats) -> Floats:
-    """As `Iterate.of` takes them."""
-    deviance = max(weights @ family.deviance(y, eta), 0.0)
-    pearson = deviance if family.least_squares else weights @ family.pearson_squares(y, eta)
-    return np.array([deviance, pearson, family.misclassified(y, eta)])
 
 
 def information_weights(family: RowFamily, chunk: Chunk, eta: Floats, source: Floats) -> RowWeights:
@@ -41,17 +39,18 @@ def information_weights(family: RowFamily, chunk: Chunk, eta: Floats, source: Fl
     )
 
 
-class PassLoss(Loss):
+class PassLoss(TallLoss):
+    family: RowFamily
+
     def __init__(self, family: RowFamily, data: LossData) -> None:
         cheap = data.basis.shape[0] * family.predictors**2 < CHEAP_HESSIAN_BELOW
         cheap = not family.constant_hessian and (cheap or data.sample.rows.lazy)
-        super().__init__(family, data.sample, cheap)
-        self.family, self.data, self.weight = family, data, data.sample.moments.weight
-        self.basis = family.loadings.expanded(data.basis, data.intercept)
-        self.form = HessianForm(data.basis, self.basis.shape[1], data.elimination)
+        super().__init__(family, data, cheap)
+        self.weight = data.sample.moments.weight
 
-    def total(self, work: Callable[[Chunk], Any]) -> Any:
-        return self.data.sample.merged.total(partial(_in_pieces, self.family.predictors, work))
+    def total(self, work: Callable[[Chunk], Any], weightings: int = 1) -> Any:
+        cells = self.family.predictors**2 * max(weightings, 1)
+        return self.data.sample.merged.total(partial(_in_pieces, cells, work))
 
     def at(self, theta: Floats) -> Iterate:
         eager, hessian = self.traits.hessian_is_cheap, self.hessian(theta)
@@ -63,6 +62,47 @@ class PassLoss(Loss):
                 hessian.entries = self.form.entries(grams) / self.weight
             scores = self.basis.T @ scores.T.ravel() / self.weight
             return Iterate.of(theta, scores, hessian, sums, self.weight)
+
+    def at_each(
+        self, thetas: Sequence[Floats], weightings: Sequence[Weighting], unit: Floats | None
+    ) -> tuple[list[Iterate], list[Floats]]:
+        weighs = [self.row_weights(*weighting) for weighting in weightings]
+        work = partial(_pass_at_each, self.family, self.coefficients(thetas), weighs, unit)
+        totals, scores, grams = self.total(work, len(weighs))
+        scores = (self.basis.T @ scores.reshape(self.basis.shape[0], len(thetas))).T / self.weight
+        points = [
+            Iterate.of(theta, score, self.hessian(theta), sums, self.weight)
+            for theta, score, sums in zip(thetas, scores, totals.T, strict=True)
+        ]
+        return points, [self.form.entries(each) / self.weight for each in grams]
+
+    @cached_property
+    def _sketch(self) -> Chunk:
+        drawn = Chunk.stacked(self.data.sample.merged.total(partial(_draw, self.chance)))
+        return drawn._replace(weights=np.ones(len(drawn.y)))
+
+    @property
+    def sketch(self) -> Matrix:
+        return self._sketch.X
+
+    def sketched(self, weightings: Sequence[Weighting]) -> Floats:
+        family, chunk, out = self.family, self._sketch, []
+        coefs = np.hstack([*self.coefficients([weighting.theta for weighting in weightings])])
+        etas = chunk.X.times(coefs).reshape(len(chunk.y), *family.shape, -1).T
+        with np.errstate(all="ignore"):
+            for weighting, eta in zip(weightings, etas, strict=True):
+                if weighting.source is None:
+                    eta = family.with_offset(np.array(eta, order="C").T, chunk.offset)
+                    out.append(family.derivatives(chunk.y, eta, chunk.weights)[1].sizes)
+                else:
+                    out.append(self.row_weights(*weighting)(chunk).sizes)
+        return np.array(out)
+
+    def plain(self) -> tuple[Floats, Floats] | None:
+        if self.family.predictors > 1:
+            return None
+        gram = Grams(Sums((self.data.sample.moments.gram,)))
+        return self._sketch.weights, self.form.entries(gram)
 
     def check_size(self) -> None:
         width, advice = self.form.width, "Use fewer terms or fewer classes."
@@ -81,9 +121,9 @@ class PassLoss(Loss):
         return partial(_informations, self.family, self.basis @ theta, self.basis @ source)
 
 
-def _in_pieces(predictors: int, work: Callable[[Chunk], Any], chunk: Chunk) -> Any:
+def _in_pieces(cells: int, work: Callable[[Chunk], Any], chunk: Chunk) -> Any:
     """Chunks are sized by their columns, and a row may hold far more for its predictors."""
-    size = max(PIECE_CELLS // predictors**2, FEWEST_ROWS)
+    size = max(PIECE_CELLS // cells, FEWEST_ROWS)
     if len(chunk.y) <= size:
         return work(chunk)
     pieces = (chunk.take(slice(start, start + size)) for start in range(0, len(chunk.y), size))
@@ -94,11 +134,50 @@ def _pass(family: RowFamily, coef: Floats, with_hessian: bool, chunk: Chunk) -> 
     X, y, weights, *_ = chunk
     with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
         eta = family.linear(chunk, coef)
-        sums = totals(family, y, weights, eta)
+        sums = family.totals(y, weights, eta)
         if not with_hessian:
             return Sums((sums, X.scores((family.scores(y, eta).T * weights).T), 0))
         scores, curvatures = family.derivatives(y, eta, weights)
         return Sums((sums, X.scores(scores), Grams.of(X, curvatures)))
+
+
+def _pass_at_each(
+    family: RowFamily, coefs: Floats, weighs: list[Weigh], unit: Floats | None, chunk: Chunk
+) -> Sums:
+    """Totals (3 x points), scores in the shape of `coefs`, and a product for each weighting."""
+    with np.errstate(all="ignore"):
+        grams = Grams.each(chunk.X, [weigh(chunk) for weigh in weighs], unit)
+        if not coefs.size:
+            return Sums((np.zeros((3, 0)), coefs, grams))
+        return Sums((*_scores_at_each(family, coefs, chunk), grams))
+
+
+def _scores_at_each(family: RowFamily, coefs: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+    varying = int(family.loadings.others.any(axis=1).sum())
+    joined, constants, n = np.hstack([*coefs[:varying]]), coefs[varying:, 0], len(chunk.y)
+    totals, scores = np.zeros((3 + len(constants), coefs.shape[2])), np.zeros(joined.shape)
+    size = max(BLOCK_CELLS // joined.shape[1], ROWS_PER_COLUMN * len(joined))
+    step = max(1, CACHED_CELLS // joined.shape[1])
+    for first in range(0, n, size):
+        block = chunk if n <= size else chunk.take(slice(first, first + size))
+        values = np.ascontiguousarray(block.X.times(joined))
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
+            etas, weights = values[rows], block.weights[rows]
+            if block.offset[rows].any():
+                etas += block.offset[rows, None]
+            score, sums = family.many_terms(block.y[rows], weights, etas, constants)
+            totals += sums
+            if score is not etas or (weights != 1).any():
+                np.multiply(score, weights[:, None], out=etas)
+        scores += block.X.scores(values)
+    out = np.zeros(coefs.shape)
+    out[:varying], out[varying:, 0] = np.hsplit(scores, varying), totals[3:]
+    return totals[:3], out
+
+
+def _draw(chance: Floats, chunk: Chunk) -> list[Chunk]:
+    return [chunk.take(drawn_rows(chance, chunk.X, chunk.weights))]
 
 
 def _curvatures(family: RowFamily, coef: Floats, chunk: Chunk) -> RowWeights:

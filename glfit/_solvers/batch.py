@@ -17,7 +17,6 @@ does not converge is left to the solver that takes one λ at a time.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Protocol
 
 import numpy as np
@@ -39,10 +38,11 @@ MOST_ROUNDS = 16  # of the coarse grid, and then of all λ
 LONGEST_MOVE = 4.0  # of any row's linear predictor in one step; no quadratic model holds beyond
 # Relative errors allowed in the blended row weights: on the coarse grid, in the first round of all
 # λ, and in later rounds.
-ROUGH, FAIR, FINE = 0.05, 1e-2, 2e-3
+ROUGH, FAIR, FINE = 0.15, 0.03, 0.01
 MODEL_GAIN = 1e-3  # share of its residual to which a model is solved; the blend's error is larger
 ROUGH_SLACK = 1e-3  # nor is it solved more loosely than this, in units of λω
 FRESH_FACTOR = 0.5  # a factor of H steers the steps down to this share of its own λ
+MOST_BORDERED = 50  # coordinates that each step may add to such a factor
 SLOW = 0.1  # a round that leaves this share of the residual has stalled
 
 
@@ -55,11 +55,11 @@ class BatchLoss(Protocol):
     def at_each(self, thetas: Floats, accuracy: float) -> list[Iterate]:
         """One pass. It also anchors the blends, so that their weights are this accurate here."""
 
-    def hessians(self, thetas: Sequence[Floats], rough: bool = False) -> Iterator[Hessian]:
-        """Blends, which cost no pass. `rough` ones are cheaper still, for θ that lie close."""
+    def hessians(self, thetas: Sequence[Floats], accuracy: float) -> Iterator[Hessian]:
+        """Blends, which cost no pass. Neighbours share one if their weights are this close."""
 
-    def moves(self, step: Floats) -> Floats:
-        """The change in the linear predictor on a sample of the rows."""
+    def moves(self, steps: Floats) -> Floats:
+        """For each step, the change in the linear predictor on a sample of the rows."""
 
 
 @dataclass
@@ -70,9 +70,13 @@ class _Search:
     point: Iterate  # the best so far
     has_stepped: bool = False  # that point came from a step at this λ
     residual: float = np.inf
-    retreat: Floats | None = None  # the next θ to try, after a step that failed
+    trial: Floats | None = None  # the next θ to try
     done: bool = False
     failed: bool = False
+
+    @property
+    def is_live(self) -> bool:
+        return not (self.done or self.failed)
 
 
 class BatchSolver:
@@ -124,44 +128,43 @@ class BatchSolver:
         self, searches: list[_Search], tol: float, accuracy: float, is_coarse: bool = False
     ) -> bool:
         """Step and evaluate; False if no λ needed that."""
-        waiting = [search for search in searches if not (search.done or search.failed)]
-        self._guide, live, thetas, last = (np.inf, None), [], [], None
-        hessians = self._hessians([s.point for s in waiting if s.retreat is None], not is_coarse)
-        for search in waiting:
-            theta = search.retreat
-            if theta is None:
-                if (last := self._try_step(search, next(hessians), tol, last)) is None:
-                    search.failed = True
-                    continue
-                moves = np.abs(self._loss.moves(last - search.point.theta))
-                share = LONGEST_MOVE / max(moves.max(), LONGEST_MOVE)
-                theta = last if share == 1 else share * last + (1 - share) * search.point.theta
-                search.done = is_coarse and np.sqrt(np.mean(moves**2)) < NEAR
-            live.append(search)
-            thetas.append(theta)
-        if not live:
+        self._step_all(
+            [s for s in searches if s.is_live and s.trial is None], tol, accuracy, is_coarse
+        )
+        if not (live := [search for search in searches if search.trial is not None]):
             return False
-        points = self._loss.at_each(np.array(thetas), accuracy)
+        points = self._loss.at_each(np.array([search.trial for search in live]), accuracy)
         for search, point in zip(live, points, strict=True):
             self._judge(search, point, tol)
         return True
 
-    def _hessians(self, points: list[Iterate], rough: bool) -> Iterator[Hessian]:
-        """Neighbours that start from the same fit share theirs."""
-        runs = [list(run) for _, run in groupby(points, id)]
-        for run, hessian in zip(
-            runs, self._loss.hessians([run[0].theta for run in runs], rough), strict=True
-        ):
-            yield from [hessian] * len(run)
+    def _step_all(
+        self, searches: list[_Search], tol: float, accuracy: float, is_coarse: bool
+    ) -> None:
+        """Give each its next trial, or mark it as failed."""
+        self._guide, last, steps = (np.inf, None), None, []
+        hessians = self._loss.hessians([search.point.theta for search in searches], accuracy)
+        for search in searches:
+            last = self._try_step(search, next(hessians), tol, last)
+            search.failed = last is None
+            if last is not None:
+                steps.append((search, last))
+        if not steps:
+            return
+        every = self._loss.moves(np.array([theta - search.point.theta for search, theta in steps]))
+        for (search, theta), moves in zip(steps, np.abs(every), strict=True):
+            share = LONGEST_MOVE / max(moves.max(), LONGEST_MOVE)
+            search.trial = theta if share == 1 else share * theta + (1 - share) * search.point.theta
+            search.done = is_coarse and np.sqrt(np.mean(moves**2)) < NEAR
 
     def _judge(self, search: _Search, trial: Iterate, tol: float) -> None:
         before = self._objective(search.lam, search.point)
         bound = before + NO_WORSE * abs(before) + self._loss.traits.rounding
         if not (self._objective(search.lam, trial) <= bound and np.isfinite(trial.scores).all()):
-            search.retreat = (search.point.theta + trial.theta) / 2
+            search.trial = None if search.done else (search.point.theta + trial.theta) / 2
             return
         last, residual = search.residual, self._solver.residual(search.lam, trial)
-        search.point, search.residual, search.retreat = trial, residual, None
+        search.point, search.residual, search.trial = trial, residual, None
         search.has_stepped = True
         only_rounding = SLOW * last < residual and self._solver.as_gap(search.lam, residual) < min(
             tol, ROUNDING
@@ -193,8 +196,9 @@ class BatchSolver:
         part = None
         if isinstance(self._solver, SupportSolver):
             part = self._solver.kernel(work, model, lam).minimise(near[work.index])
-        elif lam > FRESH_FACTOR * self._guide[0] and self._guide[1] is not None:
-            part = chord(work, model, self._guide[1])
+        elif (guide := self._guide[1]) is not None and lam > FRESH_FACTOR * self._guide[0]:
+            is_small = np.count_nonzero(near) <= len(guide.index) + MOST_BORDERED
+            part = chord(work, model, guide) if is_small else None
         if part is None:
             self._guide = lam, (curvature := work.curvature(near[work.index], net, False))
             part = None if curvature is None else chord(work, model, curvature)

@@ -48,7 +48,7 @@ def small_data_count_as_tall(monkeypatch):
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2**15)
     monkeypatch.setattr(rows, "GRAM_ROWS", 500)
     monkeypatch.setattr(packed, "CHUNK_CELLS", 2**14)
-    monkeypatch.setattr("glfit._losses.blended.SKETCH_ROWS", 1000)
+    monkeypatch.setattr("glfit._losses.tall.SKETCH_ROWS", 1000)
 
 
 def plainly(monkeypatch, job):
@@ -60,10 +60,15 @@ def plainly(monkeypatch, job):
         return job()
 
 
+def same_dof(fast, slow):
+    errors = np.abs(fast.path.dof - slow.path.dof) / np.maximum(slow.path.dof, 1)
+    return errors.max() < batch_path.DOF_ERROR
+
+
 def agree(fast, slow):
     close(fast.path.lam, slow.path.lam, 1e-8)
     close(fast.path.deviance, slow.path.deviance, 1e-7)
-    assert np.abs(fast.path.dof - slow.path.dof).max() < batch_path.DOF_ERROR
+    assert same_dof(fast, slow)
     assert fast.converged and abs(fast.dof - slow.dof) < 1e-5
     close(fast.fittedvalues, slow.fittedvalues, 1e-6)
     close(fast.terms[["dof", "effect"]], slow.terms[["dof", "effect"]], 1e-5)
@@ -123,7 +128,7 @@ def test_every_lambda_is_optimal_and_has_the_dof_of_the_formula(width):
         H = (G := (X[:, on[groups]].T * mean * (1 - mean)) @ X[:, on[groups]] / n).copy()
         for b, (own, norm) in enumerate(zip(u, norms[on], strict=True)):
             H[k * b : k * b + k, k * b : k * b + k] += tau / norm * (np.eye(k) - np.outer(own, own))
-        assert abs(np.trace(np.linalg.solve(H, G)) - dof) < batch_path.DOF_ERROR
+        assert abs(np.trace(np.linalg.solve(H, G)) - dof) < batch_path.DOF_ERROR * max(dof, 1)
 
 
 def test_a_large_factor_without_a_penalty_is_the_glm():
@@ -162,7 +167,7 @@ def test_separation_is_reported_as_before(terms, monkeypatch):
 
     fast, slow = job(), plainly(monkeypatch, job)
     close(fast.path.deviance, slow.path.deviance, 1e-6)
-    assert np.abs(fast.path.dof - slow.path.dof).max() < batch_path.DOF_ERROR
+    assert same_dof(fast, slow)
 
 
 def test_a_penalty_that_is_not_convex_goes_one_lambda_at_a_time(monkeypatch):
@@ -194,7 +199,7 @@ def test_dask_takes_few_passes_and_folds_share_theirs(monkeypatch):
     res = glfit("yes ~ a + b + c + x", dd.from_pandas(d, 2), **options)
     assert len(passes) <= 25
     slow = plainly(monkeypatch, lambda: glfit("yes ~ a + b + c + x", d, **options))
-    assert np.abs(res.path.dof - slow.path.dof).max() < batch_path.DOF_ERROR
+    assert same_dof(res, slow)
     close(res.params, slow.params, 1e-6)
     passes.clear()
     assert np.isfinite(res.criterion("cv")).all() and len(passes) <= 25
@@ -248,7 +253,7 @@ def test_one_bar_covers_a_grid_that_grows(monkeypatch):
 def test_no_code_that_a_fold_runs_caches_under_a_lock():
     """It would wait for ever, in Python 3.11."""
     package = Path(design.__file__).parent.parent
-    for layer in ("_engine", "_families", "_design", "_path", "_selection"):
+    for layer in ("_families", "_design", "_losses", "_solvers", "_fitting"):
         for file in (package / layer).glob("*.py"):
             assert "functools import cached_property" not in file.read_text("utf-8"), file
 

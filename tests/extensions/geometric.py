@@ -8,7 +8,7 @@ from glfit._families.links import Log
 
 
 class Geometric(GlmFamily):
-    name, links = "geometric", (Log,)
+    name, links, statsmodels_name = "geometric", (Log,), "NegativeBinomial"
 
     def deviance(self, y, eta):
         mean = np.exp(eta)
