@@ -22,7 +22,7 @@ HERE = Path(__file__).parent
 GAP = 1e-6
 CAP, LOGISTIC_CAP = 40, 150  # seconds
 # adelie needs numpy < 2.
-ENVIRONMENTS = {"adelie": ["adelie"], "skglm": ["skglm", "celer"], "glum": ["glum"]}
+ENVIRONMENTS = {"adelie": ["adelie", "pandas"], "skglm": ["skglm", "celer"], "glum": ["glum"]}
 # Tolerances to try after the default, until the gap is reached.
 LADDERS = {"adelie": [1e-12, 1e-14, 1e-16], "skglm": [1e-6, 1e-8], "celer": [5e-7, 1e-8]}
 NAMES = [*workloads.SHAPES, "Tecator", "logistic tall", "logistic wide"]

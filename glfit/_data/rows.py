@@ -44,12 +44,16 @@ class Matrix(NamedTuple):
         d = self.dense.shape[1]
         if self.sparse is None:
             return np.asarray(self.dense @ coef)
-        return np.asarray(self.dense @ coef[:d]) + as_dense(self.sparse @ coef[d:])
+        out = as_dense(self.sparse @ coef[d:])
+        out += self.dense @ coef[:d]
+        return out
 
     def sparse_times(self, coef: Sparse) -> Sparse:
         """X coef as a sparse matrix, for a `coef` in rows that draws on few dense columns."""
         d = self.dense.shape[1]
         used = np.flatnonzero(np.diff(coef.indptr[: d + 1]))
+        if self.sparse is not None and not len(used):
+            return self.sparse @ coef[d:]
         out = sparse.csr_array(self.dense[:, used]) @ coef[used]
         return out if self.sparse is None else out + self.sparse @ coef[d:]
 

@@ -27,16 +27,23 @@ def each_cross_product(X: Matrix | Packed, weightings: Sequence[Floats]) -> Sums
         return Sums(Sums((strip,)) for strip in (X.products(weightings) if weightings else ()))
     out, buffer = [], None
     if X.sparse is not None and len(weightings):
-        left, by_row = sparse.csr_array(X.sparse.T), np.ascontiguousarray(X.dense)
+        by_row, thin = np.ascontiguousarray(X.dense), X.sparse.tocsr()
+        columns, starts = thin.indices, thin.indptr
+        counts, width = np.diff(starts), X.sparse.shape[1]
     for weights in weightings:
         scaled = X.dense
         if not (weights == 1).all():
             scaled = buffer = np.multiply(X.dense, np.sqrt(weights)[:, None], out=buffer)
         pieces = [scaled.T @ scaled]
         if X.sparse is not None:
-            entries = left.data * weights[left.indices], left.indices, left.indptr
-            weighted = sparse.csr_array(entries, shape=left.shape)
-            pieces += [weighted @ by_row, weighted @ X.sparse]
+            values = thin.data * weights.repeat(counts)
+            weighted = sparse.csc_array((values, columns, starts), shape=(width, len(counts)))
+            if counts.max(initial=0) > 1:
+                corner = weighted.tocsr() @ thin
+            else:  # one factor, whose block is diagonal
+                squares = np.bincount(columns, values * thin.data, width).astype(float)
+                corner = sparse.csr_array((squares, np.arange(width), np.arange(width + 1)))
+            pieces += [weighted @ by_row, corner]
         out.append(Sums(pieces))
     return Sums(out)
 

@@ -23,6 +23,11 @@ class Loadings(NamedTuple):
     def is_identity(self) -> bool:
         return self.intercept.shape == self.others.shape == (1, 1)
 
+    @property
+    def varying(self) -> int:
+        """The number of predictors that differ between rows. They come first."""
+        return np.count_nonzero(self.others.any(axis=1))
+
     def expansion(self, columns: int, intercept: bool) -> Sparse:
         """From θ to the coefficients of so many columns, for one predictor after another."""
         return self.expanded(sparse.eye_array(columns, format="csc"), intercept)

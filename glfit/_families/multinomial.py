@@ -18,8 +18,9 @@ from glfit._data.sums import Sample
 from glfit._data.types import Floats, Index
 from glfit._families.base import LOSS_ROUNDING, LossScale, ManyTerms
 from glfit._families.classes import ClassFamily
-from glfit._families.links import Logit, Writer
+from glfit._families.links import LARGEST_EXPONENT, Logit, Writer
 from glfit._families.loadings import Loadings
+from glfit._linalg.class_rows import ClassRows
 from glfit._linalg.row_hessian import RowWeights
 from glfit._runtime.caching import cached_property
 from glfit._runtime.errors import InputError, listing
@@ -69,6 +70,8 @@ class Multinomial(ClassFamily):
         return _residuals(y, p) * weights[:, None], _ByPairs(weights, p)
 
     def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
+        if not np.ptp(etas) < LARGEST_EXPONENT:
+            return super().many_terms(y, weights, etas, constants)
         odds = etas.reshape(len(y), len(self.labels), -1)
         observed = np.arange(len(y)), y.astype(int)
         odds -= odds[observed][:, None]
@@ -156,8 +159,8 @@ class _ByPairs(RowWeights):
 
     @cached_property
     def roots(self) -> Floats:
-        p, contrasts, m = self._p, self._contrasts, self.m
-        root = np.sqrt(p)[:, :, None] * (contrasts - (p @ contrasts)[:, None, :])
-        # Its columns are orthogonal to √p. The reflection that takes √p to an axis empties a row.
-        root = root[:, :m] - np.sqrt(p[:, :m, None]) * root[:, m:] / (1 + np.sqrt(p[:, m:, None]))
-        return root * np.sqrt(self.weights)[:, None, None]
+        p, contrasts = self._p, self._contrasts
+        return np.sqrt(p * self.weights[:, None])[:, :, None] * (contrasts - (p @ contrasts)[:, None])
+
+    def of_classes(self, Z: Floats) -> ClassRows:
+        return ClassRows(Z, self.roots, self.weights, self._p)

@@ -16,7 +16,7 @@ from glfit._data.sums import Sample
 from glfit._data.types import Floats
 from glfit._families.base import LOSS_ROUNDING, Classes, LossScale, ManyTerms
 from glfit._families.classes import ClassFamily
-from glfit._families.links import Logit, Writer
+from glfit._families.links import LARGEST_EXPONENT, Logit, Writer
 from glfit._families.loadings import Loadings
 from glfit._linalg.row_hessian import Border, RowWeights
 from glfit._runtime.errors import InputError, listing
@@ -68,10 +68,14 @@ class Ordinal(ClassFamily):
         return np.column_stack([down - up, _at_ends(y, eta, up + gap, -down - gap)])
 
     def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
+        if not max(etas.max(), -etas.min()) + np.abs(constants).max() < LARGEST_EXPONENT:
+            return super().many_terms(y, weights, etas, constants)
         k, edge = y.astype(int), np.full((1, etas.shape[1]), np.inf)
         cuts, members = np.vstack([-edge, constants, edge]), self.observed(y).T * weights
         widths, odds = np.diff(cuts, axis=0), np.exp(etas, out=etas)
-        up, down = np.exp(-cuts[1:])[k] * odds, np.exp(cuts[:-1])[k] / odds  # exp(-a), exp(b)
+        up, down = np.exp(-cuts[1:]).take(k, 0), np.exp(cuts[:-1]).take(k, 0)
+        up *= odds  # exp(-a)
+        down /= odds  # exp(b)
         against = up * down + up + down  # 1 / (expit(a) expit(-b)) - 1
         up /= 1 + up
         down /= 1 + down
@@ -79,7 +83,7 @@ class Ordinal(ClassFamily):
         deviance = 2 * (weights @ np.log1p(against) - (by_class * np.log(inside)).sum(axis=0))
         gaps = by_class / np.expm1(widths)
         pearson = (members @ against / inside + gaps).sum(axis=0)
-        wrong = ~(against < (2 * inside - 1)[k]).all(axis=0)
+        wrong = ~(against < (2 * inside - 1).take(k, 0)).all(axis=0)
         of_cuts = (members @ up + gaps)[:-1] - (members @ down + gaps)[1:]
         totals = np.vstack([deviance, pearson, wrong, of_cuts])
         return ManyTerms(np.subtract(down, up, out=etas), totals)

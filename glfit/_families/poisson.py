@@ -39,14 +39,16 @@ class Poisson(GlmFamily):
         return np.ones_like(eta), 0.0
 
     def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
-        mean, some = np.exp(etas), np.flatnonzero(y)
-        logs = (weights * y)[some] @ (np.log(y[some])[:, None] - etas[some])
-        score = np.subtract(y[:, None], mean, out=etas)
-        mean += TINY
-        np.divide(score, mean, out=mean)
-        mean *= score
-        deviance = np.maximum(2 * (logs - weights @ score), 0)
-        return ManyTerms(score, np.array([deviance, weights @ mean, np.ones(len(logs))]))
+        # Most counts are often 0. Then half the deviance and Pearson's square are both the mean.
+        some = np.flatnonzero(y)
+        counts, own = y[some, None], weights[some]
+        logs = np.log(counts) - etas.take(some, 0)
+        of_zeros = (weights * (y == 0)) @ np.exp(etas, out=etas)
+        rest = counts - (mean := etas.take(some, 0))
+        deviance = 2 * (of_zeros + (own * y[some]) @ logs - own @ rest)
+        pearson = of_zeros + own @ (rest * rest / (mean + TINY))
+        np.negative(etas, out=etas)[some] = rest
+        return ManyTerms(etas, np.array([np.maximum(deviance, 0), pearson, np.ones(len(pearson))]))
 
     def notes(self, rows: Table) -> Iterator[str]:
         return iter(()) if self.quasi else note_on_fractions(rows.y, rows.precisions)

@@ -67,9 +67,7 @@ def pays(problem: Problem) -> bool:
         return False
     if not problem.penalty.convex or problem.null_is_optimal:
         return False
-    tall = problem.design.raw.lazy or problem.n >= ROWS_PER_COLUMN * (
-        problem.width - problem.eliminated
-    )
+    tall = problem.design.raw.lazy or problem.n >= ROWS_PER_COLUMN * problem.width
     return tall and has_many_rows(problem.design) and loss.form.size <= LARGEST_HESSIAN
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from glfit._data.types import Floats, Mask
 from glfit._fitting import dispersion as rules
-from glfit._fitting.batch_path import pays
+from glfit._fitting.batch_path import has_many_rows
 from glfit._fitting.criteria import Scorer, lowest
 from glfit._fitting.dispersion import Dispersion
 from glfit._fitting.path import Path, PathBuilder
@@ -86,7 +86,8 @@ class Grid:
             return None
         if traits.constant_hessian or np.delete(start.theta, span).any():
             start = problem.start
-        fit = unpenalised(problem.loss, problem.groups, span, start, FULL_STEPS, pays(problem))
+        hurried = not traits.constant_hessian and has_many_rows(problem.design)
+        fit = unpenalised(problem.loss, problem.groups, span, start, FULL_STEPS, hurried)
         slow = traits.separable and fit.gap > CONVERGED_GAIN
         return replace(fit, diverged=fit.diverged or slow)
 

@@ -92,6 +92,10 @@ def lower_times(lower: Floats, b: Floats, transposed: bool = False) -> Floats:
         return b
     if b.ndim == 1:
         return blas.dtrmv(lower, b, lower=1, trans=transposed)
+    if b.shape[1] == 1:
+        return lower_times(lower, b[:, 0], transposed)[:, None]
+    if b.flags.c_contiguous:
+        return blas.dtrmm(1.0, lower, b.T, side=1, lower=1, trans_a=not transposed).T
     return blas.dtrmm(1.0, lower, b, lower=1, trans_a=transposed)
 
 
@@ -101,15 +105,8 @@ def root_solve(root: Floats, b: Floats) -> Floats:
 
 
 def invert(factor: Floats) -> Floats:
-    """factor⁻¹, in place. By halves, most of the work is products, which BLAS does faster."""
-    if len(factor) <= STRIP:
-        return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0] if factor.size else factor
-    first, last = slice(len(factor) // 2), slice(len(factor) // 2, None)
-    top, bottom = (invert(np.asfortranarray(factor[part, part])) for part in (first, last))
-    side = blas.dtrmm(-1.0, bottom, factor[last, first], lower=1)
-    factor[last, first] = blas.dtrmm(1.0, top, side, side=1, lower=1, overwrite_b=1)
-    factor[first, first], factor[last, last] = top, bottom
-    return factor
+    """factor⁻¹, in place."""
+    return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0] if factor.size else factor
 
 
 def column_squares(matrix: Floats) -> Floats:

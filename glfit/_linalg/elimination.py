@@ -132,9 +132,6 @@ class _ArrowSubmatrix(Submatrix):
     def times(self, x: Floats) -> Floats:
         return self.hessian.block_times(self.index, self.index, x)
 
-    def rows(self, at: Index) -> Floats:
-        return self.hessian.block(self.index[at], self.index)
-
     def factor(self, at: Index, penalty: PenaltyHessian, size: Floats) -> Inverse:
         arrow, index = self.hessian.arrow, self.index[at]
         if arrow.applies(index) or len(arrow.thin):

@@ -87,7 +87,9 @@ class Factored(NamedTuple):
             L, T = ([rows.sparse_times(matrix) for matrix in part] for part in (levels, thin))
             D = [rows.times(matrix) for matrix in dense]
             found = np.empty((len(rows.dense), predictors, predictors))
-            moved = [D[k] @ self.core[:d, :d] + T[k] @ self.core[d:, :d] for k in range(predictors)]
+            moved = [each @ self.core[:d, :d] for each in D]
+            if self.thin.nnz:
+                moved = [each + t @ self.core[d:, :d] for each, t in zip(moved, T, strict=True)]
             for a, b in combinations_with_replacement(range(predictors), 2):
                 total = np.einsum("ij,ij->i", moved[a], D[b])
                 total += (L[a] @ self.blocks).multiply(L[b]).sum(axis=1)

@@ -9,6 +9,7 @@ from scipy import sparse
 from glfit._data.types import Floats, Index
 
 SPARSE_PAYS_FROM = 20_000  # numbers in a matrix, below which setting up a sparse one costs more
+LARGE = 40  # coordinates, from which a group's block is faster as a slice than entry by entry
 
 
 class BlockEntries(NamedTuple):
@@ -50,5 +51,12 @@ class Groups:
 
     @cached_property
     def block_entries(self) -> BlockEntries:
-        partners, columns = self.pick(self.of)
-        return BlockEntries(partners.of, columns, self.of[columns], 1.0 * (partners.of == columns))
+        """Those of the groups that are not `large`."""
+        small = np.flatnonzero(self.sizes[self.of] < LARGE)
+        partners, columns = self.pick(self.of[small])
+        rows = small[partners.of]
+        return BlockEntries(rows, columns, self.of[columns], 1.0 * (rows == columns))
+
+    @cached_property
+    def large(self) -> list[int]:
+        return np.flatnonzero(self.sizes >= LARGE).tolist()

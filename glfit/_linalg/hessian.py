@@ -20,6 +20,7 @@ from glfit._runtime.caching import cached_property
 FEWEST_SEARCHED = 200  # columns that a search for independent ones takes at a time
 PRIMAL_UP_TO = 2  # columns per row at which the n x n factor becomes the cheaper one
 GRAM_UP_TO = 3  # columns per row up to which the Gram matrix of a working set is kept
+ONCE_UP_TO = 1.3  # the same, if it would serve one λ alone
 
 
 def check_active_set(rows: int, columns: int) -> None:
@@ -30,6 +31,7 @@ class Hessian(ABC):
     """G, which is coordinates x coordinates and need never be formed whole."""
 
     rows: float = np.inf  # the n of G = X'X, or inf where X is not at hand
+    is_constant = False  # it is that of every θ, as in least squares
 
     @abstractmethod
     def block(self, left: Index, right: Index) -> Floats:
@@ -60,8 +62,8 @@ class Hessian(ABC):
 
     def submatrix(self, index: Index, smaller: "Submatrix | None" = None) -> "Submatrix":
         """G[index, index]. A `smaller` one, on the first of these coordinates, may save work."""
-        if len(index) > GRAM_UP_TO * self.rows:
-            return _Columns(self, index)
+        if len(index) > (GRAM_UP_TO if self.is_constant else ONCE_UP_TO) * self.rows:
+            return _Columns(self, index, smaller)
         check_active_set(len(index), len(index))
         if not isinstance(smaller, _Gram) or not (old := len(smaller.index)):
             return _Gram(self, index, np.ascontiguousarray(self.block(index, index).T))
@@ -123,10 +125,6 @@ class Submatrix(ABC):
     def times(self, x: Floats) -> Floats:
         """G x."""
 
-    @abstractmethod
-    def rows(self, at: Index) -> Floats:
-        """G[at, :]."""
-
     @cached_property
     def _columns(self) -> Floats:
         return self.hessian.columns(self.index)
@@ -159,19 +157,27 @@ class Submatrix(ABC):
 class _Columns(Submatrix):
     """G as X, where the rows are far fewer than the coordinates."""
 
+    def __init__(self, hessian: Hessian, index: Index, smaller: Submatrix | None) -> None:
+        super().__init__(hessian, index)
+        if isinstance(smaller, _Columns):
+            new = hessian.columns(index[len(smaller.index) :])
+            self._columns = np.vstack([smaller._columns.T, new.T]).T
+
     def diagonal(self) -> Floats:
         return algebra.column_squares(self._columns)
 
     def times(self, x: Floats) -> Floats:
         return algebra.times(self._columns.T, algebra.times(self._columns, x))
 
-    def rows(self, at: Index) -> Floats:
-        return algebra.times(self._columns.T, self._columns.T[at].T).T
+    def pushed(self, groups: Groups, at: Index, x: Floats) -> Floats:
+        return algebra.times(self._columns.T, self.folded(groups, at, x))
 
     def pair(self, groups: Groups, at: Index, x: Floats) -> Floats:
         return algebra.gram_of(self.folded(groups, at, x))
 
     def invert(self, at: Index, penalty: PenaltyHessian, size: Floats) -> Inverse:
+        if len(at) <= self.hessian.rows:
+            return self.factor(at, penalty, size)
         return WoodburyInverse(self._columns.T[at].T, at, penalty, size)
 
 
@@ -187,9 +193,6 @@ class _Gram(Submatrix):
 
     def times(self, x: Floats) -> Floats:
         return blas.dsymv(1.0, self.gram.T, x)
-
-    def rows(self, at: Index) -> Floats:
-        return self.gram.take(at, 0)
 
     def pushed(self, groups: Groups, at: Index, x: Floats) -> Floats:
         return groups.fold(self.gram.take(at, 0).T, x)

@@ -47,8 +47,14 @@ class PenaltyHessian(NamedTuple):
     ridge: Floats  # by group
 
     def add_to(self, matrix: Floats) -> None:
-        i, j, of, same = self.groups.block_entries
-        matrix[i, j] += self.tangential[of] * (same - self.u[i] * self.u[j]) + self.ridge[of] * same
+        groups, u, tangential, ridge = self
+        i, j, of, same = groups.block_entries
+        matrix[i, j] += tangential[of] * (same - u[i] * u[j]) + ridge[of] * same
+        for b in groups.large:
+            part = slice(groups.starts[b], groups.starts[b] + groups.sizes[b])
+            block = np.outer(-tangential[b] * u[part], u[part])
+            np.fill_diagonal(block, tangential[b] * (1 - u[part] ** 2) + ridge[b])
+            matrix.T[part, part] += block
 
 
 class Products(Protocol):
@@ -187,26 +193,31 @@ class WoodburyInverse(Inverse):
 
     def __init__(self, X: Floats, at: Index, penalty: PenaltyHessian, size: Floats) -> None:
         super().__init__(at, penalty, size)
-        self._X = X
-        self._factor()
-
-    def _factor(self) -> None:
-        groups, u, tangential, ridge = self.penalty
+        self._X, (groups, u, tangential, ridge) = X, penalty
         stiffness = tangential + ridge
         self._v = 1 / np.where(stiffness > 0, stiffness, np.inf)
         self._radial = np.flatnonzero((groups.norms(u) > 0) & ((tangential > 0) | (ridge == 0)))
-        M = self._outer(self._v[groups.of])
-        M[np.diag_indices(len(M))] += 1
-        self._root = algebra.invert(algebra.cholesky(M))
-        self._Z = algebra.lower_times(self._root, self._directions()[:, self._radial])
+        self._log_M = self._factor(self._v[groups.of])
+        self._Z = self._whiten(self._directions().take(self._radial, 1))
         self._slack = (ridge * stiffness / np.where(tangential > 0, tangential, 1))[self._radial]
         self._small = algebra.invert(
             algebra.cholesky(algebra.gram_of(self._Z) + np.diag(self._slack))
         )
 
-    def _outer(self, v: Floats) -> Floats:
-        """X V X', or its lower triangle."""
-        return blas.dsyrk(1.0, self._X * np.sqrt(v), lower=1)
+    def _factor(self, v: Floats) -> float:
+        """Factor M, and return its log determinant."""
+        M = blas.dsyrk(1.0, self._X * np.sqrt(v), lower=1)
+        M[np.diag_indices(len(M))] += 1
+        self._root = algebra.invert(algebra.cholesky(M))
+        return -algebra.log_determinant(self._root)
+
+    def _whiten(self, f: Floats) -> Floats:
+        """R f, for some R with R'R = M⁻¹ on the range of X."""
+        return algebra.lower_times(self._root, f)
+
+    def _whiten_back(self, white: Floats) -> Floats:
+        """R' white, for a result of `_whiten`."""
+        return algebra.lower_times(self._root, white, True)
 
     def _times(self, x: Floats) -> Floats:
         return algebra.times(self._X, x)
@@ -220,7 +231,7 @@ class WoodburyInverse(Inverse):
 
     def _kept(self) -> Floats:
         """By coordinate: the squared length of its whitened column, off the groups' directions."""
-        white = algebra.lower_times(self._root, self._X)
+        white = self._whiten(self._X)
         return algebra.column_squares(white) - algebra.column_squares(algebra.times(self._Q, white))
 
     @cached_property
@@ -231,20 +242,20 @@ class WoodburyInverse(Inverse):
         groups, u, v = self.penalty.groups, self.penalty.u, self._v[self.penalty.groups.of]
         if b.ndim == 2:
             u, v = u[:, None], v[:, None]
-        f = algebra.lower_times(self._root, self._times(v * b))
+        f = self._whiten(self._times(v * b))
         a = np.zeros((groups.count, *b.shape[1:]))
         pull = groups.sums(u * b)[self._radial] - algebra.times(self._Z.T, f)
         a[self._radial] = algebra.root_solve(self._small, pull)
-        f = algebra.lower_times(self._root, f + algebra.times(self._Z, a[self._radial]), True)
+        f = self._whiten_back(f + algebra.times(self._Z, a[self._radial]))
         return v * (b - self._scores(f)) + u * a[groups.of]
 
     @property
     def log_determinant(self) -> float:
         ridges = self.penalty.groups.sizes @ np.log(np.where(self._v > 0, self._v, 1))
-        return -float(ridges + sum(map(algebra.log_determinant, (self._root, self._small))))
+        return float(self._log_M - ridges - algebra.log_determinant(self._small))
 
     def schur_complement(self, G: Products, groups: Groups, at: Index, x: Floats) -> Floats:
-        white = algebra.lower_times(self._root, G.folded(groups, at, x))
+        white = self._whiten(G.folded(groups, at, x))
         return algebra.gram_of(white) - algebra.gram_of(algebra.times(self._Q, white))
 
     def measure(self, with_dof: bool = True) -> Measures:

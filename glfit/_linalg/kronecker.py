@@ -103,11 +103,6 @@ class _SharedGram(Submatrix):
     def times(self, x: Floats) -> Floats:
         return _each(self._gram, x)
 
-    def rows(self, at: Index) -> Floats:
-        out = np.zeros((len(at), len(self._gram), self._m))
-        out[np.arange(len(at)), :, at % self._m] = self._gram[at // self._m]
-        return out.reshape(len(at), -1)
-
     def invert(self, at: Index, penalty: PenaltyHessian, size: Floats) -> Inverse:
         if (columns := alike_columns(at, self._m, penalty)) is None:
             return self.factor(at, penalty, size)

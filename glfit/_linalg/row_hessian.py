@@ -14,9 +14,9 @@ from scipy import sparse
 from glfit._data.rows import as_dense
 from glfit._data.types import TINY, Floats, Index, Sparse
 from glfit._linalg import algebra
+from glfit._linalg.class_rows import ClassRows, ClassSubmatrix
 from glfit._linalg.hessian import Hessian, Submatrix, check_active_set
 from glfit._linalg.kronecker import spread, whole_columns
-from glfit._linalg.row_roots import RootsSubmatrix, RowRoots
 from glfit._runtime import limits
 from glfit._runtime.caching import cached_property
 
@@ -60,8 +60,12 @@ class RowWeights:
 
     @cached_property
     def roots(self) -> Floats:
-        """Rows x m x m: the L_i with L_i'L_i = W_i."""
+        """Some L_i with L_i'L_i = W_i, each with m columns."""
         return np.sqrt(self.weights)[:, None, None]
+
+    def of_classes(self, Z: Floats) -> ClassRows | None:
+        """G's root on the columns Z, if the W_i are those of several classes."""
+        return None
 
 
 def mixed(grams: list[Floats], mixing: Floats | None) -> Floats:
@@ -120,9 +124,9 @@ class HeldRows:
 class RowHessian(Hessian):
     """G with X held as a `HeldRows`. It leaves out any border."""
 
-    def __init__(self, product: HeldRows, weights: RowWeights) -> None:
+    def __init__(self, product: HeldRows, weights: RowWeights, is_constant: bool = False) -> None:
         self.product, self.weights, self._m = product, weights, weights.m
-        self.rows = product.matrix.shape[0] * weights.m
+        self.rows, self.is_constant = product.matrix.shape[0] * weights.m, is_constant
 
     def block(self, left: Index, right: Index) -> Floats:
         if not len(left) * len(right):
@@ -160,15 +164,14 @@ class RowHessian(Hessian):
         roots = self.weights.roots.transpose(2, 0, 1)
         roots = roots if len(roots) == 1 else roots[index % self._m]
         out = roots * self.product.columns(index // self._m).T[:, :, None]
-        return out.reshape(len(index), int(self.rows)).T
+        return out.reshape(len(index), out.shape[1] * out.shape[2]).T
 
     def submatrix(self, index: Index, smaller: Submatrix | None = None) -> Submatrix:
         columns = whole_columns(index, self._m) if self._m > 1 and len(index) > self.rows else None
-        if columns is None:
+        if columns is None or (X := self.weights.of_classes(self.product.columns(columns))) is None:
             return super().submatrix(index, smaller)
-        check_active_set(int(self.rows), int(self.rows))
-        X = RowRoots(self.product.columns(columns), self.weights.roots)
-        return RootsSubmatrix(self, index, X)
+        check_active_set(2 * X.p.size, len(X.p))
+        return ClassSubmatrix(self, index, X)
 
 
 class BorderedHessian(Hessian):

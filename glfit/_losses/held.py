@@ -38,7 +38,7 @@ class HeldLoss(Loss):
         expansion = None if loadings.is_identity else loadings.expansion(count, data.intercept)
         self._expansion = _Expansion(family, expansion)
         self._column_of = loadings.column_of(count, data.intercept)
-        self._plain = RowHessian(self._product, RowWeights(self._chunk.weights))
+        self._plain = RowHessian(self._product, RowWeights(self._chunk.weights), True)
         self._constant: Hessian = self._plain
         if family.noise_correlation is not None:
             self._constant = KroneckerHessian(self._plain, np.eye(family.dimension))

@@ -46,30 +46,29 @@ class PassLoss(TallLoss):
         cheap = data.basis.shape[0] * family.predictors**2 < CHEAP_HESSIAN_BELOW
         cheap = not family.constant_hessian and (cheap or data.sample.rows.lazy)
         super().__init__(family, data, cheap)
-        self.weight = data.sample.moments.weight
+        self.weight, self._transposed = data.sample.moments.weight, self.basis.T
 
     def total(self, work: Callable[[Chunk], Any], weightings: int = 1) -> Any:
         cells = self.family.predictors**2 * max(weightings, 1)
         return self.data.sample.merged.total(partial(_in_pieces, cells, work))
 
     def at(self, theta: Floats) -> Iterate:
-        eager, hessian = self.traits.hessian_is_cheap, self.hessian(theta)
+        eager = self.traits.hessian_is_cheap
         if eager:
             self.check_size()
-        sums, scores, grams = self.total(partial(_pass, self.family, self.basis @ theta, eager))
         with np.errstate(all="ignore"):
-            if eager:
-                hessian.entries = self.form.entries(grams) / self.weight
-            scores = self.basis.T @ scores.T.ravel() / self.weight
-            return Iterate.of(theta, scores, hessian, sums, self.weight)
+            (point,), entries = self.at_each([theta], [Weighting(theta)] * eager, None)
+        if eager:
+            vars(point.hessian)["entries"] = entries[0]
+        return point
 
     def at_each(
         self, thetas: Sequence[Floats], weightings: Sequence[Weighting], unit: Floats | None
     ) -> tuple[list[Iterate], list[Floats]]:
         weighs = [self.row_weights(*weighting) for weighting in weightings]
-        work = partial(_pass_at_each, self.family, self.coefficients(thetas), weighs, unit)
+        work = partial(_pass, self.family, self.coefficients(thetas), weighs, unit)
         totals, scores, grams = self.total(work, len(weighs))
-        scores = (self.basis.T @ scores.reshape(self.basis.shape[0], len(thetas))).T / self.weight
+        scores = (self._transposed @ scores.reshape(self.basis.shape[0], len(thetas))).T / self.weight
         points = [
             Iterate.of(theta, score, self.hessian(theta), sums, self.weight)
             for theta, score, sums in zip(thetas, scores, totals.T, strict=True)
@@ -130,22 +129,11 @@ def _in_pieces(cells: int, work: Callable[[Chunk], Any], chunk: Chunk) -> Any:
     return reduce(operator.add, map(work, pieces))
 
 
-def _pass(family: RowFamily, coef: Floats, with_hessian: bool, chunk: Chunk) -> Sums:
-    X, y, weights, *_ = chunk
-    with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
-        eta = family.linear(chunk, coef)
-        sums = family.totals(y, weights, eta)
-        if not with_hessian:
-            return Sums((sums, X.scores((family.scores(y, eta).T * weights).T), 0))
-        scores, curvatures = family.derivatives(y, eta, weights)
-        return Sums((sums, X.scores(scores), Grams.of(X, curvatures)))
-
-
-def _pass_at_each(
+def _pass(
     family: RowFamily, coefs: Floats, weighs: list[Weigh], unit: Floats | None, chunk: Chunk
 ) -> Sums:
     """Totals (3 x points), scores in the shape of `coefs`, and a product for each weighting."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # a trial step may overflow; its loss is then not finite
         grams = Grams.each(chunk.X, [weigh(chunk) for weigh in weighs], unit)
         if not coefs.size:
             return Sums((np.zeros((3, 0)), coefs, grams))
@@ -153,26 +141,27 @@ def _pass_at_each(
 
 
 def _scores_at_each(family: RowFamily, coefs: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
-    varying = int(family.loadings.others.any(axis=1).sum())
-    joined, constants, n = np.hstack([*coefs[:varying]]), coefs[varying:, 0], len(chunk.y)
+    varying, n = family.loadings.varying, len(chunk.y)
+    joined, constants = coefs[:varying].swapaxes(0, 1).reshape(coefs.shape[1], -1), coefs[varying:, 0]
     totals, scores = np.zeros((3 + len(constants), coefs.shape[2])), np.zeros(joined.shape)
     size = max(BLOCK_CELLS // joined.shape[1], ROWS_PER_COLUMN * len(joined))
     step = max(1, CACHED_CELLS // joined.shape[1])
     for first in range(0, n, size):
         block = chunk if n <= size else chunk.take(slice(first, first + size))
         values = np.ascontiguousarray(block.X.times(joined))
+        has_offset, has_weights = block.offset.any(), (block.weights != 1).any()
         for start in range(0, len(values), step):
             rows = slice(start, start + step)
             etas, weights = values[rows], block.weights[rows]
-            if block.offset[rows].any():
+            if has_offset:
                 etas += block.offset[rows, None]
             score, sums = family.many_terms(block.y[rows], weights, etas, constants)
             totals += sums
-            if score is not etas or (weights != 1).any():
+            if score is not etas or has_weights:
                 np.multiply(score, weights[:, None], out=etas)
         scores += block.X.scores(values)
     out = np.zeros(coefs.shape)
-    out[:varying], out[varying:, 0] = np.hsplit(scores, varying), totals[3:]
+    out[:varying], out[varying:, 0] = scores.reshape(len(scores), varying, -1).swapaxes(0, 1), totals[3:]
     return totals[:3], out
 
 

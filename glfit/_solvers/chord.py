@@ -6,7 +6,7 @@ group's entry or exit. The Newton step in z is (Id + t Λ) H⁻¹ times the resi
 
 With t_b = u_b'H⁻¹u_b, the scale on which the group moves, that matrix changes little from one λ to
 the next, so the old factor of H serves. Anderson mixing makes up the rest. A group that enters
-borders the old factor.
+borders the old factor, by its direction alone: across that, the penalty outweighs all else.
 """
 
 from collections.abc import Callable
@@ -115,28 +115,24 @@ def _widen(
 ) -> tuple[_Guide, Floats] | None:
     """The guide bordered by the entering groups, and their z at the point of entry."""
     groups, index = work.groups.pick(entering)
-    if groups.count > MAX_ENTERING or not work.can_border(index):
+    if groups.count > MAX_ENTERING:
         return None
     tau, rho = model.tau[entering], model.rho[entering]
     strength = groups.norms(scores[index])
     u = scores[index] / strength[groups.of]
-    rows = work.G.rows(index)
-    cross = rows.take(guide.index, 1).T
+    pushed = work.G.pushed(groups, index, u)
+    cross = pushed[guide.index]
     coupling = guide.solve(cross)
-    schur = rows[:, index] - algebra.times(cross.T, coupling)
-    stiffness = groups.sums(u * groups.fold(schur, u)[np.arange(len(u)), groups.of]) + rho
-    if (stiffness * SINGULAR < work.size[entering]).any():
-        return None
-    penalty = PenaltyHessian(
-        groups, u, stiffness * np.minimum(tau / (strength - tau), MOST_BENT), rho
-    )
-    penalty.add_to(schur)
+    schur = groups.fold(pushed[index].T, u) - algebra.times(cross.T, coupling) + np.diag(rho)
+    stiffness = schur.diagonal()
     factor, failed = lapack.dpotrf(schur, lower=1)
-    if failed:
+    if failed or (stiffness * SINGULAR < work.size[entering]).any():
         return None
+    tangential = stiffness * np.minimum(tau / (strength - tau), MOST_BENT)
+    penalty, across = PenaltyHessian(groups, u, tangential, rho), 1 / (tangential + stiffness)
     old = guide.penalty
     wider = _Guide(
-        partial(_solve_bordered, guide.solve, coupling, factor),
+        partial(_solve_bordered, guide.solve, coupling, factor, penalty, across[groups.of]),
         np.concatenate([guide.active, entering]),
         np.concatenate([guide.index, index]),
         PenaltyHessian(
@@ -149,8 +145,15 @@ def _widen(
 
 
 def _solve_bordered(
-    inner: Callable[[Floats], Floats], coupling: Floats, factor: Floats, b: Floats
+    inner: Callable[[Floats], Floats],
+    coupling: Floats,
+    factor: Floats,
+    entering: PenaltyHessian,
+    across: Floats,
+    b: Floats,
 ) -> Floats:
-    top, bottom = b[: len(coupling)], b[len(coupling) :]
-    new = algebra.solve(factor, bottom - coupling.T @ top)
-    return np.concatenate([inner(top) - coupling @ new, new])
+    top, bottom, (groups, u, *_) = b[: len(coupling)], b[len(coupling) :], entering
+    along = groups.sums((bottom.T * u).T)
+    new = algebra.solve(factor, along - coupling.T @ top)
+    rest = across * bottom.T + u * (new[groups.of].T - across * along[groups.of].T)
+    return np.concatenate([inner(top) - coupling @ new, rest.T])

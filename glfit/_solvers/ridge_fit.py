@@ -93,7 +93,7 @@ def minimise(
     traits, index = loss.traits, ridge.coordinates
     reference, may_diverge = max(reference, traits.rounding, TINY), traits.separable
     may_diverge &= not ridge.weights.all()
-    point, hessian, last_gain, gain, length = start, None, np.inf, np.inf, np.inf
+    point, hessian, last_gain, gain, length = start, None, np.inf, 1.0, np.inf
     for _ in range(steps):
         # While the gain falls fast, the old Hessian does nearly as well as a new one.
         keep = hurried and hessian is not None and gain < FAST * last_gain

@@ -57,10 +57,6 @@ class WorkingSet:
         # G's mean diagonal, by group.
         self.size = np.maximum(self.groups.sums(self.G.diagonal()) / self.groups.sizes, TINY)
 
-    def can_border(self, at: Index) -> bool:
-        """Whether these coordinates are few enough to be added to a factor of H."""
-        return len(at) <= self.hessian.rows and not self.hessian.eliminated(self.index[at]).any()
-
     def pick(self, chosen: Index) -> tuple[Groups, Index]:
         """`groups.pick`, remembered since the same groups stay active for many λ."""
         key = chosen.tobytes()
