@@ -285,7 +285,9 @@ class Table:
 
     def slices(self) -> list[slice]:
         size = self._chunk_rows if self.packing is None else self.packing.chunk_rows
-        return [slice(start, min(start + size, self.n)) for start in range(0, self.n, size)]
+        count = -(-self.n // size)
+        count += count > 1 and count % 2  # so that two threads get equal shares
+        return [slice(k * self.n // count, (k + 1) * self.n // count) for k in range(count)]
 
     def _built(self, rows: slice) -> Chunk:
         """A chunk of a pass. A packed one is made in pieces, since it has more rows."""
@@ -309,7 +311,7 @@ class Table:
         def work(k: int) -> T:
             return function(self._built(slices[k]) if self.held is None else self.held[k])
 
-        workers = 1 if len(slices) < 3 else min(workers or threads.allowed(), MOST_WORKERS)
+        workers = 1 if len(slices) < 2 else min(workers or threads.allowed(), MOST_WORKERS)
         values = (
             map(work, range(len(slices))) if workers == 1 else _spread(work, len(slices), workers)
         )

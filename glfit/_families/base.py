@@ -347,6 +347,10 @@ class RowFamily(Family):
     def derivatives(self, y: Floats, eta: Floats, weights: Floats) -> tuple[Floats, RowWeights]:
         """Both, times the weights. The second are in the m coordinates of a column."""
 
+    def row_weights(self, y: Floats, eta: Floats, weights: Floats) -> RowWeights:
+        """The second of those alone."""
+        return self.derivatives(y, eta, weights)[1]
+
     @abstractmethod
     def variance(self, eta: Floats) -> Floats:
         """In the shape of `mean`: what the square of a Pearson residual is divided by."""

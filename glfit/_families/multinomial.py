@@ -160,7 +160,9 @@ class _ByPairs(RowWeights):
     @cached_property
     def roots(self) -> Floats:
         p, contrasts = self._p, self._contrasts
-        return np.sqrt(p * self.weights[:, None])[:, :, None] * (contrasts - (p @ contrasts)[:, None])
+        return np.sqrt(p * self.weights[:, None])[:, :, None] * (
+            contrasts - (p @ contrasts)[:, None]
+        )
 
     def of_classes(self, Z: Floats) -> ClassRows:
         return ClassRows(Z, self.roots, self.weights, self._p)

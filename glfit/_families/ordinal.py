@@ -98,7 +98,17 @@ class Ordinal(ClassFamily):
         return out
 
     def derivatives(self, y: Floats, eta: Floats, weights: Floats) -> tuple[Floats, RowWeights]:
-        return self.scores(y, eta) * weights[:, None], _row_weights(y, eta, weights)
+        return self.scores(y, eta) * weights[:, None], self.row_weights(y, eta, weights)
+
+    def row_weights(self, y: Floats, eta: Floats, weights: Floats) -> RowWeights:
+        """The weighted second derivatives in η, bordered by those in the thresholds."""
+        a, b = _ends(y, eta)
+        upper, lower, count = weights * _density(a), weights * _density(b), eta.shape[1]
+        cross = -_at_ends(y, eta, upper, lower)
+        gaps = np.bincount(y.astype(int), weights * _gap_curvature(a, b), count)[1:-1]
+        steps = np.diff(np.eye(count - 1), axis=0)
+        corner = steps.T * gaps @ steps - np.diag(cross.sum(axis=0))
+        return RowWeights(upper + lower, Border(cross, corner))
 
     def mean_slopes(self, eta: Floats) -> Floats:
         density, k = _density(_cuts(eta)), np.arange(1, eta.shape[1])
@@ -157,19 +167,9 @@ def _at_ends(y: Floats, eta: Floats, upper: Floats | float, lower: Floats | floa
 
 
 def _density(x: Floats) -> Floats:
-    return special.expit(x) * special.expit(-x)
+    odds = np.exp(-np.abs(x))
+    return odds / (1 + odds) ** 2
 
 
 def _gap_curvature(a: Floats, b: Floats) -> Floats:
     return np.exp(b - a) / np.expm1(b - a) ** 2
-
-
-def _row_weights(y: Floats, eta: Floats, weights: Floats) -> RowWeights:
-    """The weighted second derivatives in η, bordered by those in the thresholds."""
-    a, b = _ends(y, eta)
-    upper, lower, count = weights * _density(a), weights * _density(b), eta.shape[1]
-    cross = -_at_ends(y, eta, upper, lower)
-    gaps = np.bincount(y.astype(int), weights * _gap_curvature(a, b), count)[1:-1]
-    steps = np.diff(np.eye(count - 1), axis=0)
-    corner = steps.T * gaps @ steps - np.diag(cross.sum(axis=0))
-    return RowWeights(upper + lower, Border(cross, corner))

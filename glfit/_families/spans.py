@@ -22,6 +22,7 @@ from scipy.linalg import lapack
 from glfit._data.types import Floats, Index, Mask
 
 ONE_SCALE = 200  # logarithms within this range share a scale, and even their squares are safe
+CACHED_CELLS = 2**14
 PERIOD, FEWEST_PERIODS = 32, 16  # times in one; and periods from which they pay
 
 
@@ -87,6 +88,19 @@ class Spans:
         return Presence(tops, periods, into, band, out)
 
 
+def _cumsum(x: Floats) -> Floats:
+    """Down the rows. NumPy goes column by column, which is slow once they leave the cache."""
+    size = CACHED_CELLS // max(x[:1].size, 1) + 1
+    if x.ndim == 1 or len(x) <= size:
+        return np.cumsum(x, axis=0)
+    out = np.empty(x.shape)
+    for start in range(0, len(x), size):
+        np.cumsum(x[start : start + size], axis=0, out=(part := out[start : start + size]))
+        if start:
+            part += out[start - 1]
+    return out
+
+
 def _band(kept: Floats) -> Floats:
     """The sums s[j + 1] = kept[j] s[j] + x[j + 1] solve a triangular system with this band."""
     band = np.ones((2, len(kept) + 1), order="F")
@@ -140,5 +154,5 @@ class Presence:
 
     def _running(self, x: Floats, step: int) -> Floats:
         if self.band is None or not x.size:
-            return np.cumsum(x[::step], axis=0)[::step]
+            return _cumsum(x[::step])[::step]
         return lapack.dtbtrs(self.band, x, "L", "N" if step > 0 else "T", "U")[0]

@@ -80,7 +80,12 @@ class BatchPath:
         self._loss = BlendedLoss(problem.loss, problem.null.point)
 
     def solve(
-        self, lambdas: Floats, start: Iterate, tol: float, report: Callable[[float], None]
+        self,
+        lambdas: Floats,
+        top: float,
+        start: Iterate,
+        tol: float,
+        report: Callable[[float], None],
     ) -> list[Solution | None]:
         """None marks a λ that is left to the ordinary solver."""
         found: list[Solution | None] = [None] * len(lambdas)
@@ -88,8 +93,8 @@ class BatchPath:
         if len(inner):
             if self._loss.anchors.room < REFILL:
                 self._loss.anchors.clear()
-            solved = BatchSolver(self._loss, self._solver).solve(lambdas[inner], start, tol, report)
-            found[inner[0] : inner[-1] + 1] = solved
+            solver, top = BatchSolver(self._loss, self._solver), min(top, self._solver.lam_max)
+            found[inner[0] : inner[-1] + 1] = solver.solve(lambdas[inner], top, start, tol, report)
         return found
 
     def with_dof(self, solved: list[Solution | None]) -> Iterator[Found | None]:

@@ -1,7 +1,6 @@
 """One point on a fitted path, and the ways to move along the path."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +15,7 @@ from glfit._fitting.predictor import Predictor
 from glfit._fitting.risk_estimates import estimator
 from glfit._fitting.training import TrainingData
 from glfit._formula.encode.formula import Formula
+from glfit._runtime.caching import cached_property
 from glfit._runtime.errors import ConvergenceWarning, InputError, warn
 
 SAME_LAMBDA = 1e-14  # the relative difference that printing and reading a λ may leave

@@ -1,7 +1,6 @@
 """Everything about a fitted path that needs no rows. This is what a stored model holds."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from glfit._fitting.dispersion import Dispersion
 from glfit._formula.encode.formula import Encoder
 from glfit._linalg.groups import Groups
 from glfit._penalties import Penalty
+from glfit._runtime.caching import cached_property
 from glfit._terms import Layout, Metric
 
 

@@ -36,8 +36,9 @@ class Follower:
         ahead = 0.0  # the share of the work that the batch has done
         if len(lambdas) >= batch_path.FEWEST_LAMBDAS and batch_path.pays(self.problem):
             self._batch, ahead = self._batch or BatchPath(self.problem), SOLVING
-            start = self._last[1]
-            solved = self._batch.solve(lambdas, start, tol, lambda share: report(SOLVING * share))
+            solved = self._batch.solve(
+                lambdas, *self._last, tol, lambda done: report(SOLVING * done)
+            )
             shortcuts = self._batch.with_dof(solved) if with_dof else map(Found.plain, solved)
         for k, (lam, found) in enumerate(zip(lambdas.tolist(), shortcuts, strict=True), 1):
             if found is None:

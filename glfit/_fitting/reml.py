@@ -16,7 +16,6 @@ level, and is allowed for there. For a curve it is left out, as in Fellner and S
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from glfit._linalg.groups import Groups
 from glfit._linalg.hessian import Hessian
 from glfit._linalg.inverses import Inverse
 from glfit._losses.base import Iterate
+from glfit._runtime.caching import cached_property
 from glfit._solvers.ridge_fit import CONVERGED_GAIN, Ridge, minimise
 
 MAX_ROUNDS, MAX_STEPS = 100, 60  # of REML, and of Newton's method for θ in each

@@ -122,7 +122,9 @@ class _ClassInverse(WoodburyInverse):
     def _whiten(self, f: Floats) -> Floats:
         white = self._by_class(f, False)
         along = np.einsum("ci,cik->ik", self._root_p, self._by_class(white, True))
-        white -= self._by_class(self._root_p[..., None] * algebra.root_solve(self._root, along), False)
+        white -= self._by_class(
+            self._root_p[..., None] * algebra.root_solve(self._root, along), False
+        )
         return white.reshape(f.shape)
 
     def _whiten_back(self, white: Floats) -> Floats:
@@ -141,7 +143,9 @@ class _ClassInverse(WoodburyInverse):
         """Each column's share is spread evenly over its coordinates."""
         X, directions = self._active, self._by_class(self._Q.T, True) * self._root_p[..., None]
         shifts = [algebra.lower_times(self._root, part) for part in self._parts]
-        left = sum(self._parts) - algebra.gram_of(np.hstack([*(s.T for s in shifts), *directions]).T)
+        left = sum(self._parts) - algebra.gram_of(
+            np.hstack([*(s.T for s in shifts), *directions]).T
+        )
         left *= np.sqrt(X.weights) * np.sqrt(X.weights)[:, None]
         # A quadratic form needs only one triangle of its matrix.
         left[np.diag_indices(len(left))] /= 2

@@ -17,6 +17,7 @@ MOST_BLENDED, BLENDED_NUMBERS = 16, 1.2e7  # Hessians at once, and the numbers i
 WELL_CONDITIONED = 1e-3  # the least eigenvalue of the correlations that allows single precision
 SINGLE_FROM = 60  # dense columns, from which that nearly halves the cost of a product
 PASS_NUMBERS = 8e6  # in the Gram products of one pass; more products take more passes
+REMEMBERED = 300  # sketched weightings
 MOST_NEW = 4  # anchors in a round
 FIRST_ACCURACY = 0.1  # of the weights at the start; blends that are finer than this lie close
 LIGHT = 0.03  # share of its first weight below which a row's relative error no longer matters
@@ -28,7 +29,7 @@ class BlendedLoss:
 
     def __init__(self, exact: TallLoss, first: Iterate) -> None:
         self._exact, self._first, self.traits, self._form = exact, first, exact.traits, exact.form
-        self._latest: dict[bytes, Floats] = {}  # by θ: the sketched weights of the last round
+        self._sketched: dict[int, Floats] = {}
 
     @cached_property
     def anchors(self) -> Anchors:
@@ -45,10 +46,14 @@ class BlendedLoss:
         return anchors
 
     def sketched(self, weightings: Sequence[Weighting]) -> Floats:
-        keys = [w.theta.tobytes() if w.source is None else b"" for w in weightings]
-        new = [w for w, key in zip(weightings, keys, strict=True) if key not in self._latest]
-        found = iter(self._exact.sketched(new) if new else ())
-        return np.array([self._latest[key] if key in self._latest else next(found) for key in keys])
+        """The latest are remembered, as a point is asked about until the next step replaces it."""
+        keys, known = [weighting.key for weighting in weightings], self._sketched
+        if new := {k: w for k, w in zip(keys, weightings, strict=True) if k not in known}:
+            known.update(zip(new, self._exact.sketched([*new.values()]), strict=True))
+        found = np.array([known[key] for key in keys])
+        for key in list(known)[:-REMEMBERED]:
+            del known[key]
+        return found
 
     @cached_property
     def unit(self) -> Floats | None:
@@ -69,8 +74,11 @@ class BlendedLoss:
         unit = family.link.unit(exact.data.sample.moments.mean) / (family.robust_sigma or 1)
         return change.reshape(-1, len(steps)).T * unit
 
-    def hessians(self, thetas: Sequence[Floats], accuracy: float) -> Iterator[Hessian]:
+    def hessians(
+        self, thetas: Sequence[Floats], accuracy: float, shares: Floats | None = None
+    ) -> Iterator[Hessian]:
         weights = self.sketched([Weighting(theta) for theta in thetas])
+        weights = weights if shares is None else shares @ weights
         runs = self.anchors.runs(weights, accuracy)
         means = np.array([run.mean(axis=0) for run in runs])
         for run, hessian in zip(runs, self._blends(means, accuracy < FIRST_ACCURACY), strict=True):
@@ -96,9 +104,7 @@ class BlendedLoss:
         """The points' own Hessians are exact, and cost a pass each if they are ever used."""
         points = [*thetas]
         weightings = [Weighting(theta) for theta in points]
-        weights = self.sketched(weightings)
-        self._latest = {theta.tobytes(): row for theta, row in zip(points, weights, strict=True)}
-        chosen = self.anchors.choose(weights, accuracy, most=MOST_NEW)
+        chosen = self.anchors.choose(self.sketched(weightings), accuracy, most=MOST_NEW)
         new = [weightings[choice.target] for choice in chosen[: self._per_pass]]
         return self._pass(points, new, True)[0]
 

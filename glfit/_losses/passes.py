@@ -68,7 +68,9 @@ class PassLoss(TallLoss):
         weighs = [self.row_weights(*weighting) for weighting in weightings]
         work = partial(_pass, self.family, self.coefficients(thetas), weighs, unit)
         totals, scores, grams = self.total(work, len(weighs))
-        scores = (self._transposed @ scores.reshape(self.basis.shape[0], len(thetas))).T / self.weight
+        scores = (
+            self._transposed @ scores.reshape(self.basis.shape[0], len(thetas))
+        ).T / self.weight
         points = [
             Iterate.of(theta, score, self.hessian(theta), sums, self.weight)
             for theta, score, sums in zip(thetas, scores, totals.T, strict=True)
@@ -92,7 +94,7 @@ class PassLoss(TallLoss):
             for weighting, eta in zip(weightings, etas, strict=True):
                 if weighting.source is None:
                     eta = family.with_offset(np.array(eta, order="C").T, chunk.offset)
-                    out.append(family.derivatives(chunk.y, eta, chunk.weights)[1].sizes)
+                    out.append(family.row_weights(chunk.y, eta, chunk.weights).sizes)
                 else:
                     out.append(self.row_weights(*weighting)(chunk).sizes)
         return np.array(out)
@@ -142,7 +144,10 @@ def _pass(
 
 def _scores_at_each(family: RowFamily, coefs: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
     varying, n = family.loadings.varying, len(chunk.y)
-    joined, constants = coefs[:varying].swapaxes(0, 1).reshape(coefs.shape[1], -1), coefs[varying:, 0]
+    joined, constants = (
+        coefs[:varying].swapaxes(0, 1).reshape(coefs.shape[1], -1),
+        coefs[varying:, 0],
+    )
     totals, scores = np.zeros((3 + len(constants), coefs.shape[2])), np.zeros(joined.shape)
     size = max(BLOCK_CELLS // joined.shape[1], ROWS_PER_COLUMN * len(joined))
     step = max(1, CACHED_CELLS // joined.shape[1])
@@ -161,7 +166,10 @@ def _scores_at_each(family: RowFamily, coefs: Floats, chunk: Chunk) -> tuple[Flo
                 np.multiply(score, weights[:, None], out=etas)
         scores += block.X.scores(values)
     out = np.zeros(coefs.shape)
-    out[:varying], out[varying:, 0] = scores.reshape(len(scores), varying, -1).swapaxes(0, 1), totals[3:]
+    out[:varying], out[varying:, 0] = (
+        scores.reshape(len(scores), varying, -1).swapaxes(0, 1),
+        totals[3:],
+    )
     return totals[:3], out
 
 
@@ -170,7 +178,7 @@ def _draw(chance: Floats, chunk: Chunk) -> list[Chunk]:
 
 
 def _curvatures(family: RowFamily, coef: Floats, chunk: Chunk) -> RowWeights:
-    return family.derivatives(chunk.y, family.linear(chunk, coef), chunk.weights)[1]
+    return family.row_weights(chunk.y, family.linear(chunk, coef), chunk.weights)
 
 
 def _informations(family: RowFamily, coef: Floats, source: Floats, chunk: Chunk) -> RowWeights:
@@ -182,6 +190,7 @@ class PassHessian(Hessian):
 
     def __init__(self, loss: PassLoss, weigh: Weigh) -> None:
         self._loss, self._weigh = loss, weigh
+        self._last: tuple[Index, Hessian] | None = None  # from `_part`
 
     def _entries(self, form: HessianForm, columns: Callable[[Matrix], Matrix] | None) -> Floats:
         grams = self._loss.total(partial(_grams, self._weigh, columns))
@@ -206,6 +215,8 @@ class PassHessian(Hessian):
 
     def _part(self, index: Index) -> tuple[Index, Hessian] | None:
         """G on some coordinates that include these, if that is cheaper than all of it."""
+        if self._last is not None and np.isin(index, self._last[0]).all():
+            return self._last
         sample, basis, intercept, *_ = self._loss.data
         column_of = self._loss.family.loadings.column_of(basis.shape[1], intercept)
         wanted = np.union1d(np.arange(int(intercept)), column_of[index])
@@ -220,7 +231,8 @@ class PassHessian(Hessian):
         else:
             return None
         form = HessianForm(basis, len(index), None)
-        return index, form.hessian(self._entries(form, columns))
+        self._last = index, form.hessian(self._entries(form, columns))
+        return self._last
 
     def times(self, x: Floats) -> Floats:
         return self._whole.times(x)

@@ -21,6 +21,10 @@ class Weighting(NamedTuple):
     theta: Floats
     source: Floats | None = None
 
+    @property
+    def key(self) -> int:
+        return hash(tuple(part.tobytes() for part in self if part is not None))
+
 
 class TallLoss(Loss):
     """Its `sketch` is a few thousand rows, drawn by their leverage so that rare levels are in."""

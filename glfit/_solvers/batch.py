@@ -28,7 +28,7 @@ from glfit._solvers.chord import chord
 from glfit._solvers.newton import newton
 from glfit._solvers.ridge_fit import NO_WORSE
 from glfit._solvers.solution import Solution
-from glfit._solvers.solver import FINEST_SLACK, ROUNDING, Solver
+from glfit._solvers.solver import FINEST_SLACK, ROUNDING, Guess, Solver
 from glfit._solvers.support_solver import SupportSolver
 from glfit._solvers.working_set import Curvature, Subproblem, WorkingSet
 
@@ -36,9 +36,10 @@ COARSE_STEP = 0.55  # the ratio of one λ to the last on the coarse grid
 NEAR = 0.02  # a step in the linear predictor (root mean square) that ends a coarse search
 MOST_ROUNDS = 16  # of the coarse grid, and then of all λ
 LONGEST_MOVE = 4.0  # of any row's linear predictor in one step; no quadratic model holds beyond
-# Relative errors allowed in the blended row weights: on the coarse grid, in the first round of all
-# λ, and in later rounds.
-ROUGH, FAIR, FINE = 0.15, 0.03, 0.01
+# Relative errors allowed in the blended row weights. Each round divides the residual by about that,
+# so the fine ones aim at three rounds, within these bounds.
+ROUGH, FINE = 0.15, (3e-3, 1e-2)
+FAIR = 3  # times the fine error, for the last coarse rounds and the first step from there
 MODEL_GAIN = 1e-3  # share of its residual to which a model is solved; the blend's error is larger
 ROUGH_SLACK = 1e-3  # nor is it solved more loosely than this, in units of λω
 FRESH_FACTOR = 0.5  # a factor of H steers the steps down to this share of its own λ
@@ -55,8 +56,13 @@ class BatchLoss(Protocol):
     def at_each(self, thetas: Floats, accuracy: float) -> list[Iterate]:
         """One pass. It also anchors the blends, so that their weights are this accurate here."""
 
-    def hessians(self, thetas: Sequence[Floats], accuracy: float) -> Iterator[Hessian]:
-        """Blends, which cost no pass. Neighbours share one if their weights are this close."""
+    def hessians(
+        self, thetas: Sequence[Floats], accuracy: float, shares: Floats | None = None
+    ) -> Iterator[Hessian]:
+        """Blends, which cost no pass: one at each θ, or for each row of `shares` of them.
+
+        Neighbours share one if their weights are this close.
+        """
 
     def moves(self, steps: Floats) -> Floats:
         """For each step, the change in the linear predictor on a sample of the rows."""
@@ -68,6 +74,7 @@ class _Search:
 
     lam: float
     point: Iterate  # the best so far
+    guess: Guess | None = None  # a better place for the first model than that point
     has_stepped: bool = False  # that point came from a step at this λ
     residual: float = np.inf
     trial: Floats | None = None  # the next θ to try
@@ -88,15 +95,21 @@ class BatchSolver:
         self._guide: tuple[float, Curvature | None] = np.inf, None  # a λ, and H near it
 
     def solve(
-        self, lambdas: Floats, start: Iterate, tol: float, report: Callable[[float], None]
+        self,
+        lambdas: Floats,
+        top: float,
+        start: Iterate,
+        tol: float,
+        report: Callable[[float], None],
     ) -> list[Solution | None]:
-        """The solutions at falling λ below that of `start`, without their H; None if not converged.
+        """The solutions at falling λ below `top`, without their H; None if not converged.
 
-        `report` is told the share of the work that is done.
+        `start` is the solution at `top`. `report` is told the share of the work that is done.
         """
         coarse = [_Search(lam, start) for lam in _coarse_grid(lambdas)]
+        fine = float(np.clip(np.cbrt(tol), *FINE))
         for count in range(MOST_ROUNDS):
-            if not self._round(coarse, tol, ROUGH, is_coarse=True):
+            if not self._round(coarse, tol, FAIR * fine if count > 1 else ROUGH, is_coarse=True):
                 break
             report(0.3 * (1 - 0.7 ** (count + 1)))
         # If a coarse λ does not converge, as under separation, no smaller λ is tried here.
@@ -106,12 +119,40 @@ class BatchSolver:
         points = [start, *(rough.point for rough in coarse[:found])]
         reached = lambdas[lambdas >= coarse[found - 1].lam].tolist()
         searches = [_Search(lam, self._best(lam, points)) for lam in reached]
+        nodes = np.array([top, *(rough.lam for rough in coarse[:found])])
+        self._step_between(searches, nodes, points, tol, FAIR * fine)
         for count in range(MOST_ROUNDS):
-            if not self._round(searches, tol, FINE if count else FAIR):
+            if not self._round(searches, tol, fine):
                 break
             report(1 - 0.7 * 0.6 ** (count + 1))
         certified = [self._certified(search, tol) for search in searches]
         return certified + [None] * (len(lambdas) - len(certified))
+
+    def _step_between(
+        self,
+        searches: list[_Search],
+        nodes: Floats,
+        points: list[Iterate],
+        tol: float,
+        accuracy: float,
+    ) -> None:
+        """The first step, from the line between the two coarse points about each λ.
+
+        The scores along that line follow from their values and slopes at its ends.
+        """
+        thetas, scores = np.array([p.theta for p in points]), np.array([p.scores for p in points])
+        legs, bends = np.diff(thetas, axis=0), np.zeros(thetas[1:].shape)
+        for k, hessian in enumerate(self._loss.hessians([*thetas], 0)):
+            if k:
+                bends[k - 1] += hessian.times(legs[k - 1])
+            if k < len(legs):
+                bends[k] -= hessian.times(legs[k])
+        lambdas = [search.lam for search in searches]
+        shares = np.array([np.interp(lambdas, nodes[::-1], e[::-1]) for e in np.eye(len(nodes))]).T
+        for search, share in zip(searches, shares, strict=True):
+            bend = (share[1:] * share[:-1] / 2) @ bends
+            search.guess = Guess(share @ thetas, share @ scores + bend)
+        self._step_all(searches, self._loss.hessians([*thetas], accuracy, shares), tol, False)
 
     def _objective(self, lam: float, point: Iterate) -> float:
         return point.loss + self._penalty.value(lam, point.theta)
@@ -128,9 +169,9 @@ class BatchSolver:
         self, searches: list[_Search], tol: float, accuracy: float, is_coarse: bool = False
     ) -> bool:
         """Step and evaluate; False if no λ needed that."""
-        self._step_all(
-            [s for s in searches if s.is_live and s.trial is None], tol, accuracy, is_coarse
-        )
+        if waiting := [search for search in searches if search.is_live and search.trial is None]:
+            hessians = self._loss.hessians([search.point.theta for search in waiting], accuracy)
+            self._step_all(waiting, hessians, tol, is_coarse)
         if not (live := [search for search in searches if search.trial is not None]):
             return False
         points = self._loss.at_each(np.array([search.trial for search in live]), accuracy)
@@ -139,14 +180,13 @@ class BatchSolver:
         return True
 
     def _step_all(
-        self, searches: list[_Search], tol: float, accuracy: float, is_coarse: bool
+        self, searches: list[_Search], hessians: Iterator[Hessian], tol: float, is_coarse: bool
     ) -> None:
         """Give each its next trial, or mark it as failed."""
         self._guide, last, steps = (np.inf, None), None, []
-        hessians = self._loss.hessians([search.point.theta for search in searches], accuracy)
         for search in searches:
             last = self._try_step(search, next(hessians), tol, last)
-            search.failed = last is None
+            search.failed, search.guess = last is None, None
             if last is not None:
                 steps.append((search, last))
         if not steps:
@@ -186,13 +226,19 @@ class BatchSolver:
         self, search: _Search, hessian: Hessian, tol: float, neighbour: Floats | None
     ) -> Floats:
         """The minimiser of the quadratic model about the search's point."""
-        lam, point, penalty, members = search.lam, search.point, self._penalty, self._members
+        lam, penalty, members = search.lam, self._penalty, self._members
+        point = search.guess or search.point
         work = WorkingSet(hessian, penalty.groups, members)
-        aim = max(tol / 4, min(ROUGH_SLACK, MODEL_GAIN * search.residual), FINEST_SLACK)
+        aim = max(
+            tol / 4,
+            min(ROUGH_SLACK * (0.1 if search.guess else 1), MODEL_GAIN * search.residual),
+            FINEST_SLACK,
+        )
         net = penalty.majorant(lam, point.theta).take(members)
         slack = aim * lam * self._solver.units[members]
         model = Subproblem(point.theta[work.index], point.scores[work.index], *net, slack, None)
-        near = point.theta if search.has_stepped or neighbour is None else neighbour
+        is_near = search.has_stepped or search.guess is not None
+        near = point.theta if is_near or neighbour is None else neighbour
         part = None
         if isinstance(self._solver, SupportSolver):
             part = self._solver.kernel(work, model, lam).minimise(near[work.index])
