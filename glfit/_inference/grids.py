@@ -68,6 +68,14 @@ def plain(column: Column) -> Array:
     return column.numbers("a column")
 
 
+def examples(labels: Labels) -> tuple[Index, Index]:
+    """The codes that occur, from a gap's -1 up, and a row that has each. It needs no sort."""
+    rows = np.full(len(labels.levels) + 1, -1)
+    rows[labels.codes] = np.arange(len(labels))
+    codes = np.flatnonzero(np.roll(rows, 1) >= 0) - 1
+    return codes, rows[codes]
+
+
 def band_grid(fit: Fit, term: int) -> TermGrid | None:
     """One row for each band, if the term merges its values. So it depends on λ."""
     shown, width = fit.path.layout.terms[term], fit.path.layout.width
@@ -89,10 +97,13 @@ def make_grid(fit: Fit, term: int) -> TermGrid:
     grid = _uncounted_grid(fit, term)
     if grid.coefficients:
         return grid
-    places = np.array([_nearest(axis, positions(fit, term, axis)) for axis in grid.axes])
-    placed, table = (places >= 0).all(axis=0), fit.training("A term's effect").rows.local()
-    cells = np.ravel_multi_index(tuple(places[:, placed]), grid.shape)
-    sums = np.bincount(cells, table.frequencies[placed], grid.rows.shape[0])
+    table = fit.training("A term's effect").rows.local()
+    values, counts = [positions(fit, term, axis) for axis in grid.axes], table.frequencies
+    if len(values) == 1:  # sorted values find their points much faster
+        values[0], counts = Sketch.of(values[0], table.counts)
+    places = np.array([*map(_nearest, grid.axes, values)])
+    cells = np.ravel_multi_index(tuple(places), grid.shape, "clip")
+    sums = np.bincount(cells, counts * (places >= 0).all(axis=0), grid.rows.shape[0])
     return grid._replace(counts=sums.astype(float))
 
 
@@ -150,7 +161,7 @@ def _uncounted_grid(fit: Fit, term: int) -> TermGrid:
             pass
         if (cells := _cells(fit, term)) is not None:
             name = formula.factors[formula.factors_of([term])[0]].name
-            codes, first = np.unique(cells.codes, return_index=True)
+            codes, first = examples(cells)
             axis = Axis(
                 name, [[*cells.levels, MISSING][code] for code in codes], np.arange(len(codes)), 0
             )
@@ -251,7 +262,7 @@ def _axis(
         labels = column.labels()
         if isinstance(column, Labels) or len(labels.values) <= most_levels:
             labels = labels if labels.declared else labels.sorted()
-            codes, first = np.unique(labels.codes, return_index=True)
+            codes, first = examples(labels)
             levels = [rounded_level(labels.levels[code]) for code in codes[codes >= 0]]
             if codes[0] < 0:  # the formula keeps rows with gaps, as addNA does
                 levels, first = [*levels, MISSING], np.roll(first, -1)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from glfit._data.types import Floats
 from glfit._report import labels
+from glfit._terms.bases.sketch import Sketch
 
 TAIL = 0.02  # the share of the rows at each end that does not set the limits
 BAND_TAIL = 0.25  # the same for the ends of bands, which flare where rows are few
@@ -28,13 +29,12 @@ class Extent(NamedTuple):
 
 def central(values: Floats, weights: Floats | None = None, tail: float = TAIL) -> Floats:
     """The least and the greatest value, without that share of the weight at each end."""
-    weights = np.ones(values.shape) if weights is None else weights
-    known = np.isfinite(values) & (weights > 0)
+    known = np.isfinite(values) & (weights is None or weights > 0)
     if not known.any():
         return np.zeros(0)
-    order = np.argsort(values[known])
-    shares = weights[known][order].cumsum() / weights[known].sum()
-    return values[known][order][[shares.searchsorted(tail, "right"), shares.searchsorted(1 - tail)]]
+    points, counts = Sketch.of(values[known], None if weights is None else weights[known])
+    shares = counts.cumsum() / counts.sum()
+    return points[[shares.searchsorted(tail, "right"), shares.searchsorted(1 - tail)]]
 
 
 def limits(extents: Sequence[Extent], reach: float) -> tuple[float, float]:

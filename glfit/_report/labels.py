@@ -173,17 +173,24 @@ class Apart(ticker.Locator):
 
     def __init__(self, axis: Axis, base: ticker.Locator) -> None:
         self._axis, self._base = axis, base
+        self._last: tuple[Any, Any] = None, None
         base.set_axis(axis)
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         return self._base.nonsingular(v0, v1)
 
     def __call__(self) -> Any:
+        """One drawing asks dozens of times."""
         ax, (low, high) = self._axis.axes, sorted(self._axis.get_view_interval())
+        upright = self._axis is ax.yaxis
+        state = low, high, upright, ax.bbox.size[int(upright)] * 72 / ax.figure.dpi
+        if self._last[0] != (key := (state, self._axis.get_major_formatter())):
+            self._last = key, self._thinned(*state)
+        return self._last[1].copy()
+
+    def _thinned(self, low: float, high: float, upright: bool, length: float) -> Any:
         ticks, slack = np.array(self._base()), 1e-9 * (high - low)
         ticks = ticks[(ticks >= low - slack) & (ticks <= high + slack)]
-        upright = self._axis is ax.yaxis
-        length = ax.bbox.size[int(upright)] * 72 / ax.figure.dpi
         span = np.ptp(self._axis.get_transform().transform([low, high]))
         for stride in range(1, len(ticks)):
             kept = ticks[int(np.abs(ticks).argmin()) % stride :: stride]

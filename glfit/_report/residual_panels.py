@@ -1,5 +1,7 @@
 """The panels that diagnostic plots are made of."""
 
+from typing import Final
+
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
@@ -14,6 +16,7 @@ MOST_REPEATED = 200_000  # observations that rows with frequencies are written o
 EXTREMES = 25  # residuals at each end that are drawn whatever the sample
 LOG_FROM = 100  # the ratio of the largest mean to the least from which axes are logarithmic
 FITTED_REACH = 2  # how far the axis goes beyond the bulk of the fitted values, in its ranges
+SIDES: Final = "left", "right"
 TREND = style.PALETTE[1]
 ON_TRENDS = "A line through residuals joins their binned means, with a 95% band."
 ON_CALIBRATION = "A calibrated fit stays near the diagonal; bars are 95% intervals."
@@ -27,9 +30,9 @@ def observations(rows: Rows) -> Table:
 
 def drawn_rows(sample: Index, *measures: Floats) -> Index:
     """The sample, and the rows with the least and greatest measures, which it must not hide."""
-    ends = [
-        np.argsort(measure)[side] for measure in measures for side in np.s_[:EXTREMES, -EXTREMES:]
-    ]
+    count = min(EXTREMES, len(measures[0]))
+    orders = (np.argpartition(measure, [count - 1, -count]) for measure in measures)
+    ends = [order[side] for order in orders for side in np.s_[:count, -count:]]
     return np.unique(np.concatenate([sample, *ends]))
 
 
@@ -58,15 +61,19 @@ def _rows_per_bin(evidence: Floats) -> int:
 def _bins(x: Floats, rows_per_bin: int, evenly: bool = False) -> Index:
     """Each row's bin. Bins are about equally full, and equal values share one."""
     count = int(np.clip(len(x) // rows_per_bin, 2, MOST_BINS))
-    edges = np.quantile(x, np.linspace(0, 1, count + 1))[1:-1]
+    rising = np.sort(x)
+    edges = np.quantile(rising, np.linspace(0, 1, count + 1))[1:-1]
+
+    def sizes(edges: Floats) -> Index:
+        return np.diff(rising.searchsorted(edges, "right"), prepend=0, append=len(x))
+
     if evenly:  # those would crowd at 0 for a rare event, so the sparse stretches are split
         least = min(rows_per_bin, len(x) // 2)
         for edge in np.linspace(x.min(), x.max(), count // 2 + 1)[1:-1]:
             trial = np.union1d(edges, edge)
             k = int(trial.searchsorted(edge))
-            sizes = np.bincount(trial.searchsorted(x), minlength=len(trial) + 1)
-            edges = trial if sizes[k : k + 2].min() >= least else edges
-    return np.unique(edges.searchsorted(x), return_inverse=True)[1]
+            edges = trial if sizes(trial)[k : k + 2].min() >= least else edges
+    return (np.cumsum(sizes(edges) > 0) - 1)[edges.searchsorted(x)]
 
 
 def trend(ax: Axes, x: Floats, y: Floats, table: Table | None = None) -> Floats:
@@ -78,7 +85,7 @@ def trend(ax: Axes, x: Floats, y: Floats, table: Table | None = None) -> Floats:
     weights, counts = (ones, ones) if table is None else (table.weights, table.frequencies)
     total = np.bincount(bins, weights)
     means = np.bincount(bins, weights * y) / total
-    places = [np.median(x[bins == k]) for k in range(len(total))]
+    places = [*map(np.median, np.split(np.sort(x), np.bincount(bins).cumsum()[:-1]))]
     error = np.sqrt(np.bincount(bins, (weights * (y - means[bins])) ** 2 / counts)) / total
     df = np.maximum(np.bincount(bins, counts) - 1, 1)
     ends = means + np.outer([-1, 1], special.stdtrit(df, 0.975) * np.sqrt(1 + 1 / df) * error)
@@ -101,12 +108,25 @@ def against_fit(
 
 def normal_quantiles(ax: Axes, residuals: Floats, rows: Index) -> None:
     """The line is that of the standard normal."""
-    order = np.argsort(residuals)
-    ranks = np.flatnonzero(np.isin(order, rows))
-    quantiles = special.ndtri((ranks + 0.5) / len(order))
-    style.dots(ax, quantiles, residuals[order[ranks]], alpha=0.6)
+    every, drawn = np.sort(residuals), np.sort(residuals[rows])
+    # Equal residuals share out the ranks that they span.
+    (low, first), (high, last) = (
+        [values.searchsorted(drawn, side) for values in (every, drawn)] for side in SIDES
+    )
+    ranks = low + (high - low) * (np.arange(len(drawn)) - first + 0.5) / (last - first)
+    quantiles = special.ndtri(ranks / len(every))
+    style.dots(ax, quantiles, drawn, alpha=0.6)
     ax.plot(quantiles[[0, -1]], quantiles[[0, -1]], color=TREND, linewidth=1)
     ax.set_xlabel("normal quantile")
+
+
+def score_interval(seen: Floats, slack: Floats, shares: bool) -> Floats:
+    """The means m with (seen - m)² ≤ slack · m, or slack · m (1 - m) for shares, as Wilson's.
+
+    Unlike a symmetric interval, it is right for few events.
+    """
+    half = np.sqrt(np.maximum(slack * seen * (1 - shares * seen), 0) + slack**2 / 4)
+    return np.maximum(seen + slack / 2 + np.outer([-1, 1], half), 0) / (1 + shares * slack)
 
 
 def calibration_of_shares(
@@ -116,11 +136,8 @@ def calibration_of_shares(
     bins = _bins(chance, _rows_per_bin(1 / variances), evenly=True)
     total = np.bincount(bins, weights)
     expected, share = (np.bincount(bins, weights * values) / total for values in (chance, observed))
-    # Wilson's interval, on the effective number of trials.
     slack = Z**2 * np.bincount(bins, weights**2 * variances) / total**2
-    centre = (share + slack / 2) / (1 + slack)
-    half = np.sqrt(np.maximum(slack * share * (1 - share), 0) + slack**2 / 4) / (1 + slack)
-    calibration(ax, expected, share, centre - half, centre + half)
+    calibration(ax, expected, share, *score_interval(share, slack, True))
     ax.set(xlabel="predicted probability", ylabel="observed share")
 
 
@@ -135,10 +152,8 @@ def calibration_of_means(
     expected, seen = (np.bincount(bins, weights * values) / total for values in (mean, observed))
     error = Z * np.sqrt(np.bincount(bins, weights**2 * variances)) / total
     lower, upper = seen - error, seen + error
-    if expected.min() > 0 and seen.min() >= 0:  # a score interval, which is right for few events
-        slack = error**2 / expected
-        half = np.sqrt(slack * seen + slack**2 / 4)
-        lower, upper = np.maximum(seen + slack / 2 - half, 0), seen + slack / 2 + half
+    if expected.min() > 0 and seen.min() >= 0:
+        lower, upper = score_interval(seen, error**2 / expected, False)
     calibration(ax, expected, seen, lower, upper)
     if wide and lower.min() > 0:
         ax.set(xscale="log", yscale="log")

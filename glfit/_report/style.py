@@ -117,7 +117,8 @@ def tidy(ax: Axes) -> Axes:
 
 
 def title(ax: Axes, text: str) -> None:
-    ax.set_title(text, fontsize=labels.TITLE_SIZE, pad=8)
+    # Without y, matplotlib measures both axes again whenever the panel is measured or drawn.
+    ax.set_title(text, fontsize=labels.TITLE_SIZE, pad=8, y=1)
 
 
 def leading_terms(fit: Fit) -> tuple[Index, list[str]]:
