@@ -240,6 +240,8 @@ class Predictions(Plots):
         1.1
         """
         fit, roles = self._fit, Roles(offset, exposure, weights, freq_weights)
+        if cv is None and not (isinstance(random_state, int) and random_state == 0):
+            raise InputError("random_state= is the seed of the folds. Pass cv too.")
         if data is not None:
             if cv is not None:
                 raise InputError("cv= makes folds of the training rows. Give it or data, not both.")

@@ -257,6 +257,7 @@ class GroupLassoResults(Predictions):
         exponentiate: bool | None = None,
         *,
         against: Any = None,
+        labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
     ) -> Summary:
         """Make the table for a paper: a row for each level, number, and a few values of each curve.
@@ -274,6 +275,8 @@ class GroupLassoResults(Predictions):
             Give ratios. By default it does where they exist.
         against : optional
             The multinomial class that the others are compared with. By default the first.
+        labels : dict, optional
+            What to print for some variables or terms, such as ``{"age": "Age in years"}``.
         alpha : float
             The chance that each interval misses.
 
@@ -281,8 +284,9 @@ class GroupLassoResults(Predictions):
         -------
         Summary
             After the header, its ``tables`` have one for each class or response. They are indexed
-            by term, with ``value``, ``n``, ``estimate``, ``lower``, ``upper``, ``pvalue`` and
-            ``reference``. A term of several rows starts with one that holds its own p-value.
+            by term, with ``value``, ``n``, ``estimate``, ``lower``, ``upper``, ``pvalue``,
+            ``reference`` and ``label``. A term of several rows starts with one that holds its own
+            p-value.
         """
         ratio = ratio_if(
             self._fit.path,
@@ -290,7 +294,7 @@ class GroupLassoResults(Predictions):
         )
         alpha = number("alpha", alpha, 0, 1, "()")
         return effect_table(
-            self._fit, self._findings, at, self._tests(tests), ratio, against, alpha
+            self._fit, self._findings, at, self._tests(tests), ratio, against, alpha, labels
         )
 
     def _tests(self, wish: Any) -> Tests | None:

@@ -21,9 +21,25 @@ class Bands(NamedTuple):
     codes: Index  # by row
     ordered: bool
 
-    def members(self) -> list[Index]:
-        order = np.argsort(self.codes, kind="stable")
-        return np.split(order, np.bincount(self.codes).cumsum()[:-1])
+
+def groupings(by: Any, rows: int) -> list[tuple[str, Any]]:
+    """The option `by` of so many rows: a title for each column, and its name or its values."""
+    listed = isinstance(by, list | tuple) and len(by) != rows
+    several = listed and all(isinstance(each, str) or np.ndim(each) == 1 for each in by)
+    return [
+        (each if isinstance(each, str) else str(getattr(each, "name", None) or "by"), each)
+        for each in (by if several else [] if by is None else [by])
+    ]
+
+
+def crossed(several: list[Bands]) -> tuple[pd.Index, list[Index]]:
+    """The combinations of bands that occur, and the rows of each."""
+    codes = np.array([bands.codes for bands in several])
+    order = np.lexsort(codes[::-1])
+    members = np.split(order, np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1)
+    first = [rows[0] for rows in members]
+    levels = [pd.Index(bands.labels, name=bands.name)[bands.codes[first]] for bands in several]
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0], members
 
 
 def banded(name: str, column: Column, frequencies: Floats, most: Any) -> Bands:

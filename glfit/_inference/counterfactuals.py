@@ -18,6 +18,7 @@ from glfit._data.types import Floats
 from glfit._formula.encode.factors import Factor
 from glfit._formula.encode.formula import Encoder, Formula
 from glfit._formula.evaluate.crossing import whole
+from glfit._inference.grids import examples
 from glfit._inference.listing import reference_level
 from glfit._inference.marginal_effects import (
     Averages,
@@ -75,7 +76,17 @@ class Plan:
 
     def _read(self, name: str, values: list[Any]) -> Column:
         if isinstance(self._encoder, Formula):
-            return self._encoder.frame_of({name: values}).columns[name]
+            frame = self._encoder.frame_of({name: values})
+            for factor in (f for f in self._using[name] if f.levels and f.code.columns == [name]):
+                unseen = np.asarray(factor.encoded(frame, "predict", "nan")) == len(
+                    factor.levels or ()
+                )
+                if unseen.any() and not factor.takes_unseen:
+                    raise InputError(
+                        f"{factor.name} has no level for {show(values[unseen.argmax()])}. It has "
+                        f"{listing(factor.levels or ())}."
+                    )
+            return frame.columns[name]
         return Numbers(to_column(values).numbers(name))
 
     def _levels(self, name: str) -> tuple[Column, int] | None:
@@ -93,9 +104,15 @@ class Plan:
         if not labelled and not (using and all(factor.levels for factor in using)):
             return None
         labels = column.labels()
-        codes, first = np.unique((labels if labels.declared else labels.sorted()).codes, True)
+        codes, first = examples(labels if labels.declared else labels.sorted())
         return (
             (column.take(first[codes >= 0]), 0) if labelled or len(first) <= MOST_VALUES else None
+        )
+
+    def _is_indicator(self, name: str) -> bool:
+        column = self._column(name)
+        return isinstance(column, Numbers) and bool(
+            np.isin(column.numbers()[~column.gaps()], (0, 1)).all()
         )
 
     def _add(self, setting: Setting) -> int:
@@ -168,6 +185,8 @@ class Plan:
                 self._contrasts(name, self._read(name, list(how)), [(0, 1)], False)
             elif (levels := self._levels(name)) and (how is None or str(how) in PATTERNS):
                 self._of_levels(name, *levels, how or "reference")
+            elif how is None and self._is_indicator(name):  # 1 more would make a 2
+                self._contrasts(name, self._read(name, [0, 1]), [(0, 1)], False)
             elif not levels and (
                 how is None or (isinstance(how, Real) and np.isfinite(float(how)))
             ):
@@ -187,6 +206,8 @@ class Plan:
                 columns[name] = self._read(name, list(given) if listed else [given])
             elif levels := self._levels(name):
                 columns[name] = levels[0]
+            elif self._is_indicator(name):
+                columns[name] = self._read(name, [0, 1])
             else:
                 raise InputError(
                     f"{name} is a number. Give its values, as in {{{name!r}: [1, 2]}}."

@@ -20,7 +20,9 @@ from glfit._formula.encode.columns import Product
 from glfit._formula.encode.factors import Encoded, Factor, taken
 from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.gaps import incomplete
+from glfit._formula.evaluate.expression import Expression
 from glfit._formula.evaluate.factor_functions import as_level
+from glfit._formula.parse.shorthands import split_commas
 from glfit._inference.by_group import over_training_rows
 from glfit._inference.findings import Findings
 from glfit._inference.grids import Axis, TermGrid, band_grid
@@ -29,6 +31,7 @@ from glfit._runtime.errors import InputError, listing, show, suggest, warn
 from glfit._terms.bases.sketch import Sketch
 
 MOST_CELLS = 60  # of an interaction that a table lists
+NAMING = "C", "factor", "as.factor", "ordered", "relevel", "cut"  # their levels say what x is
 MOST_STORED = 300  # factors, beyond which a stored model has no landmarks or counts
 
 
@@ -41,6 +44,7 @@ class Side(NamedTuple):
     reference: int
     locate: Callable[[Frame], Index]  # each row's place among the values, or -1
     per_unit: bool = False  # the values are 0, and then 1 in each column
+    banded: bool = False  # the values are runs that the fit has merged
 
 
 def landmarks_of(fit: Fit, findings: Findings, quantity: Quantity) -> Landmarks:
@@ -179,10 +183,13 @@ class Listing:
             raise InputError(f"{factor.name} has no level {listing(others)}: {listing(levels)}.")
         return level_side(factor, name_of(factor), np.array([*map(levels.index, chosen)]), 0)
 
+    def _goes_by_unit(self, quantity: Quantity, width: int, chosen: list[Any] | None) -> bool:
+        plain = quantity.basis is None and width == 1
+        return not quantity.exists or (plain and self._per_unit and chosen is None)
+
     def _numbers(self, factor: Factor, chosen: list[Any] | None) -> Side:
         quantity, width = Quantity(self.formula, factor), factor.width(False)
-        plain = quantity.basis is None and width == 1
-        if not quantity.exists or (plain and self._per_unit and chosen is None):
+        if self._goes_by_unit(quantity, width, chosen):
             value: Encoded = np.eye(width + 1)[:, 1:] if width > 1 else np.arange(2.0)
             labels = [None, *(factor.suffixes or ())]
             return Side(factor.name, labels, value, 0, partial(_complete, factor), True)
@@ -225,7 +232,24 @@ class Listing:
             return np.where(incomplete(frame, factor.code.required), np.nan, steps)
 
         axis, locate = grid.axes[0], between(bins, starts, np.append(grid.axes[0].points, -1))
-        return [Side(axis.name, axis.levels or [], axis.points, 0, locate)], grid.rows
+        return [Side(axis.name, axis.levels or [], axis.points, 0, locate, banded=True)], grid.rows
+
+    def variables(self, term: int) -> tuple[str, ...]:
+        """What a reader would call the factors of a term that is one product."""
+        product, *others = self.products[term]
+        return () if others else tuple(map(self._variable, product.factors))
+
+    def _variable(self, f: int) -> str:
+        factor = self.formula.factors[f]
+        if factor.levels is None:
+            quantity = Quantity(self.formula, factor)
+            by_unit = self._goes_by_unit(quantity, factor.width(False), self._at.get(f))
+            return factor.name if by_unit else quantity.name
+        text = factor.variable
+        if isinstance(factor.code, Expression) and factor.code.source.top_function in NAMING:
+            text = split_commas(factor.name.partition("(")[2][:-1])[0].strip()
+        # The levels of C(x > 0) are not those of x.
+        return name_of(factor) if text.strip("`") == name_of(factor) else text
 
     def is_listed(self, product: Product) -> bool:
         """Whether a table has rows for it."""

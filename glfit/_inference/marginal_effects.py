@@ -1,5 +1,6 @@
 """Averages of the full model's predictions when variables are changed, by the delta method."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,12 +20,13 @@ from glfit._fitting.fit import Fit
 from glfit._formula.encode import screening
 from glfit._formula.encode.formula import Encoder, Formula
 from glfit._formula.encode.roles import Roles
+from glfit._inference.bands import groupings
 from glfit._inference.by_group import in_groups, over_training_rows
 from glfit._inference.effects import quantile
 from glfit._inference.full_model import Estimates
 from glfit._inference.term_tests import holm
 from glfit._runtime import limits
-from glfit._runtime.errors import InputError, warn
+from glfit._runtime.errors import InputError, show, warn
 
 
 class Setting(NamedTuple):
@@ -146,6 +148,17 @@ class _Averager:
         return chunk._replace(X=X, offset=chunk.offset + shift)
 
 
+def _trials(fit: Fit, data: Any, index: pd.Index) -> Floats | float:
+    """A row of successes and failures counts as in the fit, if the data have those."""
+    formula, family = fit.path.encoder, fit.path.family
+    if not (isinstance(formula, Formula) and family.takes_classes):
+        return 1.0
+    response, names = formula.factors[0], frames.open_table(data).names
+    if response.levels or response.width(False) == 1 or set(response.code.columns) - set(names):
+        return 1.0
+    return formula.new_response(data, None, index)[0].sum(axis=1)
+
+
 class Averages:
     """The rows to average over: `data`, or else the training rows."""
 
@@ -161,6 +174,7 @@ class Averages:
         rows = encoder.new_rows(data, range(len(encoder.layout.terms)), "skip", Roles())
         roles = encoder.roles.for_weighing(Roles())
         precisions, counts, lost = screening.new_weights(roles, data, rows.labels)
+        precisions = precisions * _trials(fit, data, rows.labels)
         kept = np.flatnonzero(
             ~np.any([np.zeros(len(counts), bool), *lost.values()], 0)[rows.places]
         )
@@ -225,18 +239,17 @@ class Averages:
             numbers["p_value_adj"] = pvalues.groupby(np.array(families)).transform(
                 lambda p: holm(p.to_numpy())
             )
+        taken = [*names, *questions[0].labels, *["output"] * bool(outputs), *numbers]
+        if twice := [name for name, count in Counter(taken).items() if count > 1]:
+            raise InputError(
+                f"The answer would have two columns named {show(twice[0])}. Give by= that column "
+                "as a Series with another name."
+            )
         return pd.concat([table, pd.DataFrame(numbers)], axis=1)
 
     def _sums(self, averager: _Averager, by: Any) -> tuple[list[str], tuple[list[tuple], Floats]]:
-        named = isinstance(by, list | tuple) and len(by) != self.table.n
-        given = (
-            []
-            if by is None
-            else list(by)
-            if named and all(isinstance(c, str) for c in by)
-            else [by]
-        )
-        names = [c if isinstance(c, str) else str(getattr(c, "name", None) or "by") for c in given]
+        found = groupings(by, self.table.n if self._data is None else len(self._labels))
+        names, given = [name for name, _ in found], [column for _, column in found]
         if self._data is None:
             return names, over_training_rows(
                 self._fit, self._source, averager.sums, given, "An average"

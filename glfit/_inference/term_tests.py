@@ -215,13 +215,14 @@ def _on_variances(fit: Fit, model: MixedModel, test: MixedTest) -> Iterator[str]
     if model.marginal is not None and model.marginal.dispersion < model.dispersion:
         yield (
             f"The counts vary {model.dispersion:.3g} times as much as the family allows. The "
-            "p-values allow for this, but the errors and intervals do not, and may be too small. "
-            "Add a random effect with a level for each row, or use a family with a dispersion."
+            "tests of terms allow for this. The errors, the intervals and the p-values of single "
+            "levels do not, and may be too small. Add a random effect with a level for each row, "
+            "or use a family with a dispersion."
         )
     elif test.widened:
         yield (
             "With so few levels maximum likelihood understates the variances, and so the errors of "
-            f"{some(fit.path.names[test.widened].tolist(), 6)}. The p-values allow for this."
+            f"{some(fit.path.names[test.widened].tolist(), 6)}. The tests of terms allow for this."
         )
     if model.marginal is not None and model.marginal.rough:
         yield "With so many fixed columns the errors are approximate, and may be a little small."

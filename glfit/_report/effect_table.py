@@ -1,6 +1,8 @@
 """The table for a paper: a row for each level, number, and chosen value of a curve."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from itertools import product as combinations
 from typing import Any, NamedTuple
 
@@ -21,9 +23,9 @@ from glfit._report import tables
 from glfit._report.formats import titled
 from glfit._report.ratios import Ratio
 from glfit._report.summary import Summary, names_in
-from glfit._runtime.errors import InputError, listing, show, some
+from glfit._runtime.errors import InputError, listing, show, some, suggest
 
-COLUMNS = ["term", "value", "n", "estimate", "lower", "upper", "pvalue", "reference"]
+COLUMNS = ["term", "value", "n", "estimate", "lower", "upper", "pvalue", "reference", "label"]
 
 
 class Rows(NamedTuple):
@@ -33,6 +35,8 @@ class Rows(NamedTuple):
     matrix: Sparse  # rows x raw columns
     counts: Floats
     references: list[bool]
+    banded: bool = False  # the values are runs that the fit has merged
+    levels: bool = False  # they are levels
 
 
 def effect_table(
@@ -43,6 +47,7 @@ def effect_table(
     ratio: Ratio | None,
     against: Any,
     alpha: float,
+    labels: Any,
 ) -> Summary:
     path, full = fit.path, tests and tests.estimates
     terms = (
@@ -50,13 +55,17 @@ def effect_table(
     )
     terms = [int(k) for k in terms if not path.layout.random[k]]
     formula = isinstance(path.encoder, Formula) or at is not None
-    rows = (
-        _of_formula(Listing(fit, findings, at, True), terms) if formula else _of_arrays(fit, terms)
-    )
+    found = Listing(fit, findings, at, True) if formula else None
+    rows = _of_formula(found, terms) if found else _of_arrays(fit, terms)
     parts = [tables.model_header(path, (path.n_rows, "used"), "Model")]
+    shown = _labels(list(path.names), found, {} if labels is None else labels)
     for title, weights in _outputs(fit, against):
-        lines = [line for k in terms for line in _lines(fit, k, rows[k], weights, tests, alpha)]
-        table = pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:-1], float))
+        lines = [
+            [*line, shown[k]]
+            for k in terms
+            for line in _lines(fit, k, rows[k], weights, tests, alpha)
+        ]
+        table = pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:7], float))
         if ratio is not None:
             table[COLUMNS[3:6]] = ratio.of(table[COLUMNS[3:6]].to_numpy())
         heading = ratio.heading if ratio else "estimate"
@@ -64,6 +73,24 @@ def effect_table(
         table.attrs.update(heading=heading, level=1 - alpha, ratios=ratio is not None)
         parts.append(table)
     return Summary(parts, list(_notes(fit, terms, rows, tests, ratio)), names_in(path))
+
+
+def _labels(names: list[str], found: Listing | None, given: Any) -> list[str]:
+    """A term goes by its variables, since its rows are their values, unless two would be alike."""
+    if not isinstance(given, Mapping) or not all(isinstance(text, str) for text in given.values()):
+        raise InputError(f"labels must be a dict such as {{'age': 'Age'}}, not {show(given)}.")
+    parts = [found.variables(k) if found else () for k in range(len(names))]
+    used = Counter(parts)
+    parts = [own if own and used[own] == 1 else (n,) for own, n in zip(parts, names, strict=True)]
+    known = dict.fromkeys([*chain(*parts), *names])
+    for name in given:
+        if name not in known:
+            hint = suggest(name, known) or f" It has {listing(known)}."
+            raise InputError(f"labels names {show(name)}, which the table does not.{hint}")
+    return [
+        given.get(name) or " × ".join(given.get(part, part) for part in own)
+        for name, own in zip(names, parts, strict=True)
+    ]
 
 
 def _outputs(fit: Fit, against: Any) -> list[tuple[str, Floats]]:
@@ -95,17 +122,11 @@ def _of_arrays(fit: Fit, terms: list[int]) -> dict[int, Rows]:
 def _of_formula(found: Listing, terms: list[int]) -> dict[int, Rows]:
     listed = {p: found.contrasts(p) for k in terms for p in found.products[k] if found.is_listed(p)}
     counts = found.counts([(product, sides) for product, (sides, _) in listed.items()])
-    rows = dict.fromkeys(
-        terms, Rows([], sparse.csr_array((0, found.formula.layout.width)), np.zeros(0), [])
-    )
+    empty = sparse.csr_array((0, found.formula.layout.width))
+    rows = dict.fromkeys(terms, Rows([], empty, np.zeros(0), []))
     for (product, (sides, matrix)), count in zip(listed.items(), counts, strict=True):
-        name = ":".join(side.name for side in sides)
-        lead, values, kept, references = (
-            [name] * (len(found.products[product.term]) > 1),
-            [],
-            [],
-            [],
-        )
+        lead = [":".join(side.name for side in sides)] * (len(found.products[product.term]) > 1)
+        values, kept, references = [], [], []
         blank = np.asarray(abs(matrix).sum(axis=1)).ravel() == 0
         for cell, labels in enumerate(combinations(*(side.labels for side in sides))):
             if None not in labels and not (len(sides) > 1 and blank[cell]):
@@ -119,6 +140,8 @@ def _of_formula(found: Listing, terms: list[int]) -> dict[int, Rows]:
             sparse.csr_array(sparse.vstack([before.matrix, matrix[kept]])),
             np.append(before.counts, count[kept]),
             before.references + references,
+            any(side.banded for side in sides),
+            all(found.formula.factors[f].levels for f in product.factors),
         )
     return rows
 
@@ -141,7 +164,9 @@ def _lines(
     of_term = tests.table["pvalue_adj" if searched else "pvalue"].iloc[term] if tests else np.nan
     # Where the term's test is of this very estimate, it is the better of the two.
     alone = len(path.layout.with_interactions(term)) == 1 and len(weights.nonzero()[0]) == 1
-    single = rows.references.count(False) == 1 == path.layout.terms[term].width
+    shown = path.layout.terms[term]
+    two_levels = rows.levels and shown.width == len(rows.values) == 2  # with a column for each
+    single = rows.references.count(False) == 1 and (shown.width == 1 or two_levels)
     if (single and alone and path.n_outputs == 1) or (rows.values == [""] and full is None):
         pvalues, of_term = np.where(rows.references, np.nan, of_term), np.nan
     if rows.values != [""]:
@@ -183,6 +208,8 @@ def _notes(
     yield f"{meaning}{scale}, against the reference or for one unit more."
     if any(isinstance(value, float | pd.Timestamp) for k in terms for value in rows[k].values):
         yield "At a value of a curve, N counts the rows that are nearer to it than to the others."
+    if tests and tests.estimates:
+        yield from _on_estimates(fit, {k: rows[k] for k in terms if rows[k].values})
     if margins := [path.names[k] for k in terms if len(layout.with_interactions(k)) > 1]:
         yield (
             f"The rows of a term that is also in an interaction ({some(margins, 4)}) hold where "
@@ -191,10 +218,25 @@ def _notes(
     if bare := [path.names[k] for k in terms if not rows[k].values]:
         searched = " A pair's p-value allows for the search." * bool(tests and len(fit.pairs()))
         yield f"See plot_terms() for {some(bare, 4)}.{searched}"
-    spreads = tests.table.get("sd") if tests else None
-    for k in np.flatnonzero(layout.random):
-        if spreads is not None and (sd := spreads.iloc[k]) >= 0:
-            yield f"The random effect {path.names[k]} has the standard deviation {sd:.3g}."
-        elif k in fit.active:
-            yield f"The model also has the random effect {path.names[k]}."
+    random = [path.names[k] for k in fit.active if layout.random[k]]
+    if random and not (tests and "sd" in tests.table):  # whose notes name them
+        yield f"The model also has random effects: {some(random, 8)}."
     yield from tests.notes if tests else ()
+
+
+def _on_estimates(fit: Fit, rows: dict[int, Rows]) -> Iterator[str]:
+    """Where those of the model of all terms are not what a reader would take them for."""
+    terms = {k: fit.path.layout.terms[k] for k in rows}
+    if monotone := [term.name for term in terms.values() if term.direction]:
+        yield (
+            f"That model has no constraints, so {some(monotone, 4)} may turn back here. "
+            "tests=False gives the monotone estimates."
+        )
+    if banded := [term.name for k, term in terms.items() if rows[k].banded]:
+        yield (
+            f"The bands of {some(banded, 4)} were chosen by the penalised fit, so a band's own "
+            "interval and p-value are too hopeful."
+        )
+    shrunk = (t.name for k, t in terms.items() if rows[k].levels and t.for_tests().own_metric)
+    if others := [name for name in shrunk if name not in monotone + banded]:
+        yield f"The levels of {some(others, 8)} are shrunk toward each other in that model too."

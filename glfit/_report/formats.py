@@ -96,13 +96,25 @@ def _label(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else visible(plain_level(value))
 
 
+def _with_interval(values: list[float], ratios: bool) -> list[str]:
+    """An estimate and its bounds, with the same decimals: enough to tell them apart."""
+    known = [value for value in values if math.isfinite(value)]
+    top = max(map(abs, known), default=0)
+    spread = max(known) - min(known) if len(known) > 1 else abs(top - ratios)
+    # A ratio is read by its relative size, so small ones keep their digits.
+    if not 1e-4 <= top < 1e7 or (ratios and not 0.1 <= min(known) <= top < 10):
+        return ["" if value != value else figure(value, digits=3) for value in values]
+    decimals = 2 if ratios else 2 - math.floor(math.log10(top))
+    if spread > 10.0**-MOST_DECIMALS * top:
+        decimals = max(decimals, 1 - math.floor(math.log10(spread)))
+    return ["" if value != value else f"{value:.{max(decimals, 0)}f}" for value in values]
+
+
 def _effect_cells(table: pd.DataFrame) -> Cells:
     """As journals print them: levels under their term, and three digits."""
     rows = []
-    for term, value, n, *values, pvalue, reference in table.itertuples():
-        near_one = table.attrs["ratios"] and not any(abs(v - 1) > 0.02 for v in values)
-        kind = RATIO if near_one else ""
-        estimate, lower, upper = ("" if v != v else figure(v, kind, 3) for v in values)
+    for _, value, n, *values, pvalue, reference, term in table.itertuples():
+        estimate, lower, upper = _with_interval(values, table.attrs["ratios"])
         listed = not (isinstance(value, str) and not value)
         rows.append(
             [

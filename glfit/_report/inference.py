@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from glfit._data.given import GivenData
+from glfit._data.types import Floats
 from glfit._fitting.fit import Fit
 from glfit._fitting.fitted_path import FittedPath
 from glfit._inference.counterfactuals import Plan
@@ -20,7 +21,7 @@ from glfit._inference.term_tests import Tests
 from glfit._report import tables
 from glfit._report.coefficients import coefficient_df, full_coefficients, full_intervals
 from glfit._report.summary import Summary, names_in
-from glfit._runtime.errors import InputError, choose, number
+from glfit._runtime.errors import InputError, choose, number, show
 
 
 class Inference:
@@ -83,10 +84,18 @@ class Inference:
         return self.params / self.bse
 
     @property
-    def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Wald's test of each coefficient, which agrees with `conf_int`. See also `terms`."""
+    def pvalues(self) -> pd.Series:
+        """Wald's test of each coefficient of one predictor. See also `terms`."""
+        if self._path.family.outputs:  # maketables would take it for statsmodels', and fail
+            raise AttributeError(
+                "With several classes or responses, the p-values are in terms and in res.table(). "
+                "summary_col takes one predictor only; maketables takes any."
+            )
+        return self._path.labelled(self._wald())
+
+    def _wald(self) -> Floats:
         df = coefficient_df(self._full("pvalues"), self._path)
-        return self._path.labelled(2 * special.stdtr(df, -np.abs(np.ravel(self.tvalues))))
+        return 2 * special.stdtr(df, -np.abs(np.ravel(self.tvalues)))
 
     @property
     def nobs(self) -> int:
@@ -104,7 +113,7 @@ class Inference:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        values = self.params, self.bse, self.tvalues, self.pvalues, *self.conf_int().T.to_numpy()
+        values = self.params, self.bse, self.tvalues, self._wald(), *self.conf_int().T.to_numpy()
         columns = dict(
             zip(("b", "se", "t", "p", "ci95l", "ci95u"), map(np.ravel, values), strict=True)
         )
@@ -191,9 +200,10 @@ class Inference:
         Parameters
         ----------
         variables : str, list of str or dict, optional
-            By default a number grows by 1, and each level is compared with the reference. A dict
-            gives for each variable two values, a number to add, ``"reference"``, ``"sequential"``
-            or ``"pairwise"``. The last adds ``p_value_adj``, by Holm's method.
+            By default a number grows by 1, one that is only 0 or 1 goes from 0 to 1, and each
+            level is compared with the reference. A dict gives for each variable two values, a
+            number to add, ``"reference"``, ``"sequential"`` or ``"pairwise"``. The last adds
+            ``p_value_adj``, by Holm's method.
         by, data, which, alpha
             As for `avg_slopes`.
 
@@ -233,11 +243,10 @@ class Inference:
     def _averaged(
         self, ask: Callable, variables: Any, by: Any, data: Any, which: str | None, alpha: float
     ) -> pd.DataFrame:
-        alpha, default = (
-            number("alpha", alpha, 0, 1, "()"),
-            "linear" if self._path.family.survival else "mean",
-        )
-        which = choose("which", which or default, ("mean", "linear", "response", "link"))
+        alpha = number("alpha", alpha, 0, 1, "()")
+        if which is None:
+            which = "linear" if self._path.family.survival else "mean"
+        which = choose("which", which, ("mean", "linear", "response", "link"))
         rows = Averages(self._fit, self._source, self._full("An average"), data)
         ask(plan := Plan(self._path.encoder, rows), variables)
         if not plan.questions:
@@ -263,6 +272,8 @@ class Inference:
         """
         require_survival(self._fit, "proportional_hazards")
         transform, full = choose("transform", transform, TRANSFORMS), self._full("That test")
+        if not isinstance(overall, bool | np.bool_):
+            raise InputError(f"overall must be True or False, not {show(overall)}.")
         return test_table(self._fit, full, transform, bool(overall))
 
     def summary(self, *, max_terms: int | None = 30) -> Summary:

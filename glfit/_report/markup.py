@@ -79,6 +79,8 @@ def as_html(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> s
             row_cells = [cell("td", *pair) for pair in zip(row, numeric, strict=True)]
             if numeric[0]:  # the path, whose last column is words
                 row_cells[-1] = prose("td", row[-1], ";min-width:16em")
+            elif heads[-1] == "meaning":
+                row_cells[-1] = prose("td", row[-1])
             lines.append("".join(row_cells))
         out += _html_table(table.attrs["title"], lines)
         out += [prose("p", table.attrs["cut"])] if table.attrs["cut"] else []
@@ -167,8 +169,10 @@ def as_latex(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> 
         for panel in cells(table).panels(LATEX_LINE):
             out += _latex_panel(panel, names)
         out += [rf"\par\noindent {prose(table.attrs['cut'], 0)}"] if table.attrs["cut"] else []
-    out += [title("Notes"), r"\begin{enumerate}", *(rf"\item {prose(note, 6)}" for note in notes)]
-    return "\n".join([*out, r"\end{enumerate}", r"\endgroup", ""])
+    if notes:  # LaTeX stops at an empty list
+        items = (rf"\item {prose(note, 6)}" for note in notes)
+        out += [title("Notes"), r"\begin{enumerate}", *items, r"\end{enumerate}"]
+    return "\n".join([*out, r"\endgroup", ""])
 
 
 def _inert(value: object) -> object:
@@ -185,7 +189,7 @@ def as_csv(tables: list[pd.DataFrame], notes: list[str]) -> str:
         flat = table.reset_index(allow_duplicates=True).astype(object)
         rows += [[table.attrs["title"]], list(flat.columns), *flat.to_numpy().tolist()]
         rows += [[table.attrs["cut"]], []] if table.attrs["cut"] else [[]]
-    rows += [[line] for line in ["Notes", *notes]]
+    rows += [[line] for line in ["Notes", *notes]] * bool(notes)
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows(map(_inert, row) for row in rows)

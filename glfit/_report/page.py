@@ -48,7 +48,8 @@ table, figure { overflow-x: auto; background:
 @media (max-width: 40rem) {
   body { margin-top: 1rem; }
   table { font-size: 0.85rem; }
-  th, td { padding: 0.2rem 0.4rem; }
+  th, td { padding: 0.2rem 0.3rem; }
+  th { white-space: normal !important; }
 }
 @media print {
   table { display: table; font-size: 9pt; }
@@ -127,9 +128,8 @@ def render(fit: Fit, findings: Findings, parts: Parts) -> str:
 def _scores(scores: Evaluation) -> str:
     found = scores.summary()
     count, which = found.tables[0].loc["Rows"]
-    return f"<p>{count:,} rows {html.escape(which)}.</p>" + markup.as_html(
-        found.tables[1:], found.notes, []
-    )
+    lead = f"<p>{count:,} rows {html.escape(which)}.</p>"
+    return lead + markup.as_html(found.tables[1:], found.notes, [])
 
 
 def _section(heading: str, figure: Figure) -> str:

@@ -68,7 +68,7 @@ def as_text(tables: list[pd.DataFrame], notes: list[str], names: list[str]) -> s
         lines += ["", table.attrs["title"], "-" * WIDTH]
         lines += _grid(table, names) if len(table) else ["(none)"]
         lines += hanging("", table.attrs["cut"]) if table.attrs["cut"] else []
-    lines += ["", "Notes", "-" * WIDTH]
+    lines += ["", "Notes", "-" * WIDTH] * bool(notes)
     for k, note in enumerate(notes):
         lines += hanging(f"[{k + 1}] ".ljust(len(f"[{len(notes)}] ")), visible(note), names)
     return "\n".join(lines)

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import close
 from sklearn import metrics
+from statsmodels.stats.proportion import proportion_confint
 from test_combinations import make_data
 
 from glfit import GlfitWarning, GroupLasso, InputError, compare, glfit, load
@@ -176,3 +177,19 @@ def test_the_population_mean_of_many_levels():
     close(
         res.predict({"x": 1}, random_effects="average") / res.predict(d.assign(x=1)).mean(), 1, 1e-4
     )
+
+
+def test_by_two_columns():
+    res = glfit("y ~ x", TEST, lambdas=0.1)
+    errors = (TEST.y - res.predict(TEST)).abs().groupby([TEST.g, TEST.stage]).mean()
+    pd.testing.assert_series_equal(res.evaluate(TEST).by(["g", "stage"]).mae, errors.rename("mae"))
+    with pytest.raises(InputError, match="seed of the folds"):
+        res.evaluate(TEST, random_state=1)
+
+
+def test_plotted_shares_have_wilsons_intervals():
+    d = TEST.assign(yes=TEST.yes * (TEST.g != "c"))
+    figure = glfit("yes ~ 1 + x", d, family="binomial", lambdas=10).evaluate(d).plot("g")
+    bars = np.array(figure.axes[-1].collections[0].get_segments())[..., 1]
+    counts = d.groupby("g").yes.agg(["sum", "size"]).to_numpy().T
+    close(bars, np.transpose(proportion_confint(*counts, method="wilson")), 1e-4)

@@ -78,6 +78,33 @@ def test_they_go_through_transforms_interactions_and_offsets(left, family):
     close(inf.avg_predictions("stage", variables={"g": "c"}).estimate, mean(g="c"), 1e-5)
 
 
+def test_an_indicator_goes_from_0_to_1():
+    d = D.assign(b=1 * (D.g == "b"))
+    inf = glfit("yes ~ x + b", d, family="binomial", lambdas=0.1).inference()
+    effects = smf.logit("yes ~ x + b", d).fit(disp=0).get_margeff(dummy=True)
+    close(inf.avg_comparisons("b")[NUMBERS], [[effects.margeff[1], effects.margeff_se[1]]], 1e-6)
+    close(np.diff(inf.avg_predictions(variables="b").estimate), effects.margeff[1:], 1e-6)
+
+
+def test_given_rows_count_by_their_trials():
+    d = D.assign(won=D.yes * D.n, lost=1 + D.stage)
+    inf = glfit("cbind(won, lost) ~ g + x", d, family="binomial", lambdas=0.1).inference()
+    totals = d.groupby("g")[["won", "lost"]].sum()
+    close(inf.avg_predictions("g", data=d).estimate, totals.won / totals.sum(axis=1), 1e-6)
+    assert len(inf.avg_predictions("g", data=d[["g", "x"]])) == 3
+
+
+def test_refusals():
+    inf = glfit("y ~ x + g", D.assign(term=D.stage), lambdas=0.1).inference()
+    for call, cause in [
+        (lambda: inf.avg_slopes("x", by="term"), "two columns named 'term'"),
+        (lambda: inf.avg_predictions("g", variables="g"), "two columns named 'g'"),
+        (lambda: inf.avg_comparisons({"g": ["a", "q"]}), "no level for 'q'"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            call()
+
+
 def test_pairwise_contrasts():
     found = glfit("y ~ x + C(stage)", D).inference().avg_comparisons({"stage": "pairwise"})
     theirs = smf.ols("y ~ x + C(stage)", D).fit().t_test_pairwise("C(stage)", "holm").result_frame
@@ -132,6 +159,8 @@ def test_an_inference_passes_for_a_result():
         ols.summary2().tables[1].iloc[:, :4],
     )
     assert (inf.__maketables_depvar__, inf.__maketables_stat__("N")) == ("y", 400)
-    assert (
-        len(glfit("grade ~ x", D, family="multinomial").inference().__maketables_coef_table__) == 6
-    )
+    classes = glfit("grade ~ x", D, family="multinomial").inference()
+    # maketables reads its own protocol only from what lacks statsmodels' attributes.
+    assert len(classes.__maketables_coef_table__) == 6 and not hasattr(classes, "pvalues")
+    with pytest.raises(AttributeError, match="one predictor"):
+        summary_col([classes])

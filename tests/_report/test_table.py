@@ -1,6 +1,7 @@
 """The table for a paper, against statsmodels and against predictions."""
 
 import io
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -81,6 +82,35 @@ def test_dask_a_loaded_model_and_arrays():
     pd.testing.assert_frame_equal(lazy.table().tables[1], expected.tables[1], rtol=1e-3, atol=1e-6)
     found = GroupLasso(D.y, D[["x", "z", "v"]], [0, 1, 1]).fit().table()
     close(rows(found).estimate, smf.ols("y ~ x + z + v", D).fit().params[1:])
+
+
+def test_terms_go_by_the_variables_whose_values_they_list():
+    res = glfit("y ~ s(log(age), k=4) + log(e) + C(stage) + C(z > 0) + g * x", D, lambdas=0.01)
+    found = res.table(labels={"g": "Group", "C(stage)": "Stage"})
+    shown = ["age", "log(e)", "Stage", "z > 0", "Group", "x", "Group × x"]
+    assert found.tables[1].label.unique().tolist() == shown and "\nGroup × x " in str(found)
+    with pytest.raises(InputError, match="labels names 'e'"):
+        res.table(labels={"e": "Exposure"})
+
+
+def test_an_estimate_and_its_bounds_have_the_same_decimals():
+    found = glfit("count ~ g + I(1000 * x) + z", D, family="poisson", lambdas=0.01)
+    for text in map(str, (found.table(), found.table(exponentiate=False))):
+        lines = re.findall(r"\.(\d+) +-?\d+\.(\d+) to -?\d+\.(\d+)", text)
+        assert len(lines) == 4 and all(len({*map(len, line)}) == 1 for line in lines)
+
+
+@pytest.mark.parametrize(
+    "right, note",
+    [
+        ("increasing(s(z, k=4))", "no constraints"),
+        ("steps(stage)", "chosen by the penalised fit"),
+        ("pairs(g, x, max=0)", "levels of g are shrunk"),
+    ],
+)
+def test_it_says_where_estimates_are_not_plain(right, note):
+    res = glfit(f"y ~ {right}", D.assign(y=D.y + D.stage), n_lambdas=3)
+    assert note in " ".join(res.table().notes) and note not in str(res.table(tests=False).notes)
 
 
 def test_levels_stay_text():
