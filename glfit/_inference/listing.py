@@ -82,10 +82,10 @@ def level_side(factor: Factor, name: str, places: Index, reference: int) -> Side
 
 
 def reference_level(factor: Factor) -> int:
-    """The level that has no column; or the commonest, where all have one."""
+    """The level that has no column. Where all have one: False or 0, or else the commonest."""
     assert factor.coding is not None and factor.shares is not None
     if factor.coding.shape[1] == len(factor.shares):
-        return int(factor.shares.argmax())
+        return 0 if (factor.levels or [])[:2] == [0, 1] else int(factor.shares.argmax())
     return int((abs(factor.coding).sum(axis=1) == 0).argmax())
 
 

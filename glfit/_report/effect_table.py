@@ -114,7 +114,8 @@ def _of_arrays(fit: Fit, terms: list[int]) -> dict[int, Rows]:
     identity = sparse.eye_array(layout.width, format="csr")
     for k in terms:
         count = len(columns := layout.terms[k].columns)
-        values = [""] if count == 1 else [names[column] for column in columns]
+        values = [names[column] for column in columns]
+        values = [""] if values == [fit.path.names[k]] else values
         rows[k] = Rows(values, identity[columns], np.full(count, fit.path.nobs), [False] * count)
     return rows
 
@@ -206,7 +207,8 @@ def _notes(
         else f" on the {path.family.link.name} scale"
     )
     yield f"{meaning}{scale}, against the reference or for one unit more."
-    if any(isinstance(value, float | pd.Timestamp) for k in terms for value in rows[k].values):
+    numbers = (value for k in terms if not rows[k].levels for value in rows[k].values)
+    if any(isinstance(value, float | pd.Timestamp) for value in numbers):
         yield "At a value of a curve, N counts the rows that are nearer to it than to the others."
     if tests and tests.estimates:
         yield from _on_estimates(fit, {k: rows[k] for k in terms if rows[k].values})

@@ -107,7 +107,7 @@ def _with_interval(values: list[float], ratios: bool) -> list[str]:
     decimals = 2 if ratios else 2 - math.floor(math.log10(top))
     if spread > 10.0**-MOST_DECIMALS * top:
         decimals = max(decimals, 1 - math.floor(math.log10(spread)))
-    return ["" if value != value else f"{value:.{max(decimals, 0)}f}" for value in values]
+    return ["" if value != value else f"{value:z.{max(decimals, 0)}f}" for value in values]
 
 
 def _effect_cells(table: pd.DataFrame) -> Cells:

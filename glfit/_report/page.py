@@ -36,7 +36,7 @@ ol { padding-left: 1.6rem; }
 table { display: block; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2rem 0.7rem; border-bottom: 1px solid #e3e3e3; vertical-align: top; }
 th:first-child, td:first-child { padding-left: 0; }
-figure { margin: 0; }
+figure { margin: 0.8rem 0 0; }
 img { max-width: 100%; height: auto; mix-blend-mode: multiply; }
 
 /* What is too wide scrolls by itself. A shadow marks each edge that has more beyond it. */
@@ -46,10 +46,10 @@ table, figure { overflow-x: auto; background:
     linear-gradient(90deg, #0003, #0000) left / 0.7rem 100% no-repeat,
     linear-gradient(270deg, #0003, #0000) right / 0.7rem 100% no-repeat; }
 @media (max-width: 40rem) {
-  body { margin-top: 1rem; }
-  table { font-size: 0.85rem; }
-  th, td { padding: 0.2rem 0.3rem; }
-  th { white-space: normal !important; }
+  body { margin-top: 1rem; padding: 0 0.6rem; }
+  table { font-size: 0.78rem; }
+  th, td { padding: 0.2rem 0.25rem; }
+  th, td:first-child { white-space: normal !important; }
 }
 @media print {
   table { display: table; font-size: 9pt; }
