@@ -89,7 +89,7 @@ def _means(
         return np.array([expected, seen, seen - half, seen + half])
     # A group without an event has no spread of its own, and takes that of all rows.
     squared, variance = w * rows.precisions, seen * (1 - seen / most)
-    dispersion = squared @ (y - mean) ** 2 / max(squared @ (mean * (1 - mean / most)), TINY)
+    dispersion = squared @ (y - mean) ** 2 / (squared @ (mean * (1 - mean / most)) + TINY)
     slack = panels.Z**2 * dispersion * np.bincount(codes, squared * sizes) / total**2
     np.divide(half**2, variance, out=slack, where=(variance > TINY) & (half > TINY))
     return np.array([expected, seen, *panels.score_interval(seen, slack, most == 1)])

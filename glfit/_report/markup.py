@@ -189,7 +189,7 @@ def as_csv(tables: list[pd.DataFrame], notes: list[str]) -> str:
         flat = table.reset_index(allow_duplicates=True).astype(object)
         rows += [[table.attrs["title"]], list(flat.columns), *flat.to_numpy().tolist()]
         rows += [[table.attrs["cut"]], []] if table.attrs["cut"] else [[]]
-    rows += [[line] for line in ["Notes", *notes]] * bool(notes)
+    rows += [[line] for line in ["Notes", *notes] if notes]
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows(map(_inert, row) for row in rows)
