@@ -8,7 +8,7 @@ import numpy as np
 from glfit._data.types import Floats
 from glfit._evaluation.scored import Scored
 from glfit._families import Family, GlmFamily, RobustFamily, RowFamily, SurvivalFamily
-from glfit._families.risk_sets import EVENT, RiskSets
+from glfit._families.risk_sets import EVENT, STOP, RiskSets
 from glfit._inference.survival import concordance
 
 MAX_STEPS, SETTLED = 50, 1e-7  # of Newton's method, and its last gain as a share of the deviance
@@ -132,6 +132,7 @@ def _risk_sets(family: SurvivalFamily, rows: Scored) -> RiskSets:
 
 
 def _of_survival(family: SurvivalFamily, rows: Scored) -> dict[str, Any]:
+    rows = rows.take(np.argsort(rows.y[:, STOP]))  # which makes the searches among times fast
     w, events = rows.weights, rows.y[:, EVENT]
     names = "deviance", "explained", "concordance", "observed_over_expected", "calibration_slope"
     found = dict.fromkeys(names, np.nan) | {names[3]: (w @ events) / (w @ rows.expected)}
