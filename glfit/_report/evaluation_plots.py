@@ -129,11 +129,13 @@ def _beside(ax: Axes, bands: Bands, found: Floats, rows: Scored, length: float) 
 
 
 def _short(label: object, ordered: bool) -> object:
-    """A band by where it starts, since the next one's label says where it ends."""
+    """A band of dates goes by its start alone, since two would not fit."""
     if isinstance(label, pd.Interval):
         left, right = (f"{end:g}".replace("-", "−") for end in (label.left, label.right))
+        if np.isfinite(label.length):
+            return f"{left}{' to ' if label.left < 0 else '–'}{right}"
     elif ordered and (dates := DATED.fullmatch(str(label))):
         left, right = dates.groups()
     else:
         return label
-    return f"< {right}" if left.endswith("inf") else f"≥ {left}"
+    return f"<{right}" if left.endswith("inf") else f"≥{left}"
