@@ -75,7 +75,7 @@ def _masked(column: Column, absent: Array) -> Column:
 def _factor(codes: Array, values: Column, ordered: bool) -> Labels:
     """A factor from each row's place among `values`, which may repeat or be missing."""
     distinct = values.labels()
-    places = np.append(distinct.codes, -1)
+    places = _narrow(np.append(distinct.codes, -1), len(distinct.values))
     return Labels(places[codes], distinct.values, declared=True, ordered=ordered)
 
 
@@ -144,7 +144,13 @@ def _from_objects(values: Array, name: str) -> Column:
 
 def _text(values: Any) -> Labels:
     codes, distinct = pd.factorize(values)
-    return Labels(codes, pd.Index(np.asarray(distinct, object), object, tupleize_cols=False))
+    values = pd.Index(np.asarray(distinct, object), object, tupleize_cols=False)
+    return Labels(_narrow(codes, len(values)), values)
+
+
+def _narrow(codes: Array, count: int) -> Array:
+    """In the smallest type that has room for so many values, and for a gap or two after them."""
+    return codes.astype(np.min_scalar_type(-count - 3))
 
 
 def _from_pandas(series: pd.Series, name: str) -> Column:

@@ -26,7 +26,7 @@ class Loadings(NamedTuple):
     @property
     def varying(self) -> int:
         """The number of predictors that differ between rows. They come first."""
-        return np.count_nonzero(self.others.any(axis=1))
+        return int(self.others.any(axis=1).sum())
 
     def expansion(self, columns: int, intercept: bool) -> Sparse:
         """From θ to the coefficients of so many columns, for one predictor after another."""

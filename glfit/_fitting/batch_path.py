@@ -25,7 +25,9 @@ from glfit._solvers.batch import BatchSolver
 from glfit._solvers.solution import Solution
 
 FEWEST_ROWS = 10_000  # in memory; with fewer, the passes cost less than the extra rounds
-ROWS_PER_COLUMN = 15  # with fewer, the rounds' work on all groups outweighs the products saved
+LEAST_WORK = 2e8  # or else this many rows x columns²
+ROWS_PER_COLUMN = 5  # with fewer, the rounds' work on all groups outweighs the products saved
+ROWS_PER_LEVEL = 15  # with fewer, each level's weight goes its own way, and blends are poor
 FEWEST_LAMBDAS = 11  # on a shorter path hardly any product would be saved
 LARGEST_HESSIAN = 8e6  # numbers; beyond, too few anchors fit in memory
 DOF_ERROR = 1e-4  # the share by which a dof on the path may be off; it only ranks the fits
@@ -57,7 +59,8 @@ class Found(NamedTuple):
 def has_many_rows(design: Design) -> bool:
     """Whether passes over the rows are what a fit outside least squares costs."""
     rows = min(design.moments.n, design.raw.n)  # a fold has fewer, and counts are not rows
-    return not design.wide and (design.raw.lazy or rows >= FEWEST_ROWS)
+    is_dear = rows >= FEWEST_ROWS or rows * design.layout.n_dense**2 >= LEAST_WORK
+    return not design.wide and (design.raw.lazy or is_dear)
 
 
 def pays(problem: Problem) -> bool:
@@ -67,7 +70,9 @@ def pays(problem: Problem) -> bool:
         return False
     if not problem.penalty.convex or problem.null_is_optimal:
         return False
-    tall = problem.design.raw.lazy or problem.n >= ROWS_PER_COLUMN * problem.width
+    levels, others = problem.eliminated, problem.width - problem.eliminated
+    enough = problem.n >= ROWS_PER_COLUMN * others + ROWS_PER_LEVEL * levels
+    tall = problem.design.raw.lazy or enough
     return tall and has_many_rows(problem.design) and loss.form.size <= LARGEST_HESSIAN
 
 

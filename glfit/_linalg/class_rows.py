@@ -108,7 +108,7 @@ class _ClassInverse(WoodburyInverse):
             M[np.diag_indices(len(M))] += 1
             self._roots.append(algebra.invert(algebra.cholesky(M)))
             self._parts.append(algebra.square_of_lower(self._roots[-1] * root_p))
-        self._root = algebra.invert(algebra.cholesky(sum(self._parts)))
+        self._root = algebra.invert(algebra.cholesky(np.sum(self._parts, axis=0)))
         return -sum(map(algebra.log_determinant, [self._root, *self._roots]))
 
     def _by_class(self, f: Floats, transposed: bool) -> Floats:

@@ -5,6 +5,7 @@ links every two levels of a factor, so a large factor cannot be eliminated here.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,7 @@ class PartialLoss(TallLoss):
 
     def _entries(self, theta: Floats, single: bool) -> Floats:
         risks, X = self._risks(self._product.times(theta)), self._by_rows
-        kind = np.float32 if single else np.float64
+        kind: Any = np.float32 if single else np.float64
         means = risks.means(X).astype(kind, copy=False)
         scaled = np.multiply(X, np.sqrt(risks.expected)[:, None], out=np.empty(X.shape, kind))
         return np.subtract(scaled.T @ scaled, means.T @ means, dtype=float).ravel()

@@ -44,6 +44,7 @@ def draw(n=3000, sites=220, seed=0):
 def small_data_count_as_tall(monkeypatch):
     monkeypatch.setattr(batch_path, "FEWEST_ROWS", 0)
     monkeypatch.setattr(batch_path, "ROWS_PER_COLUMN", 0)
+    monkeypatch.setattr(batch_path, "ROWS_PER_LEVEL", 0)
     monkeypatch.setattr(design, "PACKED_FROM", 0)
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2**15)
     monkeypatch.setattr(rows, "GRAM_ROWS", 500)
@@ -55,6 +56,7 @@ def plainly(monkeypatch, job):
     """The job with one λ at a time, indicators as columns, and every factor as a dense block."""
     with monkeypatch.context() as patch:
         patch.setattr(batch_path, "FEWEST_ROWS", np.inf)
+        patch.setattr(batch_path, "LEAST_WORK", np.inf)
         patch.setattr(design, "PACKED_FROM", np.inf)
         patch.setattr(large_terms, "FEWEST_LEVELS", np.inf)
         return job()

@@ -261,6 +261,10 @@ class _Run:
             raise InputError("a transform takes one column of data as its first argument.")
         column = to_column(pending.x, what)
         x = check_finite(column.numbers(what), what, self.frame.index)
+        for name in owner.columns:  # a column as it stands need not be kept twice
+            own = self.frame.columns.get(name)
+            if isinstance(own, Numbers) and own.values.dtype == float and (own.values == x).all():
+                x = own.values
         transform.of_dates = isinstance(column, Times) and not column.durations
         transform.zone = column.zone if isinstance(column, Times) else None
         if number not in owner.states:

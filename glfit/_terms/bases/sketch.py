@@ -30,7 +30,7 @@ class Sketch(NamedTuple):
         return Sketch.of(np.append(self.points, other.points), np.append(self.counts, other.counts))
 
     def within(self, lower: float, upper: float) -> "Sketch":
-        inside = (self.points >= lower) & (self.points <= upper)
+        inside = slice(self.points.searchsorted(lower), self.points.searchsorted(upper, "right"))
         return Sketch(self.points[inside], self.counts[inside])
 
     def quantiles(self, shares: Floats) -> Floats:
