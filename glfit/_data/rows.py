@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 CHUNK_CELLS = 2**20  # numbers in a chunk, so that it stays in the cache
 GRAM_ROWS = 2048  # rows that pay for adding up a large Gram matrix
+DENSE_FROM = 25  # a matrix with over one entry in this many multiplies faster as a dense one
 MOST_WORKERS = 8  # beyond which memory is the limit
 
 
@@ -43,7 +44,7 @@ class Matrix(NamedTuple):
         """X coef."""
         d = self.dense.shape[1]
         if self.sparse is None:
-            return np.asarray(self.dense @ coef)
+            return np.asarray(self.dense @ fastest(coef))
         out = as_dense(self.sparse @ coef[d:])
         out += self.dense @ coef[:d]
         return out
@@ -83,6 +84,12 @@ class Matrix(NamedTuple):
         if self.sparse is None:
             return self.dense
         return sparse.csc_array(sparse.hstack([sparse.csc_array(self.dense), self.sparse]))
+
+
+def fastest(matrix: Floats | Sparse) -> Floats | Sparse:
+    """The matrix in the form that multiplies a dense one faster."""
+    is_full = sparse.issparse(matrix) and DENSE_FROM * matrix.size > np.prod(matrix.shape)
+    return as_dense(matrix) if is_full else matrix
 
 
 def as_dense(matrix: Floats | Sparse) -> Floats:

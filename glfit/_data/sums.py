@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.packed import Packed, Strip
-from glfit._data.rows import Chunk, Matrix, Rows, RowSource, Sums, as_dense
+from glfit._data.rows import Chunk, Matrix, Rows, RowSource, Sums, as_dense, fastest
 from glfit._data.types import TINY, Floats, Sparse
 
 CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
 SPARSE_FROM = 1000  # sparse columns, from which a Gram matrix under a fifth full stays sparse
 LEAST_SINGLE = 1e-20  # of the largest weight; less would bring subnormal numbers, which are slow
-DENSE_BASIS = 25  # a basis with over one entry in this many multiplies faster as a dense one
 
 
 def cross_products(X: Matrix, weights: Floats) -> Sums:
@@ -76,8 +75,7 @@ def sandwich(gram: Sums | Floats | Sparse, basis: Sparse) -> Floats:
     """basis' gram basis, dense and symmetric."""
     if isinstance(gram, Sums):
         gram = assemble(gram)
-    if DENSE_BASIS * basis.nnz > basis.shape[0] * basis.shape[1]:
-        basis = basis.toarray()
+    basis = fastest(basis)
     half = as_dense(basis.T @ gram) if isinstance(gram, np.ndarray) else as_dense(gram @ basis).T
     full = basis.T @ half.T
     return (full + full.T) / 2

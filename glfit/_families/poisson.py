@@ -40,7 +40,7 @@ class Poisson(GlmFamily):
 
     def many_terms(self, y: Floats, weights: Floats, etas: Floats, constants: Floats) -> ManyTerms:
         # Most counts are often 0. Then half the deviance and Pearson's square are both the mean.
-        some = np.flatnonzero(y)
+        some = (y > 0).nonzero()[0]
         counts, own = y[some, None], weights[some]
         logs = np.log(counts) - etas.take(some, 0)
         of_zeros = (weights * (y == 0)) @ np.exp(etas, out=etas)

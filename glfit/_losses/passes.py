@@ -150,6 +150,7 @@ def _scores_at_each(family: RowFamily, coefs: Floats, chunk: Chunk) -> tuple[Flo
     )
     totals, scores = np.zeros((3 + len(constants), coefs.shape[2])), np.zeros(joined.shape)
     size = max(BLOCK_CELLS // joined.shape[1], ROWS_PER_COLUMN * len(joined))
+    size = -(-n // max(n // size, 1)) or 1  # no short block at the end
     step = max(1, CACHED_CELLS // joined.shape[1])
     for first in range(0, n, size):
         block = chunk if n <= size else chunk.take(slice(first, first + size))
