@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import publish
 import tournament
+from matplotlib import pyplot
 from scipy import special
 from threadpoolctl import threadpool_limits
 
@@ -94,6 +95,29 @@ def accuracy():
     header = ["problem", "loss relative to LightGBM's", "relative to EBM's", "pairs"]
     header += [f"{model}: seconds" for model in ("glfit", "LightGBM", "EBM")]
     publish.table(PAGE, "accuracy", header, rows)
+    picture()
+
+
+def picture():
+    """From the table of accuracy."""
+    *rows, total = publish.rows(PAGE, "accuracy")
+    rows = [*sorted(rows, key=lambda row: float(row[1])), ["all 14", *total[1:]]]
+    to_trees, to_ebm, _, *seconds = np.array([row[1:] for row in rows], float).T
+    fig, (left, right) = pyplot.subplots(1, 2, figsize=(8, 4), sharey=True, layout="constrained")
+    places, losses = np.arange(len(rows)), [to_trees, 0 * to_trees + 1, to_trees / to_ebm]
+    styles = [("glfit", "o", "#0072b2"), ("LightGBM", "|", "#333333"), ("EBM", "x", "#d55e00")]
+    for (name, marker, colour), loss, time_taken in zip(styles, losses, seconds, strict=True):
+        left.plot(loss, places, marker, color=colour, label=name, markersize=7)
+        right.plot(time_taken, places, marker, color=colour, markersize=7)
+    left.set(xlabel="held-out loss over LightGBM's (less is better)", ylim=(len(rows) - 0.4, -0.6))
+    left.set_yticks(places, [row[0] for row in rows])
+    right.set(xlabel="seconds for a fit", xscale="log")
+    right.xaxis.set_major_formatter("{x:g}")
+    for ax in (left, right):
+        ax.grid(axis="y", color="#eeeeee")
+        ax.axhline(len(rows) - 1.5, color="#999999", linewidth=0.8)
+    fig.legend(frameon=False, ncols=3, loc="outside upper center")
+    publish.figure(fig, "boosting.png")
 
 
 def simulated(rng, n, variables, interacting):

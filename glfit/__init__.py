@@ -11,7 +11,7 @@ from glfit._report.inference import Inference
 from glfit._report.summary import Summary
 from glfit._runtime.errors import ConvergenceWarning, GlfitError, GlfitWarning, InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "Evaluation",

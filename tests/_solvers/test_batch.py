@@ -113,6 +113,40 @@ def test_it_agrees_with_one_lambda_at_a_time(name, monkeypatch):
     assert abs(fast.at(lam).leverage.sum() - fast.at(lam).dof) < 1e-7
 
 
+OTHERS = {
+    "multinomial": ("pmin(count, 2) ~ a + b + z", {"family": "multinomial", "weights": "w"}),
+    "ordinal": ("pmin(count, 3) ~ a + b + z", {"family": "ordinal", "offset": "o", "weights": "w"}),
+    "cox": ("Surv(round(cost, 1) + 1, yes) ~ b + x + z + strata(a)", {"weights": "w"}),
+    "huber": ("cost ~ a + b + z", {"family": "huber"}),
+    "quantile": ("cost ~ a + b + z", {"family": "quantile", "quantile": 0.8}),
+    "monotone": ("yes ~ b + decreasing(s(x, k=5)) + z", {"family": "binomial"}),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_losses_agree_with_one_lambda_at_a_time(name, monkeypatch):
+    (formula, options), d, sizes = OTHERS[name], draw(1200), []
+    solve = batch.BatchSolver.solve
+
+    def counted(*arguments):
+        sizes.append(np.count_nonzero(found := solve(*arguments)))
+        return found
+
+    monkeypatch.setattr(batch.BatchSolver, "solve", counted)
+    options = options | {"n_lambdas": 15, "lambda_min_ratio": 0.01, "select": "aic"}
+    agree(glfit(formula, d, **options), plainly(monkeypatch, lambda: glfit(formula, d, **options)))
+    assert sizes[-1] == 14
+
+
+@pytest.mark.parametrize("family", ["multinomial", "ordinal"])
+def test_classes_take_few_passes_on_dask(family, monkeypatch):
+    d, passes, sum_over = draw(800), [], lazy.sum_over
+    monkeypatch.setattr(lazy, "sum_over", lambda *args: passes.append(1) or sum_over(*args))
+    options = {"family": family, "lambda_min_ratio": 1e-3, "select": "aic"}
+    res = glfit("pmin(count, 2) ~ a + x", dd.from_pandas(d, 1), **options)
+    assert res.converged and len(passes) <= 25
+
+
 @pytest.mark.parametrize("width", [12, 120])  # the second has its products in single precision
 def test_every_lambda_is_optimal_and_has_the_dof_of_the_formula(width):
     rng, n, k = np.random.default_rng(1), 4000, 4

@@ -12,6 +12,9 @@ HERE = Path(__file__).parent
 MODELS = {
     "kept_gaps": ("y ~ s(x, bs='rank', k=8) + log(z) * g", {"missing": "keep", "adaptive": "reml"}),
     "pairs": ("y ~ pairs(.)", {}),
+    "monotone": ("y ~ increasing(s(z, k=5)) + decreasing(I(-x)) + g", {"missing": "keep"}),
+    "huber": ("y ~ s(z, k=5) + g", {"missing": "keep", "family": "huber"}),
+    "quantile": ("y ~ s(z, k=5) + g", {"missing": "keep", "family": "quantile", "quantile": 0.8}),
 }
 
 
