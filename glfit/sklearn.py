@@ -144,7 +144,7 @@ class _Estimator(BaseEstimator):
         names = "standardize", "group_weights", "penalty", "gamma", "l1", "ridge", "adaptive"
         options = {name: getattr(self, name) for name in names}
         options |= {"family": family, "quantile": self.quantile}
-        options["missing"] = self.missing or ("raise" if self.formula is None else "drop")
+        options["missing"] = self.missing or ("raise" if self.formula is None else None)
         options |= _weights(sample_weight, self.sample_weight_as, y, as_family(family))
         if self.formula is None:
             choose("Without a formula, missing", options["missing"], ["raise"])

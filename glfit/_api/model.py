@@ -90,9 +90,10 @@ class GroupLasso:
     adaptive : bool or "reml"
         Whether to divide each ω by the group's size in a first fit. With ``"reml"`` each ω is
         estimated by marginal likelihood, so that each group is shrunk by its own amount.
-    missing : {"drop", "keep", "raise"}
+    missing : {"drop", "keep", "raise"}, optional
         What a missing value does to its row. ``"keep"`` needs a formula. A missing level is then a
         level, and a missing number is at its term's mean, with the effect ``is.na(x)`` beside it.
+        By default the row is dropped, but for gaps in the variables of ``pairs()``.
     ties : {"efron", "breslow"}, optional
         How the Cox family treats events at the same time. By default, Efron's rule.
     quantile : float, optional
@@ -129,7 +130,7 @@ class GroupLasso:
         l1: float = 0.0,
         ridge: float = 0.0,
         adaptive: bool | str = False,
-        missing: str = "drop",
+        missing: str | None = None,
         ties: str | None = None,
         quantile: float | None = None,
     ) -> None:
@@ -163,7 +164,7 @@ class GroupLasso:
         l1: float = 0.0,
         ridge: float = 0.0,
         adaptive: bool | str = False,
-        missing: str = "drop",
+        missing: str | None = None,
         ties: str | None = None,
         quantile: float | None = None,
         context: Mapping[str, Any] | None = None,

@@ -18,6 +18,7 @@ from glfit._fitting.pipeline import EncodedModel
 from glfit._fitting.problem import PenaltyOptions
 from glfit._formula.encode.columns import distinct
 from glfit._formula.encode.factors import Factor
+from glfit._formula.encode.fills import idle_indicators
 from glfit._formula.encode.formula import Encoder, Formula
 from glfit._formula.encode.from_arrays import from_arrays
 from glfit._formula.encode.pairing import identifiers
@@ -86,6 +87,7 @@ class ModelOptions(NamedTuple):
     shrinkage: Shrinkage
     roles: Roles
     missing: str
+    pairs_keep_gaps: bool
 
     @classmethod
     def checked(
@@ -95,7 +97,8 @@ class ModelOptions(NamedTuple):
         family = family if quantile is None else family.with_quantile(quantile)
         if roles.exposure is not None:
             family.check_exposure()
-        return cls(family, shrinkage, roles, choose("missing", missing, ("drop", "keep", "raise")))
+        way = "drop" if missing is None else choose("missing", missing, ("drop", "keep", "raise"))
+        return cls(family, shrinkage, roles, way, missing is None or way != "drop")
 
 
 class _Read(NamedTuple):
@@ -111,7 +114,7 @@ class _Read(NamedTuple):
 def of_arrays(
     y: Any, X: Any, groups: Any, intercept: Any, model_options: ModelOptions
 ) -> tuple[EncodedModel, GivenData]:
-    family, _, roles, missing = model_options
+    family, _, roles, missing, _ = model_options
     if missing == "keep":
         raise InputError(
             "missing='keep' adds a term for each column that has gaps, so it needs a formula. "
@@ -127,7 +130,7 @@ def of_formula(
     text: str, data: Any, scope: Mapping[str, Any], model_options: ModelOptions, cv: Any
 ) -> tuple[EncodedModel, GivenData]:
     """If `cv` names a column, `.` leaves it out."""
-    family, _, roles, missing = model_options
+    family, _, roles, missing, _ = model_options
     if has_survival_response(text) and not family.survival:
         raise InputError(
             f"Surv() is the response of the cox family, not of the {family.name}. Leave family= "
@@ -185,8 +188,8 @@ def _parse(
     paired = {code.name for code in parsed.factors if isinstance(code, Paired)}
     for k, factor in enumerate(formula.factors):
         factor.paired = isinstance(factor.code, Paired)
-        keeps = model_options.missing == "keep" or (paired and paired >= {*factor.code.columns})
-        factor.keeps_gaps = bool(keeps) and formula.is_term(k)
+        of_pairs = model_options.pairs_keep_gaps and paired and paired >= {*factor.code.columns}
+        factor.keeps_gaps = bool(model_options.missing == "keep" or of_pairs) and formula.is_term(k)
     shrinkage = model_options.shrinkage
     plain = shrinkage.penalty.shrinks_whole_groups
     if parsed.search is not None and (shrinkage.adaptive is True or not plain):
@@ -219,6 +222,9 @@ def _specification(read: _Read, model_options: ModelOptions) -> EncodedModel:
     if constrained := [term.name for term in encoder.layout.terms if term.direction]:
         _check_directions(listing(constrained), family)
     weights = check.term_weights(group_weights, encoder.layout, not isinstance(encoder, Formula))
+    if isinstance(encoder, Formula):
+        idle = idle_indicators(encoder.terms, encoder.factors, encoder.kept_gaps, np.isinf(weights))
+        weights[[k for k in idle if np.isnan(weights[k])]] = math.inf
     if not penalty.uses_weights and any(
         0 < weight < math.inf and not term.own_metric
         for weight, term in zip(weights, encoder.layout.terms, strict=True)

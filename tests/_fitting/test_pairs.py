@@ -223,6 +223,13 @@ def test_gaps_can_still_be_refused(gappy):
         glfit("y ~ pairs(.)", gappy[0], missing="raise")
 
 
+def test_rows_with_gaps_are_dropped_if_that_is_asked():
+    d = rows(100)[["a", "b", "y"]].assign(a=lambda d: d.a.mask(d.index < 10))
+    res, complete = (glfit("y ~ pairs(.)", each, missing="drop") for each in (d, d.dropna()))
+    assert res.nobs == 90 and glfit("y ~ pairs(.)", d).nobs == 100
+    close(res.params, complete.params)
+
+
 def test_too_many_variables_are_refused_at_once():
     d = pd.DataFrame(np.zeros((3, 502))).add_prefix("x")
     with pytest.raises(InputError, match="501 variables, over the limit of 500"):

@@ -92,6 +92,15 @@ def test_a_missing_response_or_offset_still_drops_its_row():
     assert glfit("y ~ g + offset(x)", d, missing="keep").nobs == d.x.count()
 
 
+def test_a_variable_that_is_left_out_takes_its_indicator_along():
+    d, options = gappy(), {"missing": "keep", "lambdas": 0.01}
+    res = glfit("y ~ x + z + g", d, group_weights={"x": np.inf}, **options)
+    close(res.fittedvalues, glfit("y ~ z + g", d, **options).fittedvalues)
+    for terms, weights in [("x + is.na(x)", {}), ("x + x:z", {}), ("x", {"is.na(x)": 1})]:
+        res = glfit(f"y ~ {terms}", d, group_weights={"x": np.inf} | weights, **options)
+        assert "is.na(x)" in res.active
+
+
 def test_refusals():
     d = gappy()
     with pytest.raises(InputError, match="needs a formula"):

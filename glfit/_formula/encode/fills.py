@@ -1,12 +1,13 @@
 """`missing="keep"` for numbers: a gap is filled with the term's mean, and marked by `is.na(x)`."""
 
 from collections.abc import Collection, Mapping
+from itertools import compress
 
 import numpy as np
 
 from glfit._data.frames import Frame
 from glfit._data.rows import Sums
-from glfit._data.types import Floats
+from glfit._data.types import Floats, Mask
 from glfit._formula.encode import gaps
 from glfit._formula.encode.factors import Encoded, Factor, numbers
 from glfit._formula.parse.parsed import ParsedTerm
@@ -30,6 +31,17 @@ def with_indicators(
                 out.append(ParsedTerm(code.name, [(len(factors),)], False))
                 factors.append(Factor(code))
     return out
+
+
+def idle_indicators(
+    terms: list[ParsedTerm], factors: list[Factor], gapped: Collection[str], left_out: Mask
+) -> list[int]:
+    """The added indicators whose column is in no term but those that are `left_out`."""
+    used = (f for term in compress(terms, ~left_out) for part in term.parts for f in part)
+    needed = {name for f in used if factors[f].keeps_gaps for name in factors[f].code.required}
+    idle = {gaps.indicator(name).name for name in gapped if name not in needed}
+    added = (k for k, term in enumerate(terms) if not factors[term.parts[0][0]].keeps_gaps)
+    return [k for k in added if terms[k].name in idle]
 
 
 def filled(factors: list[Factor]) -> list[int]:
