@@ -6,6 +6,7 @@ ratio does, and φ over the Hessian is the covariance (Schrader and Hettmansperg
 """
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -78,6 +79,10 @@ class RobustFamily(GlmFamily):
         deviance, score = self.terms(np.subtract(y[:, None], etas, out=etas))
         sums = [weights @ deviance, weights @ score**2 / self.slope, np.ones(etas.shape[1])]
         return ManyTerms(score, np.array(sums))
+
+    def notes_on_size(self, dof: float, nobs: int) -> Iterator[str]:
+        """What the summary should say of a fit with this many dof."""
+        return iter(())
 
     def constant(self, y: Floats, weights: Floats) -> float:
         return weighted_quantile(y, weights, 0.5)

@@ -16,7 +16,7 @@ from glfit._families import RobustFamily
 from glfit._families.robust import NORMAL_MAD, weighted_quantile
 from glfit._fitting.family_parameter import MOST_ROUNDS, PATH_ROUNDS, ROUGHLY, reference_fit
 from glfit._fitting.problem import PenaltyOptions, fit_null_model
-from glfit._runtime.errors import InputError
+from glfit._runtime.errors import ConvergenceWarning, InputError, warn
 
 SETTLED = 1e-4  # change in log σ
 LUMP = 0.25  # a value of the response with this share of the weight takes no part in σ
@@ -49,6 +49,9 @@ def with_robust_sigma(design: Design, options: PenaltyOptions, given: float | No
             not exact and turn >= PATH_ROUNDS and change < 0.1
         ):
             break
+    else:
+        message = f"The robust sigma did not settle; the last was {sigma:.4g}. Give sigma=."
+        warn(message, ConvergenceWarning)
     # On a Dask frame these rows are a sample, which stands for all.
     rows = replace(rows, weights=rows.weights * (design.moments.weight / rows.weights.sum()))
     family = family.with_sigma(sigma, rows).with_residuals(

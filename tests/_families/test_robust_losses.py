@@ -1,5 +1,7 @@
 """Huber's loss and quantiles, against cvxpy, statsmodels and numerical derivatives."""
 
+from contextlib import nullcontext
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from helpers import close, numerical_jacobian, problem
 from sklearn.metrics import mean_pinball_loss
 from test_combinations import make_data
 
-from glfit import GroupLasso, InputError, glfit
+from glfit import ConvergenceWarning, GlfitWarning, GroupLasso, InputError, glfit
 from glfit.sklearn import GroupLassoRegressor
 
 FAMILIES = [{"family": "huber"}, {"family": "quantile", "quantile": 0.8}]
@@ -103,11 +105,24 @@ def test_outliers_do_not_spoil_a_wide_fit():
 @pytest.mark.parametrize("level", [0.2, 0.9])
 def test_a_mass_at_zero(level):
     d = make_data(0, 1500).assign(y=lambda d: np.maximum(d.y - 0.5, 0))
-    res = glfit("y ~ s(x) + g", d, family="quantile", quantile=level)
+    with pytest.warns(GlfitWarning, match="lies among them") if level < 0.5 else nullcontext():
+        res = glfit("y ~ s(x) + g", d, family="quantile", quantile=level)
     exact = smf.quantreg("y ~ x + g", d).fit(level, max_iter=5000).fittedvalues
     losses = [mean_pinball_loss(d.y, each, alpha=level) for each in (res.fittedvalues, exact)]
     assert (d.y == 0).mean() > 0.6 and res.converged and losses[0] < 1.05 * losses[1]
     assert glfit("y ~ s(x) + g", d, family="huber").converged
+
+
+@pytest.mark.parametrize("level, said", [(0.5, False), (0.995, True)])
+def test_the_summary_says_when_few_rows_lie_beyond_the_quantile(level, said):
+    res = glfit("y ~ x", make_data(0, 200), family="quantile", quantile=level, lambdas=0)
+    assert any("rows lie beyond" in note for note in res.summary().notes) == said
+
+
+def test_a_sigma_that_does_not_settle_is_not_silent(monkeypatch):
+    monkeypatch.setattr("glfit._fitting.robust_sigma.MOST_ROUNDS", 1)
+    with pytest.warns(ConvergenceWarning, match="sigma did not settle"):
+        glfit("y ~ x", data(0, 100), family="huber", lambdas=0)
 
 
 def test_refusals_and_the_estimator():
