@@ -111,18 +111,20 @@ def outliers():
 
 def monotone():
     rows = []
-    for n, noise in [(200, 1), (1000, 1)]:
-        rows.append([f"{n:,}"])
+    for n, others in [(200, "z"), (1000, "z"), (1000, "z + s(u) + v + g")]:
+        rows.append([f"{n:,}", f"`{others}`"])
         for truth in TRUTHS.values():
             errors = []
             for seed in range(40):
                 rng = np.random.default_rng(100 + seed)
                 d = pd.DataFrame({"x": rng.random(n), "z": rng.standard_normal(n)})
-                d["y"] = (mean := truth(d.x) + 0.3 * d.z) + noise * rng.standard_normal(n)
-                fits = [glfit(f"y ~ {term} + z", d) for term in ("increasing(s(x))", "s(x)")]
+                d["y"] = (mean := truth(d.x) + 0.3 * d.z) + rng.standard_normal(n)
+                d["u"], d["v"], d["g"] = *rng.random((2, n)), rng.choice(list("abcdefghij"), n)
+                terms = "increasing(s(x))", "s(x)"
+                fits = [glfit(f"y ~ {term} + {others}", d, n_lambdas=40) for term in terms]
                 errors.append([((fit.fittedvalues - mean) ** 2).mean() for fit in fits])
             rows[-1].append(f"{np.divide(*np.mean(errors, axis=0)):.2f}")
-    publish.table("monotone.md", "monotone", ["rows", *TRUTHS], rows)
+    publish.table("monotone.md", "monotone", ["rows", "other terms", *TRUTHS], rows)
 
 
 def speed():

@@ -13,7 +13,7 @@ from glfit._terms.base import Block, Metric, Operand, Part, Term
 from glfit._terms.bases.broken_line import hats
 
 DIRECTIONS = {"increasing": 1, "decreasing": -1}
-FINER = 0.6  # the size of a curve beside one that takes twice as long to rise; from simulations
+FINER = 0.8  # the size of a curve beside one that takes twice as long to rise; from simulations
 
 
 def word_for(direction: int) -> str:

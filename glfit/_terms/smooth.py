@@ -18,7 +18,9 @@ from glfit._terms.monotone import spread_out, word_for
 LINE, CURVE = 0, 1  # the roles of its two groups
 KNOTS, RANK_KNOTS = 20, 30
 UNBOUNDED = (-np.inf, np.inf)
-LINE_SIZE = 6  # in a monotone smooth, beside the largest of its other rising curves
+# The line of a monotone smooth, beside the largest of its other rising curves. A larger one makes
+# bends so dear that the λ which allows them leaves all other terms unshrunk.
+LINE_SIZE = 1.5
 LEADING = 9  # columns that go into a product, or half of them if that is more
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from helpers import close, numerical_jacobian
 from scipy.optimize import nnls
+from scipy.special import ndtri
 from sklearn.isotonic import IsotonicRegression
 from test_combinations import make_data
 
@@ -105,6 +106,46 @@ def test_the_summary_says_when_the_data_contradict_it():
         assert any("contradict" in note for note in res.summary().notes) == said
     res = glfit("y ~ decreasing(x)", d)
     assert res.active == [] and res.converged and res.dof == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("I(y + 8 * np.tanh(4 * z)) ~ increasing(s(z)) + x", {"lambdas": 0.3}),
+        ("I(y + 5 * is.na(rank)) ~ increasing(rank) + x", {"missing": "keep", "n_lambdas": 9}),
+        ("I(x + 0 * y + 5 * is.na(rank)) ~ increasing(rank) + x", {"missing": "keep"}),
+    ],
+)
+def test_shrinkage_does_not_pass_for_a_turn(formula, options):
+    noise = np.random.default_rng(1).standard_normal(len(D))
+    res = glfit(formula, D.assign(y=noise, rank=D["rank"].mask(D.index < 50)), **options)
+    assert res.active and not any("contradict" in note for note in res.summary().notes)
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "quantile", "quantile": 0.9}])
+def test_unequal_spreads_do_not_pass_for_a_turn(options):
+    x, level, said = np.linspace(0, 1, 400), options.get("quantile", 0.5), 0
+    for noise in np.random.default_rng(0).normal(-ndtri(level), 1, (8, 400)):
+        d = {"x": x, "y": noise * (0.1 + 5 * x**8)}
+        res = glfit("y ~ increasing(s(x))", d, lambdas=10, **options)
+        said += any("contradict" in note for note in res.summary().notes)
+    assert not said
+
+
+def test_a_bend_does_not_cost_the_other_terms_their_shrinkage():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.random(1000), "g": rng.choice(list("abcdefghijklmnopqrst"), 1000)})
+    d["y"] = (mean := 2 * np.minimum(3 * d.x, 1)) + rng.standard_normal(1000)
+    fits = [glfit(f"y ~ {term} + g", d, n_lambdas=25) for term in ("increasing(s(x))", "s(x)")]
+    bound, free = (((fit.fittedvalues - mean) ** 2).mean() for fit in fits)
+    assert bound < 1.1 * free
+
+
+@pytest.mark.parametrize("dot, other", [(".", "z"), ("s(.)", "s(z)")])
+@pytest.mark.parametrize("term", ["x", "s(x)"])
+def test_the_dot_leaves_its_variable_out(dot, other, term):
+    res = glfit(f"y ~ {dot} + increasing({term})", D[["y", "x", "z"]], lambdas=0.1)
+    assert set(res.terms.index) == {term, other}
 
 
 def test_it_takes_no_part_in_pairs():

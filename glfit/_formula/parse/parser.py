@@ -131,6 +131,10 @@ class _Parser:
         }
         grouped = {self.names[k] for k in members}
         taken |= {k for k in self.undecided if self.names[k] in grouped | self.reserved}
+        # A second term in a constrained variable could turn the predictions back.
+        bound = [self.factors[k].columns for k in self.directions]
+        unnamed = (self.dotted - self.written | self.undecided).difference(self.directions)
+        taken |= {k for k in unnamed if [self.names[k]] in bound}
         # A smooth that is written out, with options of its own, replaces that of s(.).
         written_out = {self._smoothed(term[0]) for term in terms.values() if len(term) == 1}
         in_products = {k for term in terms if len(term) > 1 for k in term}
