@@ -151,14 +151,14 @@ def _computed_pieces(
     done = {int(piece.members[0]) for piece in known}
     by_metric: dict[Metric, dict[int, tuple[Part, ...]]] = defaultdict(dict)
     signed = []
-    for member, (_, _, (parts, metric, rising)) in enumerate(blocks):
+    for member, (_, _, (parts, metric, rising, price)) in enumerate(blocks):
         if member in done or not (len(parts) > 1 or len(parts[0].columns)):
             continue
         if rising is None:
             by_metric[metric][member] = parts
         else:
             (batch,) = batches({member: parts}, gather, floor, intercept)
-            signed.append(_rising_piece(metric, batch, rising))
+            signed.append(_rising_piece(metric, batch, rising, price))
     return signed + [
         _piece(metric, batch)
         for metric, groups in by_metric.items()
@@ -166,7 +166,7 @@ def _computed_pieces(
     ]
 
 
-def _rising_piece(metric: Metric, batch: Batch, curves: Floats) -> _Piece:
+def _rising_piece(metric: Metric, batch: Batch, curves: Floats, price: float) -> _Piece:
     """As `Metric.OWN`, but without the rotation, which would mix the signs."""
     matrix, gram = batch.combine @ curves, curves.T @ batch.gram @ curves
     variance = np.einsum("kii->ki", gram)
@@ -174,7 +174,7 @@ def _rising_piece(metric: Metric, batch: Batch, curves: Floats) -> _Piece:
     largest = np.linalg.eigvalsh(gram)[0, -1] if kept.any() else 1.0
     unit = 1.0 if metric is Metric.RAW else largest**-0.5
     weight, rank = (
-        np.sqrt(np.abs(variance.sum(axis=1) / largest)),
+        price * np.sqrt(np.abs(variance.sum(axis=1) / largest)),
         (values > null_level(len(curves))).sum(axis=1),
     )
     matrix, gram = matrix * unit, gram * unit**2

@@ -45,6 +45,7 @@ class Block(NamedTuple):
     parts: tuple[Part, ...]
     metric: Metric
     rising: Floats | None = None  # its columns x curves, whose coefficients may not be negative
+    price: float = 1.0  # multiplies the default ω of those curves
 
 
 class RefitColumns(NamedTuple):
@@ -96,6 +97,7 @@ class Term(ABC):
     splits_by_level: ClassVar[bool] = False  # its plain factor is levels, even if they are numbers
     flexible: ClassVar[bool] = False  # it has curves in two directions, so rows may lie isolated
     random: ClassVar[bool] = False  # its levels are a sample, so an unseen one has the effect 0
+    rising_price: ClassVar[float] = 1.0  # the `Block.price` of its monotone form
     searched: ClassVar[bool] = False  # it was picked among many by the response
 
     def __init_subclass__(cls) -> None:

@@ -41,7 +41,8 @@ def blocks_of(term: Term, metric: Metric, free: bool) -> list[Block]:
             "fitted without bounds. Give it a small group weight, such as 0.001, or use lambdas=0."
         )
     if term.curves is not None:
-        return [Block((Part(term.columns),), Metric.OWN, term.direction * term.curves)]
+        curves = term.direction * term.curves
+        return [Block((Part(term.columns),), Metric.OWN, curves, term.rising_price)]
     sign = np.full((1, 1), term.direction)
     return [block._replace(rising=sign) for block in term.blocks(metric, False)]
 

@@ -126,6 +126,9 @@ class Smooth(Term):
 
     kind, functions, has_shape = "smooth", {"s": SmoothBasis}, True
     subtests = {"nonlinear": (CURVE,)}
+    # Rising curves are much alike, so a bend is a faint direction of their group. At this price it
+    # enters about where the curve of a free smooth does.
+    rising_price = 0.3
 
     @classmethod
     def reduced(cls, kinds: Sequence[str | None]) -> tuple[bool, ...]:

@@ -138,7 +138,7 @@ def test_a_bend_does_not_cost_the_other_terms_their_shrinkage():
     d["y"] = (mean := 2 * np.minimum(3 * d.x, 1)) + rng.standard_normal(1000)
     fits = [glfit(f"y ~ {term} + g", d, n_lambdas=25) for term in ("increasing(s(x))", "s(x)")]
     bound, free = (((fit.fittedvalues - mean) ** 2).mean() for fit in fits)
-    assert bound < 1.1 * free
+    assert bound < free
 
 
 @pytest.mark.parametrize("dot, other", [(".", "z"), ("s(.)", "s(z)")])
