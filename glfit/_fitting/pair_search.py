@@ -10,7 +10,7 @@ join the model, REML weighs all terms again, and those that gain too little like
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.pairing import Pair
 from glfit._formula.parse.pairs import Search
 from glfit._linalg.groups import Groups
+from glfit._runtime.caching import cached_property
 from glfit._runtime.progress import PATH_SHARE, Bar
 from glfit._terms import Margin, Metric, PairBasis, margins_of
 

@@ -128,16 +128,18 @@ def unpenalised(
     start: Iterate,
     steps: int = MAX_STEPS,
     hurried: bool = False,
+    reference: float = 0.0,
 ) -> Solution:
     """`minimise` over the independent coordinates `index`, as the solution at λ = 0.
 
-    The others must be 0 at `start`. The solution's gap is the last gain.
+    The others must be 0 at `start`. The solution's gap is the last gain, as a share of the loss
+    there, or of `reference` if that is larger.
     """
     if not len(index):
         return Solution(0.0, start, 0.0, index, None, index)
     ridge, every = Ridge.none(index), np.arange(len(index))
     point, inverse, gain, diverged = minimise(
-        loss, ridge, start, start.loss, steps=steps, hurried=hurried
+        loss, ridge, start, max(start.loss, reference), steps=steps, hurried=hurried
     )
     curvature = Curvature(inverse, every, every, *inverse.measure())
     return Solution(0.0, point, gain, index, curvature, groups.of[index], diverged)
@@ -171,9 +173,8 @@ def non_negative(
         if gain < ROUNDING_GAIN:
             break
     support = np.union1d(index, signed[theta[signed] > 0])
-    fit = unpenalised(
-        loss, groups, support, loss.at(theta), 1 if gain >= ROUNDING_GAIN else MAX_STEPS
-    )
+    steps = 1 if gain >= ROUNDING_GAIN else MAX_STEPS
+    fit = unpenalised(loss, groups, support, loss.at(theta), steps, reference=reference)
     if (fit.point.theta[signed] < 0).any():  # by rounding
         fit = replace(fit, point=point)
     diverged = loss.traits.separable and point.loss < CONVERGED_GAIN * reference

@@ -185,3 +185,8 @@ def test_refusals(formula, options, cause):
 def test_a_function_of_that_name_keeps_its_meaning():
     res = glfit("y ~ increasing(x)", D, context={"increasing": lambda x: -x})
     assert res.params["increasing(x)"] < 0
+
+
+def test_an_exact_fit_without_a_penalty_has_converged(d):
+    res = glfit("I(2 * z + x) ~ increasing(x) + z", d, lambdas=0)
+    assert res.converged and res.params["x"] == pytest.approx(1)
