@@ -138,7 +138,9 @@ class Packed:
         by_level = np.zeros((packing.starts[-1], *coef.shape[1:]))
         by_level[packing.levels] = coef[packing.columns]
         out = self._indicators() @ by_level
-        out += self.numbers @ coef[packing.dense]
+        of_dense, size = coef[packing.dense], CACHED_CELLS // max(coef[:1].size, 1) + 1
+        for start in range(0, len(out), size):
+            out[start : start + size] += self.numbers[start : start + size] @ of_dense
         return out
 
     def scores(self, values: Floats) -> Floats:

@@ -15,7 +15,9 @@ GOOD_PIVOT = 1e-3  # share of the best pivot that an earlier one must reach
 
 
 def times(a: Floats, b: Floats) -> Floats:
-    """a @ b, without copying either."""
+    """a @ b, without copying either. It has the precision of `a`."""
+    if a.dtype == np.float32:
+        return a @ b.astype(np.float32, copy=False)
     if a.size < BLAS_PAYS_FROM or not b.size:
         return a @ b
     flip = not a.flags.f_contiguous
@@ -27,6 +29,8 @@ def times(a: Floats, b: Floats) -> Floats:
 
 def gram_of(a: Floats) -> Floats:
     """a' a."""
+    if a.dtype == np.float32:
+        return (a.T @ a).astype(float)
     if a.size < BLAS_PAYS_FROM:
         return a.T @ a
     return _mirrored(blas.dsyrk(1.0, a, trans=1) if a.flags.f_contiguous else blas.dsyrk(1.0, a.T))

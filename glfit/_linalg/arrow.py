@@ -111,9 +111,10 @@ class ArrowParts(NamedTuple):
 
     @classmethod
     def of(cls, arrow: Arrow, entries: Floats) -> "ArrowParts":
-        """From one vector of all four, in this order."""
+        """From one vector of all four, in this order. Only `cross` keeps a single precision."""
         q, counts = len(arrow.others), [arrow.pattern.nnz, arrow.n_levels * len(arrow.dense)]
         blocks, cross, thin, corner = np.split(entries, np.cumsum([*counts, arrow.links.nnz]))
+        blocks, thin, corner = (part.astype(float, copy=False) for part in (blocks, thin, corner))
         cross = cross.reshape(arrow.n_levels, len(arrow.dense))
         blocks, thin = filled(arrow.pattern, blocks), filled(arrow.links, thin)
         return cls(blocks, cross, thin, corner.reshape(q, q))

@@ -16,7 +16,7 @@ from glfit._data.types import TINY, Floats
 from glfit._linalg import algebra
 
 MOST_ANCHORS = 64
-MOST_NUMBERS = 4e7  # in all anchors together: 320 MB
+MOST_BYTES = 3.2e8  # in all anchors together
 DEPENDENT = 1e-9  # a new anchor nearer than this to the others' span would blend their rounding
 
 
@@ -30,12 +30,16 @@ class Choice(NamedTuple):
 class Anchors:
     """Gram matrices, each as a vector of `size` entries, with their weights on the sketch.
 
-    An error in a weight is relative to that weight plus its `floor`.
+    An error in a weight is relative to that weight plus its `floor`. Entries may be kept in
+    `single` precision, which halves the time to read them.
     """
 
-    def __init__(self, floor: Floats, size: int) -> None:
+    def __init__(self, floor: Floats, size: int, single: bool) -> None:
         self._floor = floor + TINY
-        self._entries = np.empty((int(min(MOST_ANCHORS, MOST_NUMBERS / size)), size))
+        kind = np.dtype(np.float32 if single else float)
+        self._entries = np.empty(
+            (int(min(MOST_ANCHORS, MOST_BYTES / kind.itemsize / size)), size), kind
+        )
         # A QR factorisation of the anchors' weights, each divided by `_floor`: Q is `_axes`' and R
         # is `_triangle`.
         self._axes = np.empty((0, len(floor)))
@@ -77,7 +81,7 @@ class Anchors:
             normal = algebra.cholesky(algebra.gram_of(scaled.T))
             along += [*algebra.solve(normal, scaled @ (part / size).T).T]
         shares = np.linalg.solve(self._triangle[:k, :k], np.array(along).T)
-        return algebra.times(self._entries[:k].T, shares).T
+        return shares.T.astype(self._entries.dtype) @ self._entries[:k]
 
     def runs(self, weightings: Floats, tol: float) -> list[Floats]:
         """The weightings, split into runs whose members are within `tol` of their first."""

@@ -176,7 +176,8 @@ class _Levels:
         """P white."""
         if not self.normals.size:
             return white
-        return white - algebra.times(self.normals, algebra.times(self.normals.T, white))
+        normals = self.normals.astype(white.dtype, copy=False)
+        return white - algebra.times(normals, algebra.times(white.T, normals).T)
 
     def whitened(self, parts: ArrowParts, others: Index) -> tuple[Floats, Sparse]:
         """R'C, for the columns `others`, of which the dense ones come first."""
@@ -184,12 +185,12 @@ class _Levels:
         dense, thin = others[others < d], others[others >= d] - d
         cross = parts.cross if np.array_equal(dense, np.arange(d)) else parts.cross.take(dense, 1)
         linked = self.whiten @ parts.thin[:, thin] if parts.thin.shape[1] else parts.thin
-        return self.whiten @ cross, linked
+        return self.whiten.astype(cross.dtype, copy=False) @ cross, linked
 
     def explained(self, dense: Floats, thin: Sparse) -> Floats:
         """C'K C, from R'C. A centred factor has no thin part."""
         out, d = _gram(dense, thin), dense.shape[1]
-        out[:d, :d] -= algebra.gram_of(algebra.times(self.normals.T, dense))
+        out[:d, :d] -= algebra.gram_of(algebra.times(dense.T, self.normals).T)
         return out
 
 
@@ -268,9 +269,9 @@ class ArrowInverse(Inverse):
     @cached_property
     def _Y(self) -> tuple[Floats, Sparse]:
         """The rows of Y that belong to the levels, as a dense and a thin part."""
-        white = np.hstack([self._U, -self._K.project(self._dense)])
-        thin = self._thin
-        return self._K.root @ white, sparse.csr_array(self._K.root @ -thin) if thin.nnz else thin
+        K, thin, kind = self._K, self._thin, self._dense.dtype
+        white = np.hstack([-self._U.astype(kind), K.project(self._dense)])
+        return -K.root.astype(kind) @ white, sparse.csr_array(K.root @ -thin) if thin.nnz else thin
 
     @property
     def log_determinant(self) -> float:

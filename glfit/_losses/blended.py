@@ -38,7 +38,7 @@ class BlendedLoss:
         floor = LIGHT * weights[0]
         if not self._exact.family.smooth_weights:
             floor = np.full(len(floor), JUMPY * self.traits.curvature)
-        anchors = Anchors(floor, self._form.size)
+        anchors = Anchors(floor, self._form.size, self._form.may_be_single)
         if plain := self._exact.plain():
             anchors.add(*plain)
         if not plain or anchors.choose(weights, FIRST_ACCURACY):

@@ -12,6 +12,8 @@ from glfit._linalg.elimination import ArrowHessian
 from glfit._linalg.hessian import GramHessian, Hessian
 from glfit._linalg.row_hessian import Border, RowWeights, mixed
 
+SINGLE_ENTRIES = 100_000
+
 
 class Grams(NamedTuple):
     """X' diag(w_t) X for each t of some `RowWeights`. Those of chunks add."""
@@ -53,6 +55,11 @@ class HessianForm(NamedTuple):
     def size(self) -> int:
         """The number of entries."""
         return self.width**2 if self.elimination is None else self.elimination.arrow.size
+
+    @property
+    def may_be_single(self) -> bool:
+        """Whether a blend's entries are so many that they are better in single precision."""
+        return self.elimination is not None and self.size >= SINGLE_ENTRIES
 
     def entries(self, sums: Grams) -> Floats:
         grams, mixing, border = sums

@@ -46,6 +46,7 @@ def small_data_count_as_tall(monkeypatch):
     monkeypatch.setattr(batch_path, "ROWS_PER_COLUMN", 0)
     monkeypatch.setattr(batch_path, "ROWS_PER_LEVEL", 0)
     monkeypatch.setattr(design, "PACKED_FROM", 0)
+    monkeypatch.setattr("glfit._losses.gram.SINGLE_ENTRIES", 0)
     monkeypatch.setattr(rows, "CHUNK_CELLS", 2**15)
     monkeypatch.setattr(rows, "GRAM_ROWS", 500)
     monkeypatch.setattr(packed, "CHUNK_CELLS", 2**14)
