@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from glfit._data.rows import Matrix, as_dense
 from glfit._data.types import Floats, Index, Sparse
@@ -56,6 +56,19 @@ class Covariance:
         diagonal[columns] = self.diagonal[columns]
         core, lost = self.core[np.ix_(kept, kept)], self.unidentified[kept]
         return Covariance(self.basis[:, kept], self.term[kept], core, diagonal, lost)
+
+    def with_mean(self, terms: list[int], columns: list[int]) -> "Covariance":
+        """As `of_terms`, with the mean of η. Separated rows, whose η is infinite, are left out."""
+        mean = np.flatnonzero(self.term == -1)
+        if np.linalg.norm(lost := self.unidentified[mean]) < IDENTIFIED**2:
+            return self.of_terms([*terms, -1], columns)
+        # The nearest combination that is identified, and has the whole constant.
+        known = -lost @ self.unidentified.T
+        known[:, mean] += np.eye(len(mean))
+        known = linalg.pinv(known[:, mean], atol=IDENTIFIED) @ known
+        own = self.basis @ sparse.diags_array(1.0 * np.isin(self.term, terms))
+        basis = sparse.csc_array(own + self.basis[:, mean] @ sparse.csr_array(known))
+        return replace(self, basis=basis, diagonal=self.of_terms(terms, columns).diagonal)
 
     def of_output(self, k: int, count: int) -> "Covariance":
         """The covariance of one among `count` predictors."""

@@ -53,8 +53,9 @@ def term_effect(
     parts, covariance, *_ = full.of_output(output, fit.path.family.predictors)
     if not grid.coefficients:
         # A curve's band would pinch to nothing where it crosses its mean (Marra and Wood, 2012).
-        with_mean = [-1] * (unconstrained(shown).for_tests().own_metric and not from_reference)
-        parts, covariance = parts[:, terms], covariance.of_terms([*terms, *with_mean], columns)
+        with_mean = unconstrained(shown).for_tests().own_metric and not from_reference
+        covariance = (covariance.with_mean if with_mean else covariance.of_terms)(terms, columns)
+        parts = parts[:, terms]
     spread = quantile(alpha, full.df_of(term)) * np.sqrt(covariance.variance(rows))
     centre = np.asarray((rows @ parts).sum(axis=1)).ravel() + 0 * spread
     return Effect(effect, centre, centre - spread, centre + spread)
