@@ -114,8 +114,7 @@ class FullModel:
         root, gram = self.spectrum.root, self._hessian
         if not self.fit.diverged:
             return root[:, :0]
-        reference = self.form.gram + np.diag(self.penalty)
-        root = _inverse_root(root, reference)
+        root = _inverse_root(root, self._first)
         values, vectors = np.linalg.eigh(root.T @ gram @ root)
         # If Newton's method failed for another reason, nothing of the fit can be trusted.
         flat = values < FLAT if (values < FLAT).any() else values < np.inf
@@ -124,26 +123,40 @@ class FullModel:
     def is_separated(self, tested: Mask) -> bool:
         return bool(np.linalg.norm(self.separating[tested]) > 100 * INVOLVED)
 
-    def fit_without(self, tested: Mask) -> tuple[Mode, Floats]:
-        """The fit in which these coordinates are 0, and a basis of those that it may use."""
-        form, rest = self.form, ~tested
-        first = form.gram + np.diag(self.penalty)
-        part = Spectrum.of(first[np.ix_(rest, rest)], form.sizes[rest])
-        root, kept = np.zeros((len(rest), part.rank)), np.flatnonzero(rest)[part.independent]
-        root[rest] = part.root
+    @property
+    def _first(self) -> Floats:
+        """G + S at the first guess of θ, where no rows are separated."""
+        return self.form.gram + np.diag(self.penalty)
+
+    @cached_property
+    def _full_rank(self) -> bool:
+        return not Spectrum.of(self._first, self.form.sizes).null.size
+
+    def _spectrum_of(self, matrix: Floats, rest: Index) -> Spectrum:
+        return Spectrum.of(algebra.square(matrix, rest), self.form.sizes[rest])
+
+    def fit_without(self, tested: Mask) -> Mode:
+        """The fit in which these coordinates are 0."""
+        form, first, kept = self.form, self._first, np.flatnonzero(~tested)
+        if not self._full_rank:
+            kept = kept[self._spectrum_of(first, kept).independent]
         # It starts from the nearest fit, in which rows that are separated stay so if they can.
         metric, near = (self._hessian + FLAT**2 * first)[kept], 0 * self.fit.point.theta
         factor = algebra.cholesky(metric[:, kept])
         near[form.index[kept]] = algebra.solve(factor, metric @ self.theta)
-        return _mode(form, kept, self.penalty, near), root
+        return _mode(form, kept, self.penalty, near)
 
     def without(self, tested: Mask) -> Restricted:
         """A direction that concerns only rows which the other terms separate is left out."""
-        fit, root = self.fit_without(tested)
+        fit, rest, flat = self.fit_without(tested), np.flatnonzero(~tested), 0
         gram = self.fisher(fit.point) + np.diag(self.penalty * ~tested)
-        white = root.T @ gram @ root
-        others = root @ Spectrum.of(white, np.ones(len(white))).root
-        flat = int(np.count_nonzero(np.linalg.eigvalsh(white) < FLAT)) if fit.diverged else 0
+        root = self._spectrum_of(self._first if fit.diverged else gram, rest).root
+        if fit.diverged:  # what is flat then shows only beside the first curvature
+            white = root.T @ algebra.square(gram, rest) @ root
+            root = root @ Spectrum.of(white, np.ones(len(white))).root
+            flat = int(np.count_nonzero(np.linalg.eigvalsh(white) < FLAT))
+        others = np.zeros((len(tested), root.shape[1]))
+        others[rest] = root
         shared = gram[tested] @ others
         before = partial_root(self.spectrum.root[tested], self.spectrum.contrasts(tested))
         variances, axes = np.linalg.eigh(gram[np.ix_(tested, tested)] - shared @ shared.T)

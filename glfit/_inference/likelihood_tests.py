@@ -61,7 +61,7 @@ class LikelihoodTest:
                 return Outcome(df, weighted_chi_squared_tail(unit * null.variances, squares))
             fit, df = null.fit, k
         else:
-            fit = model.fit_without(tested)[0]
+            fit = model.fit_without(tested)
         statistic = max(2 * (fit.objective - model.fit.objective) / unit, 0)
         if model.estimated:
             return Outcome(df, special.fdtrc(df, model.residual_dof, statistic / df))
