@@ -173,7 +173,7 @@ class Plots(Attributes):
         Outside the Gaussian family there is also the calibration, and the residuals are
         randomized quantile residuals (Dunn and Smyth, 1996), which are standard normal if the model
         is right. Classes each get their calibration, and a Cox model its Schoenfeld and martingale
-        residuals.
+        residuals. A quantile fit has the share of rows below it in place of normal quantiles.
 
         Parameters
         ----------

@@ -28,6 +28,8 @@ ROWS_FOR_TAIL = 50  # from so many rows on, that is at least one
 MARGIN = 0.15  # of the other rows' range, by which an outlier is apart from them
 OUTLYING = 0.5  # the least share of a variable's range that outliers take, if they are set apart
 OUTER_POINTS = 0.1  # the share of an axis's points that goes to the outliers at each end
+BULK = np.array([0.1, 0.9])  # shares of the rows, between which most of them lie
+SQUEEZED = 0.5  # the least room for those on an even axis, as a share of that on a logarithmic one
 
 
 class Axis(NamedTuple):
@@ -39,6 +41,14 @@ class Axis(NamedTuple):
     middle: int  # the point nearest the median, or the reference level
     ordered: bool = False  # the levels are declared to have an order, or are times
     inner: tuple[int, int] | None = None  # the first and last point without the far outliers
+
+    @property
+    def stretched(self) -> bool:
+        """Whether the points are even in a logarithm, as for a skewed variable of a pair."""
+        if self.inner is not None or self.points.dtype.kind != "f" or len(self.points) < 3:
+            return False
+        steps = np.diff(self.points)
+        return bool(0 < steps.min() < SQUEEZED * steps.max())
 
     @property
     def values(self) -> list[Level] | Array:
@@ -205,7 +215,9 @@ def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | Non
     names = formula.columns_of(of_term := formula.factors_of([term]))
     if len(names) > 2 or not all(formula.factors[f].rowwise for f in of_term):
         return None
-    found = [_variable(formula, frame, of_term, name, POINTS[len(names)]) for name in names]
+    # A pair is built on ranks, so its detail is where the rows are.
+    count, by_rank = POINTS[len(names)], formula.layout.terms[term].searched
+    found = [_variable(formula, frame, of_term, name, count, by_rank) for name in names]
     shape = [len(axis.points) for axis, _ in found]
     if len(shape) == 2 and np.prod(shape) > MOST_CELLS and found[0][0].levels is None:
         return None
@@ -223,12 +235,12 @@ def _over_variables(formula: Formula, frame: Frame, term: int) -> TermGrid | Non
 
 
 def _variable(
-    formula: Formula, frame: Frame, among: list[int], name: str, count: int
+    formula: Formula, frame: Frame, among: list[int], name: str, count: int, stretch: bool = False
 ) -> tuple[Axis, Column]:
     """The axis of one variable of some factors, and its values as a column."""
     factors = [formula.factors[f] for f in among if name in formula.factors[f].code.columns]
     levels = max(2, *(len(factor.levels or ()) for factor in factors))
-    axis, column = _axis(name, frame.columns[name], frame.counts, levels, count)
+    axis, column = _axis(name, frame.columns[name], frame.counts, levels, count, stretch)
     alone = [factor for factor in factors if factor.code.columns == [name]]
     axis, column = _in_formulas_order(axis, column, alone)
     if axis.levels is None or not alone:
@@ -254,7 +266,12 @@ def _in_formulas_order(axis: Axis, column: Column, factors: list[Factor]) -> tup
 
 
 def _axis(
-    name: str, column: Column, counts: Floats | None, most_levels: int, count: int
+    name: str,
+    column: Column,
+    counts: Floats | None,
+    most_levels: int,
+    count: int,
+    stretch: bool = False,
 ) -> tuple[Axis, Column]:
     """The axis, and its values as a column. Up to `most_levels` different numbers are levels."""
     head = column.take(np.arange(min(len(column), PEEK)))
@@ -274,10 +291,30 @@ def _axis(
     known = np.isfinite(numbers)
     sketch = Sketch.of(numbers[known], None if counts is None else counts[known])
     shares, inner = _spacing(sketch, count)
+    stretch &= not isinstance(column, Times)
+    drawn = 1.0 if inner is None else shares[inner[1]] - shares[inner[0]]
+    if stretch and (stretched := _logarithmic(sketch, count, drawn)) is not None:
+        shares, inner = stretched, None
     spaced = (low + (high - low) * pd.Series(shares)).clip(low, high)
     spaced_column = to_column(spaced)
     middle = int(np.abs(spaced_column.numbers(name) - sketch.median).argmin())
     return Axis(name, None, plain(spaced_column), middle, inner=inner), spaced_column
+
+
+def _logarithmic(sketch: Sketch, count: int, drawn: float) -> Floats | None:
+    """Points from 0 to 1 that are even in asinh, if even ones would squeeze most of the rows.
+
+    An even axis would show the share `drawn` of the range, without the outliers.
+    """
+    others = Sketch(*(part[sketch.points != 0] for part in sketch))
+    knee = Sketch.of(np.abs(others.points), others.counts).quantiles(BULK[:1])[0]
+    ends = np.concatenate([sketch.points[:1], others.quantiles(BULK), sketch.points[-1:]])
+    bent = np.arcsinh(ends / knee)
+    even, logarithmic = ((x[2] - x[1]) / (x[3] - x[0]) for x in (ends, bent))
+    if not even / drawn < SQUEEZED * logarithmic:
+        return None
+    points = np.sinh(np.linspace(bent[0], bent[-1], count))
+    return (points - points[0]) / np.ptp(points)
 
 
 def _spacing(sketch: Sketch, count: int) -> tuple[Floats, tuple[int, int] | None]:

@@ -15,6 +15,7 @@ from glfit._report import residual_panels as panels
 from glfit._runtime.errors import InputError
 
 MOST_LEVERAGES = 100_000  # of more rows, only those that are drawn get theirs worked out
+ON_SHARES = "A calibrated quantile has the share at the line in every bin; bars are 95% intervals."
 
 
 def plot_diagnostics(fit: Fit, seed: int = 0, terms: list[int] | None = None) -> Figure:
@@ -35,7 +36,9 @@ def plot_diagnostics(fit: Fit, seed: int = 0, terms: list[int] | None = None) ->
     squares = spread.precisions * family.pearson_squares(table.y, eta) / spread.dispersion
     plain = family.least_squares or bool(family.robust_sigma)
     sheet = style.Sheet(3 if plain else 4)
-    remarks = [panels.ON_TRENDS]
+    seen, expected = family.calibrated(table.y, mean := family.mean(eta))
+    of_means = np.array_equal(expected, mean, True)  # and not of a quantile
+    remarks = [panels.ON_TRENDS if of_means else ON_SHARES]
     if family.robust_sigma:
         residuals, name = (table.y - eta) / family.robust_sigma, "residual / σ"
         remarks.append("This loss does not assume that the residuals are normal, or average 0.")
@@ -57,13 +60,16 @@ def plot_diagnostics(fit: Fit, seed: int = 0, terms: list[int] | None = None) ->
     distance = squares * leverage / np.maximum(1 - leverage, FULL_LEVERAGE) ** 2  # Cook's
     rows = np.intersect1d(panels.drawn_rows(sample, residuals, distance), measured)
 
-    against_fit, normal, influence = sheet.axes[-3:]
-    normal.sharey(against_fit)
+    against_fit, shape, influence = sheet.axes[-3:]
     influence.sharey(against_fit)
-    beyond = panels.against_fit(against_fit, eta, residuals, rows)
-    panels.normal_quantiles(normal, residuals, rows)
+    beyond = panels.against_fit(against_fit, eta, residuals, rows, means=of_means)
     x = "fitted value" if plain else "linear predictor"
-    panels.label_residuals(against_fit, normal, x, name)
+    panels.label_residuals(against_fit, shape, x, name)
+    if of_means:
+        shape.sharey(against_fit)
+        panels.normal_quantiles(shape, residuals, rows)
+    else:
+        panels.shares_below(shape, eta, seen, table.weights, float(expected[0]))
     style.dots(influence, leverage[rows], residuals[rows])
     influence.axvline(fit.dof / fit.path.nobs, color=style.GREY, linestyle=":")
     influence.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)

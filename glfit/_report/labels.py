@@ -32,6 +32,7 @@ LINEAR_RATIO, FEW_DECADES = 5, 300  # of a logarithmic axis's ends, up to which 
 BACKING = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}  # of text among the data
 LEADER = "#888888"
 CONTEXT = 3  # characters kept before the place where two long names differ
+ZERO_ROOM = 5  # steps of a stretched grid between the tick at 0 and the next
 
 
 def escaped(text: str) -> str:
@@ -223,6 +224,18 @@ def log_axis(axis: Axis) -> None:
     else:
         number_axis(axis)
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def stretched_axis(axis: Axis, grid: Floats) -> None:
+    """Ticks for an axis that draws the grid evenly, and is logarithmic except near 0."""
+    steps, top = np.diff(grid), np.abs(grid).max()
+    least = max(ZERO_ROOM * steps.min(), np.abs(grid).min() / 2)
+    decades = 10.0 ** np.arange(np.floor(np.log10(least)), np.log10(top))
+    sizes = np.outer(decades, (1, 3) if top < FEW_DECADES * least else 1).ravel()
+    sizes = sizes[sizes >= least]
+    ticks = np.concatenate([-sizes[::-1], [0], sizes])
+    axis.set_major_locator(Apart(axis, ticker.FixedLocator(ticks.tolist())))
+    axis.set_major_formatter(lambda value, _: Numbers().format_ticks([value])[0])
 
 
 class _Dates(dates.ConciseDateFormatter):

@@ -12,6 +12,7 @@ from glfit._report import axis_ranges, labels, style
 
 Z = 1.96  # standard errors in a 95% interval
 ROWS_PER_BIN, FEWEST_ROWS, MOST_BINS = 25, 8, 12
+FEWEST_BEYOND = 5  # rows that a bin should expect beyond a quantile
 MOST_REPEATED = 200_000  # observations that rows with frequencies are written out to
 EXTREMES = 25  # residuals at each end that are drawn whatever the sample
 LOG_FROM = 100  # the ratio of the largest mean to the least from which axes are logarithmic
@@ -95,11 +96,17 @@ def trend(ax: Axes, x: Floats, y: Floats, table: Table | None = None) -> Floats:
 
 
 def against_fit(
-    ax: Axes, fitted: Floats, residuals: Floats, rows: Index, table: Table | None = None
+    ax: Axes,
+    fitted: Floats,
+    residuals: Floats,
+    rows: Index,
+    table: Table | None = None,
+    means: bool = True,
 ) -> bool:
     """Say whether any row is off the axis, as one that is nearly separated may be."""
     style.dots(ax, fitted[rows], residuals[rows])
-    trend(ax, fitted, residuals, table)
+    if means:
+        trend(ax, fitted, residuals, table)
     ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
     extent = axis_ranges.Extent(axis_ranges.central(fitted), np.zeros(0), fitted[rows])
     ax.set_xlim(axis_ranges.limits([extent], FITTED_REACH))
@@ -139,6 +146,19 @@ def calibration_of_shares(
     slack = Z**2 * np.bincount(bins, weights**2 * variances) / total**2
     calibration(ax, expected, share, *score_interval(share, slack, True))
     ax.set(xlabel="predicted probability", ylabel="observed share")
+
+
+def shares_below(ax: Axes, fitted: Floats, below: Floats, weights: Floats, level: float) -> None:
+    """The share of rows under a fitted quantile, in bins of the fit."""
+    bins = _bins(fitted, max(ROWS_PER_BIN, int(FEWEST_BEYOND / min(level, 1 - level))))
+    total = np.bincount(bins, weights)
+    places, share = (np.bincount(bins, weights * values) / total for values in (fitted, below))
+    slack = Z**2 * np.bincount(bins, weights**2) / total**2
+    ax.plot(places, share, "o", color=style.PALETTE[0], markersize=4)
+    ax.vlines(places, *score_interval(share, slack, True), color=style.PALETTE[0], linewidth=1)
+    ax.axhline(level, color=style.GREY, linewidth=0.8, zorder=0)
+    ax.set(xlabel="fitted value", ylabel="share of rows below the fit")
+    style.title(ax, "Calibration")
 
 
 def calibration_of_means(

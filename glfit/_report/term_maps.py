@@ -48,9 +48,7 @@ def _with_data(view: View) -> Mask:
         return view.supported()
     from scipy.spatial import KDTree
 
-    sides = [
-        (variable.grid - variable.grid[0]) / (np.ptp(variable.grid) or 1) for variable in (x, y)
-    ]
+    sides = [np.linspace(0, 1, len(variable.grid)) for variable in (x, y)]
     cells = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
     return KDTree(cells[view.weights > 0]).query(cells)[0] < NEAR
 
@@ -103,5 +101,7 @@ def draw(ax: Axes, view: View, size: tuple[float, float], top: float, unit: str)
 
 
 def _edges(x: Variable) -> Floats:
+    if x.stretched:
+        return x.value(np.arange(len(x.grid) + 1) - 0.5)
     half = 0.5 if x.levels is not None or not np.ptp(x.grid) else (x.grid[1] - x.grid[0]) / 2
     return np.append(x.grid - half, x.grid[-1] + half)

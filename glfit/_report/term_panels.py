@@ -16,6 +16,7 @@ from glfit._report.term_views import Variable, View
 
 MOST_UNSORTED = 12  # levels without an order that keep their places
 MOST_LINES, MOST_NAMED_LINES = 8, 6  # of more levels than the first, the second get a colour
+MOST_RIBBONS, BARS = 3, 3  # more bands would hide the curves, so each then has a few bars
 NAMED = 4  # levels at each end of a sorted plot that cannot name them all
 NAMED_STEP = 0.03  # of the axis, between those
 MOST_BARS = 150  # more would merge, so evenly spaced levels get one
@@ -45,7 +46,12 @@ class Remark(Enum):
 
 def label_axis(axis: Axis, x: Variable, length: float, detail: str = "") -> None:
     """The variable's name and ticks. Under the name go `detail`, or the rows that are left out."""
-    if x.levels is None:
+    if x.stretched:
+        set_scale = axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale
+        set_scale("function", functions=(x.place, x.value))
+        labels.stretched_axis(axis, x.grid)
+        detail = "log-like scale"
+    elif x.levels is None:
         labels.number_axis(axis, x.dated)
         if x.outliers:
             detail = f"{x.outliers:,} outlier{'s' * (x.outliers > 1)} not shown"
@@ -84,7 +90,10 @@ class Panel:
         view = view.with_last_step(MARGIN)
         x, *others = view.variables
         margin = MARGIN * np.ptp(x.grid) or 1
-        self.ax.set_xlim(x.grid[0] - margin, x.grid[-1] + margin)
+        ends = x.grid[0] - margin, x.grid[-1] + margin
+        if x.stretched:
+            ends = tuple(x.value((len(x.grid) - 1) * np.array([-MARGIN, 1 + MARGIN])))
+        self.ax.set_xlim(ends)
         if others:
             self._curves_by_level(view)
         else:
@@ -124,10 +133,14 @@ class Panel:
             for where in others:
                 self._mark_exits(x.grid, where, style.GREY, 3)
         for j, colour in zip(named, colours, strict=False):
-            where = shown[:, j], j
-            self.keys.append(self._curve(x.grid[where[0]], view.effect[where], colour, 1.7))
-            if not many:
-                self._ribbon(x.grid[where[0]], view.lower[where], view.upper[where], colour, 0.12)
+            at = np.flatnonzero(shown[:, j])
+            self.keys.append(self._curve(x.grid[at], view.effect[at, j], colour, 1.7))
+            if len(by.grid) <= MOST_RIBBONS:
+                self._ribbon(x.grid[at], view.lower[at, j], view.upper[at, j], colour, 0.12)
+            elif not many and len(at):  # the levels take turns along the axis
+                turns = (np.arange(BARS) + (j + 0.5) / len(named)) / BARS
+                at = at[np.unique((turns * len(at)).astype(int))]
+                self._bars(x.grid[at], view.lower[at, j], view.upper[at, j], colour, 0.9)
         self._legend(view, [by.levels[j] for j in named], title)
 
     def _curve(self, x: Floats, y: Floats, colour: Any, width: float) -> Line2D:

@@ -33,6 +33,20 @@ class Variable(NamedTuple):
     ordered: bool = False
     dated: bool = False
     outliers: int = 0  # rows beyond the grid
+    stretched: bool = False  # the axis is bent, so that the uneven grid is drawn evenly
+
+    def place(self, values: Floats) -> Floats:
+        """Where values are drawn, in steps of the grid."""
+        return _continued(values, self.grid, np.arange(len(self.grid), dtype=float))
+
+    def value(self, places: Floats) -> Floats:
+        return _continued(places, np.arange(len(self.grid), dtype=float), self.grid)
+
+
+def _continued(x: Floats, knots: Floats, values: Floats) -> Floats:
+    """The broken line through the points, which goes on beyond them."""
+    piece = np.clip(knots.searchsorted(x) - 1, 0, len(knots) - 2)
+    return values[piece] + (x - knots[piece]) * (np.diff(values) / np.diff(knots))[piece]
 
 
 @dataclass(frozen=True)
@@ -104,7 +118,7 @@ class View:
     def with_last_step(self, share: float) -> "View":
         """A step at the greatest value has no width, so it is given that share of the axis."""
         x, moves = self.variables[0], self.margin(0, np.abs(np.diff(self.effect, axis=0))) > 0
-        if moves.mean() > STEPPED or not moves[-1]:
+        if moves.mean() > STEPPED or not moves[-1] or x.stretched:
             return self
         longer = x._replace(grid=np.append(x.grid, x.grid[-1] + share * np.ptp(x.grid)))
         return self._cut(0, np.append(np.arange(len(x.grid)), -1), longer)
@@ -227,4 +241,5 @@ def _variable(fit: Fit, term: int, axis: Axis, rows: Index | None) -> Variable:
         return dates.date2num(values) if dated else values.astype(float)
 
     seen = np.zeros(0) if rows is None else numbers(positions(fit, term, axis, rows))
-    return Variable(axis.name, numbers(axis.points), axis.levels, seen, axis.ordered, dated)
+    grid, stretched = numbers(axis.points), axis.stretched
+    return Variable(axis.name, grid, axis.levels, seen, axis.ordered, dated, stretched=stretched)

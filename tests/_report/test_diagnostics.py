@@ -145,3 +145,17 @@ def test_a_small_table_of_large_counts_has_many_points_of_calibration():
     table = D[:40].assign(count=np.random.default_rng(0).poisson(80 * np.exp(D.x[:40])))
     ax = glfit("count ~ x", table, family="poisson").plot_diagnostics().axes[0]
     assert len(ax.lines[0].get_xdata()) >= 10
+
+
+def test_a_quantile_is_judged_by_the_share_of_rows_below_it():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.uniform(0, 2, N)})
+    d["y"] = 4 * d.x**2 + rng.exponential(size=N)
+    worst = {}
+    for term in ("I(x^2)", "x"):
+        figure = glfit(f"y ~ {term}", d, family="quantile", quantile=0.8, **FREE).plot_diagnostics()
+        shares, level = (line.get_ydata() for line in figure.axes[1].lines)
+        assert level[0] == 0.8 and "normal" not in figure.axes[1].get_xlabel()
+        assert not overlaps(figure)
+        worst[term] = np.abs(shares - 0.8).max()
+    assert worst["I(x^2)"] < 0.1 and worst["x"] > 0.3

@@ -203,3 +203,45 @@ def test_a_variable_finds_its_terms(d):
             res.plot_terms(unknown)
     arrays = GroupLasso(*problem(40, 3)).fit(lambdas=0.1)
     assert set(arrays.effects("x5").term) == {arrays.terms.index[1]}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pair_gives_the_rows_of_a_skewed_variable_room(sign):
+    rng = np.random.default_rng(0)
+    u, z = rng.standard_normal((2, 600))
+    d = pd.DataFrame({"x": sign * np.exp(2 * u) * (u > -1), "z": z, "g": np.where(z > 0, "a", "b")})
+    d["y"] = u * z + rng.standard_normal(600) / 4
+    for other in "zg":
+        res = glfit(f"y ~ pairs(x, {other})", d)
+        res.inference()
+        res.save(file := io.BytesIO())
+        for fit in (res, load(io.BytesIO(file.getvalue()))):
+            figure = fit.plot_terms(f"x:{other}")
+            assert not overlaps(figure)
+            ax = figure.axes[0]
+            bulk = np.column_stack([d.x.quantile([0.1, 0.9]), [0, 0]])
+            drawn = (ax.transData - ax.transAxes).transform(bulk)[:, 0]
+            assert np.ptp(drawn) > 0.3 and "log" in ax.get_xlabel() and ax.get_yscale() == "linear"
+
+
+@pytest.mark.parametrize("count", [3, 6])
+def test_many_curves_by_level_have_bars_in_place_of_bands(count):
+    res = glfit("y ~ g * x", levelled(count), lambdas=0)
+    ax, table = res.plot_terms("g:x").axes[0], res.effects("g:x")
+    bars = [bar for each in ax.collections for bar in getattr(each, "get_segments", list)()]
+    assert len(ax.collections) == count and len(bars) == (count > 3) * 3 * count
+    for (_, lower), (_, upper) in bars:
+        assert (np.isclose(table.lower, lower) & np.isclose(table.upper, upper)).any()
+
+
+@pytest.mark.parametrize("rest, count", [("", 2), ("", 150), (" + re(h)", 2)])
+def test_a_separated_level_costs_a_curve_nothing_of_its_band(rest, count):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.uniform(-2, 2, 600), "g": rng.choice(["a", "b"], 600)})
+    d["h"], d["y"] = rng.integers(10, size=600), rng.logistic(size=600) < np.sin(d.x)
+    more = pd.concat([d, d[:count].assign(g="c", y=False)], ignore_index=True)
+    plain, beside = (
+        glfit("y ~ s(x) + g" + rest, rows, family="binomial", lambdas=0.01).effects("s(x)")
+        for rows in (d, more)
+    )
+    assert np.allclose(beside.upper - beside.lower, plain.upper - plain.lower, rtol=0.15)
