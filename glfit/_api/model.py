@@ -297,7 +297,7 @@ class GroupLasso:
             The λ to fit, in any order; 0 is allowed. By default, a log-spaced grid from the
             smallest λ that drops every penalised term.
         n_lambdas : int, optional
-            The length of that grid: by default 100, or 12 with ``adaptive="reml"``.
+            The length of that grid: by default 100, or 12 with ``adaptive="reml"`` or ``pairs()``.
         lambda_min_ratio : float, optional
             Its last λ over its first. By default 0.001, or 0.01 with more columns than rows, and
             the grid then grows for as long as a smaller λ could improve the criterion.
@@ -375,7 +375,8 @@ def glfit(formula: str, data: Any, **options: Any) -> GroupLassoResults:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ C(region) + bs(age, df=5)"``. It is Python code, as in statsmodels.
+        Such as ``"y ~ C(region) + bs(age, df=5)"``, or ``"y ~ pairs(.)"`` to find the curves and
+        interactions. It is Python code, as in statsmodels.
     data : table
         A pandas, polars or Dask data frame, an Arrow table, or a dict of columns.
     **options

@@ -145,6 +145,7 @@ class GroupLassoResults(Predictions):
 
         No p-value depends on λ, on the criterion or on the penalty, so the selection cannot bias
         them. They are not conditional on it: among the terms that were kept, read ``pvalue_adj``.
+        For a pair that ``pairs()`` has found, only ``pvalue_adj`` allows for the search.
 
         Parameters
         ----------
