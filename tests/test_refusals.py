@@ -175,7 +175,7 @@ def cell(reasons):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(4)
 def test_each_combination_works_or_is_refused_as_the_docs_say(family):
     column = 1 + list(FAMILIES).index(family)
     stated = {row[0]: row[column] for row in PUBLISH["rows"]("combinations.md", "combinations")}

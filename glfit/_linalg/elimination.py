@@ -177,7 +177,7 @@ class _Levels:
         if not self.normals.size:
             return white
         normals = self.normals.astype(white.dtype, copy=False)
-        return white - algebra.times(normals, algebra.times(white.T, normals).T)
+        return white - algebra.times(normals, algebra.times(normals.T, white))
 
     def whitened(self, parts: ArrowParts, others: Index) -> tuple[Floats, Sparse]:
         """R'C, for the columns `others`, of which the dense ones come first."""

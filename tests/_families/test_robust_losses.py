@@ -65,6 +65,7 @@ def test_quantiles_are_near_the_unsmoothed_ones(level):
 
 
 @pytest.mark.parametrize("options", [{}, {"adaptive": True}, {"penalty": "mcp", "gamma": 8}])
+@pytest.mark.sweep(3)
 def test_hubers_dof_are_the_divergence(options):
     y, X, groups = problem(40, 4)
     y[:3] += 20

@@ -54,6 +54,7 @@ def test_it_equals_cvxpy(family):
 
 
 @pytest.mark.parametrize("options", [{}, {"adaptive": True}, {"ridge": 0.3}, {"adaptive": "reml"}])
+@pytest.mark.sweep(2)
 def test_the_dof_are_the_divergence(options):
     d = make_data(1, 45)
 

@@ -41,6 +41,6 @@ if __name__ == "__main__":
     expected = {}
     for name, (formula, options) in MODELS.items():
         res = glfit(formula, rows(200), n_lambdas=5, **options)
-        res.save(HERE / f"{name}.glfit")
         expected[name] = answers(res)
+        res.save(HERE / f"{name}.glfit")
     (HERE / "expected.json").write_text(json.dumps(expected) + "\n", "utf-8")
