@@ -18,7 +18,6 @@ from glfit._data.types import Floats, Index, Selection, Sparse
 ROWS_PER_ENTRY = 1 / 3  # of a product; a chunk with fewer rows spends its time on adding them up
 FEWEST_ROWS, CHUNK_CELLS = 2048, 2**19
 CACHED_CELLS = 2**15
-SYMMETRY_PAYS_FROM = 40  # columns; on fewer, BLAS's general product is the faster
 
 
 @dataclass(frozen=True)
@@ -161,11 +160,7 @@ class Packed:
         for start in range(0, n, size):
             block = self.numbers[start : start + size].T.copy()
             for square, weights in zip(out, weightings, strict=True):
-                piece = weights[start : start + size]
-                if d < SYMMETRY_PAYS_FROM:
-                    square += (block * piece) @ block.T
-                else:
-                    square += (scaled := block * np.sqrt(piece)) @ scaled.T
+                square += (scaled := block * np.sqrt(weights[start : start + size])) @ scaled.T
         return out
 
     def products(self, weightings: Sequence[Floats]) -> list[Strip]:
@@ -181,7 +176,7 @@ class Packed:
         for weights, square in zip(weightings, self._squares(weightings), strict=True):
             out = np.zeros((packing.width, len(packing.kept)))
             by_level = self._indicators(weights).T @ self.numbers
-            out[np.ix_(dense, place(dense))] = (square + square.T) / 2
+            out[np.ix_(dense, place(dense))] = square
             out[np.ix_(packing.columns, place(dense))] = by_level[packing.levels]
             out[np.ix_(dense, place(marked))] = out[np.ix_(marked, place(dense))].T
             out[marked, place(marked)] = out[marked, 0]
