@@ -85,6 +85,9 @@ class Strip:
     def __add__(self, other: "Strip") -> "Strip":
         return Strip(self.packing, self.values + other.values)
 
+    def __sub__(self, other: "Strip") -> "Strip":
+        return Strip(self.packing, self.values - other.values)
+
     def diagonal(self) -> Floats:
         kept, out = self.packing.kept, self.values[:, 0].copy()  # an indicator is its own square
         out[kept] = self.values[kept, np.arange(len(kept))]

@@ -152,6 +152,9 @@ class Sums(tuple[Any, ...]):
     def __add__(self, other: Any) -> "Sums":
         return Sums(map(operator.add, self, other))
 
+    def __sub__(self, other: "Sums") -> "Sums":
+        return Sums(map(operator.sub, self, other))
+
 
 class RowSource(Protocol):
     """Rows that can be summed over."""

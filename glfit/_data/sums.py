@@ -1,6 +1,7 @@
 """Weighted cross-products of the model matrix, summed over chunks."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from glfit._data.types import TINY, Floats, Sparse
 
 CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
 SPARSE_FROM = 1000  # sparse columns, from which a Gram matrix under a fifth full stays sparse
+FEW_CHANGED = 0.15  # share of the rows; to gather more costs as much as a product of all
 LEAST_SINGLE = 1e-20  # of the largest weight; less would bring subnormal numbers, which are slow
 
 
@@ -58,6 +60,31 @@ def single_cross_products(dense: Floats, weightings: Sequence[Floats], unit: Flo
         )
         out.append(Sums(((scaled.T @ scaled) * (top * back),)))
     return Sums(out)
+
+
+def cross_products_in_turn(
+    X: Matrix, weightings: Sequence[Floats], unit: Floats | None = None
+) -> list[Sums]:
+    """`each_cross_product`, in single precision given a `unit`.
+
+    Weights that differ from the last on few rows, as a robust loss's do, cost only those rows.
+    """
+    changes = [None, *(now != last for last, now in pairwise(weightings))]
+    few = [c is not None and np.count_nonzero(c) < FEW_CHANGED * len(c) for c in changes]
+    anew = [weights for weights, is_few in zip(weightings, few, strict=True) if not is_few]
+    summed = iter(
+        each_cross_product(X, anew) if unit is None else single_cross_products(X.dense, anew, unit)
+    )
+    out: list[Sums] = []
+    for k, is_few in enumerate(few):
+        out.append(out[-1] if is_few else next(summed))
+        if is_few:
+            step = weightings[k] - weightings[k - 1]
+            if len(up := (step > 0).nonzero()[0]):
+                out[-1] += cross_products(X.take(up), step[up])
+            if len(down := (step < 0).nonzero()[0]):
+                out[-1] -= cross_products(X.take(down), -step[down])
+    return out
 
 
 def assemble(pieces: Sums) -> Floats | Sparse:

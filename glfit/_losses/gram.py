@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glfit._data.rows import Matrix, Sums
-from glfit._data.sums import Moments, each_cross_product, sandwich, single_cross_products
+from glfit._data.sums import Moments, cross_products_in_turn, sandwich
 from glfit._data.types import Floats, Sparse
 from glfit._design.large_terms import Elimination
 from glfit._linalg.elimination import ArrowHessian
@@ -32,8 +32,7 @@ class Grams(NamedTuple):
         if not weightings:
             return Sums()
         every, out = [w for weights in weightings for w in weights.each()], []
-        single = unit is not None and single_cross_products(X.dense, every, unit)
-        grams, count = single or each_cross_product(X, every), len(every) // len(weightings)
+        grams, count = cross_products_in_turn(X, every, unit), len(every) // len(weightings)
         for k, weights in enumerate(weightings):
             edge = weights.border and Sums((X.scores(weights.border.cross), weights.border.corner))
             out.append(cls(Sums(grams[k * count : (k + 1) * count]), weights.mixing, edge))
