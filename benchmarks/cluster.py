@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from scale import TERMS, memory, survey
 
 from glfit import glfit
-from glfit._formula.encode import from_dask
+from glfit._data import lazy
 
 PARTITION = 500_000
 # Dask has glibc return every freed block at once, so each chunk would fault its pages in anew.
@@ -24,8 +24,8 @@ ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 def fit(folder, workers, response="y", **options):
     """Seconds, the largest worker's peak GB, and the passes made."""
-    passes, sum_over = [], from_dask._sum_over
-    from_dask._sum_over = lambda *args: passes.append(1) or sum_over(*args)
+    passes, sum_over = [], lazy.sum_over
+    lazy.sum_over = lambda *args: passes.append(1) or sum_over(*args)
     settings = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "2GB"}
     with (
         LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as cluster,
@@ -36,7 +36,7 @@ def fit(folder, workers, response="y", **options):
         str(res.summary())
         seconds = time.perf_counter() - start
         peak = max(client.run(memory, "VmHWM").values())
-    from_dask._sum_over = sum_over
+    lazy.sum_over = sum_over
     assert res.converged
     return [
         options.get("family", "gaussian"),

@@ -100,6 +100,9 @@ def glfit(family, X, y, lambdas, tol):
     if family == "multinomial":
         coefs = path.to_numpy().reshape(len(lambdas), -1, CLASSES)
         return seconds, coefs[:, 0], coefs[:, 1:]
+    if family == "ordinal":
+        thresholds = [res.at(lam).thresholds.to_numpy() for lam in lambdas]
+        return seconds, thresholds, path.to_numpy()[:, :, None]
     is_column = path.columns.str.startswith("x")
     return seconds, path.to_numpy()[:, ~is_column], path.to_numpy()[:, is_column, None]
 
