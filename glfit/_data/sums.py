@@ -1,6 +1,7 @@
 """Weighted cross-products of the model matrix, summed over chunks."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -144,6 +145,19 @@ class Moments(NamedTuple):
             raise FloatingPointError("a sum of squares is not finite")
         means = (value / weight for value in (yy, offset, xy, assemble(pieces)))
         return cls(int(n), weight, log_weight, *means)
+
+    def extended(self, rows: RowSource) -> "Moments":
+        """For the same rows with more columns after these. All must be dense."""
+        xy, side = (total / self.weight for total in rows.total(partial(_added, len(self.xy))))
+        top, corner = side[: len(self.xy)], side[len(self.xy) :]
+        gram = np.block([[self.gram, top], [top.T, (corner + corner.T) / 2]])
+        return self._replace(xy=np.append(self.xy, xy), gram=gram)
+
+
+def _added(first: int, chunk: Chunk) -> Sums:
+    weighted = chunk.X.dense[:, first:] * chunk.weights[:, None]
+    y = chunk.y if chunk.y.ndim == 1 else chunk.y[:, 0]
+    return Sums((y @ weighted, chunk.X.dense.T @ weighted))
 
 
 class Sample(NamedTuple):

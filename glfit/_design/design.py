@@ -69,9 +69,13 @@ class Design:
         return merged(rows) if rows.n >= PACKED_FROM and rows.fold is None else rows
 
     def knowing(self, moments: Moments | None) -> "Design":
-        """With `moments` that have been summed already. Unlike a field, `replace` drops them."""
-        if moments is not None and not self.wide:
+        """With the `moments` of all its columns or of the first. `replace` drops them."""
+        if moments is None or self.wide:
+            return self
+        if len(moments.xy) == (width := self.layout.width):
             vars(self)["moments"] = moments
+        elif self.layout.n_dense == width < 2 * len(moments.xy) and self._packing is None:
+            vars(self)["moments"] = moments.extended(self.passes)
         return self
 
     def with_same_rows(self, **changes: Any) -> "Design":

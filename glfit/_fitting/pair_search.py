@@ -105,7 +105,7 @@ class PairSearch:
         with Bar("pairs", ROUNDS + 1, PATH_SHARE) as bar:
             for turn in range(ROUNDS + 1) if candidates and most else ():
                 found = self._model(pairs + new, options._replace(start=start), len(candidates))
-                design = self.design(found, rows, family)
+                design = self.design(found._replace(moments=moments), rows, family)
                 fit = rough_fit(fit_null_model(design, found.options), least_gain)
                 first = len(self.formula.terms)
                 gains = fit.gains[first:]
@@ -153,7 +153,7 @@ class PairSearch:
     def design(self, found: Found, rows: Rows, family: Family) -> Design:
         free = found.options.term_weights == 0
         rows = rows.through(found.with_pairs)
-        return make_design(found.formula.layout, rows, family, self.metric, free)
+        return make_design(found.formula.layout, rows, family, self.metric, free, found.moments)
 
     def _screened(
         self,
