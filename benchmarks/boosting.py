@@ -68,9 +68,9 @@ def quietly(function, *arguments):
         return function(*arguments)
 
 
-def spread(function, cases, fresh=False):
+def spread(function, cases):
     """Its value for each case, from two processes of one thread each."""
-    with ProcessPoolExecutor(2, max_tasks_per_child=1 if fresh else None) as pool:
+    with ProcessPoolExecutor(2) as pool:
         return [job.result() for job in [pool.submit(quietly, function, *c) for c in cases]]
 
 
@@ -183,7 +183,8 @@ def large(n, variables):
 
 
 def scale():
-    rows = spread(large, [(1_000_000, 30), (100_000, 30), (10_000, 400)], fresh=True)
+    sizes = [(1_000_000, 30), (100_000, 30), (10_000, 400)]
+    rows = [spread(large, [size])[0] for size in sizes]  # each alone, in a fresh process
     header = ["rows", "variables", "seconds", "peak memory with the frame, GB", "pairs kept"]
     publish.table(PAGE, "scale", header, rows)
 

@@ -148,16 +148,17 @@ class Moments(NamedTuple):
 
     def extended(self, rows: RowSource) -> "Moments":
         """For the same rows with more columns after these. All must be dense."""
-        xy, side = (total / self.weight for total in rows.total(partial(_added, len(self.xy))))
-        top, corner = side[: len(self.xy)], side[len(self.xy) :]
-        gram = np.block([[self.gram, top], [top.T, (corner + corner.T) / 2]])
+        xy, side, corner = (
+            part / self.weight for part in rows.total(partial(_added, len(self.xy)))
+        )
+        gram = np.block([[self.gram, side], [side.T, corner]])
         return self._replace(xy=np.append(self.xy, xy), gram=gram)
 
 
 def _added(first: int, chunk: Chunk) -> Sums:
-    weighted = chunk.X.dense[:, first:] * chunk.weights[:, None]
-    y = chunk.y if chunk.y.ndim == 1 else chunk.y[:, 0]
-    return Sums((y @ weighted, chunk.X.dense.T @ weighted))
+    old, new = np.hsplit(chunk.X.dense, [first])
+    weighted, y = new * chunk.weights[:, None], chunk.y if chunk.y.ndim == 1 else chunk.y[:, 0]
+    return Sums((y @ weighted, old.T @ weighted, *cross_products(Matrix(new), chunk.weights)))
 
 
 class Sample(NamedTuple):
