@@ -306,6 +306,10 @@ def _logarithmic(sketch: Sketch, count: int, drawn: float) -> Floats | None:
 
     An even axis would show the share `drawn` of the range, without the outliers.
     """
+    # From the end where the rows crowd, so that the variable's origin does not matter.
+    low, high = sketch.points[[0, -1]]
+    origin = low if sketch.median - low <= high - sketch.median else high
+    sketch = sketch._replace(points=sketch.points - origin)
     others = Sketch(*(part[sketch.points != 0] for part in sketch))
     knee = Sketch.of(np.abs(others.points), others.counts).quantiles(BULK[:1])[0]
     ends = np.concatenate([sketch.points[:1], others.quantiles(BULK), sketch.points[-1:]])
