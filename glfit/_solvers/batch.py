@@ -42,6 +42,7 @@ ROUGH, FINE = 0.15, (3e-3, 1e-2)
 FAIR = 3  # times the fine error, for the last coarse rounds and the first step from there
 MODEL_GAIN = 1e-3  # share of its residual to which a model is solved; the blend's error is larger
 ROUGH_SLACK = 1e-3  # nor is it solved more loosely than this, in units of λω
+GUESS_SLACK = 1e-4  # the same between two coarse fits, where the model is better
 FRESH_FACTOR = 0.5  # a factor of H steers the steps down to this share of its own λ
 MOST_BORDERED = 50  # coordinates that each step may add to such a factor
 SLOW = 0.1  # a round that leaves this share of the residual has stalled
@@ -229,11 +230,8 @@ class BatchSolver:
         lam, penalty, members = search.lam, self._penalty, self._members
         point = search.guess or search.point
         work = WorkingSet(hessian, penalty.groups, members)
-        aim = max(
-            tol / 4,
-            min(ROUGH_SLACK * (0.1 if search.guess else 1), MODEL_GAIN * search.residual),
-            FINEST_SLACK,
-        )
+        loosest = GUESS_SLACK if search.guess else ROUGH_SLACK
+        aim = max(tol / 4, min(loosest, MODEL_GAIN * search.residual), FINEST_SLACK)
         net = penalty.majorant(lam, point.theta).take(members)
         slack = aim * lam * self._solver.units[members]
         model = Subproblem(point.theta[work.index], point.scores[work.index], *net, slack, None)
