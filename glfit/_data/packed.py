@@ -18,6 +18,7 @@ from glfit._data.types import Floats, Index, Selection, Sparse
 ROWS_PER_ENTRY = 1 / 3  # of a product; a chunk with fewer rows spends its time on adding them up
 FEWEST_ROWS, CHUNK_CELLS = 2048, 2**19
 CACHED_CELLS = 2**15
+SYMMETRIC_FROM = 48  # dense columns; on fewer, BLAS's general product beats its symmetric one
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,8 @@ class Packed:
         out = self._indicators() @ by_level
         of_dense, size = coef[packing.dense], CACHED_CELLS // max(coef[:1].size, 1) + 1
         for start in range(0, len(out), size):
-            out[start : start + size] += self.numbers[start : start + size] @ of_dense
+            # With the ones as the only column, `@` would be three times as slow.
+            out[start : start + size] += np.dot(self.numbers[start : start + size], of_dense)
         return out
 
     def scores(self, values: Floats) -> Floats:
@@ -161,10 +163,14 @@ class Packed:
         n, d = self.numbers.shape
         out, size = np.zeros((len(weightings), d, d)), max(CACHED_CELLS // d, 2 * d)
         for start in range(0, n, size):
-            block = self.numbers[start : start + size].T.copy()
+            block = self.numbers[start : start + size]
             for square, weights in zip(out, weightings, strict=True):
-                square += (scaled := block * np.sqrt(weights[start : start + size])) @ scaled.T
-        return out
+                if d < SYMMETRIC_FROM:
+                    square += (block * weights[start : start + size, None]).T @ block
+                else:
+                    scaled = block * np.sqrt(weights[start : start + size, None])
+                    square += scaled.T @ scaled
+        return (out + out.swapaxes(1, 2)) / 2
 
     def products(self, weightings: Sequence[Floats]) -> list[Strip]:
         """X'WX under each of several weights."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.packed import Strip
-from glfit._data.rows import Chunk, Rows, Sums, as_dense
+from glfit._data.rows import Chunk, Rows, Sums, as_dense, fastest
 from glfit._data.types import Floats, Index, Sparse
 from glfit._design.basis import Basis
 from glfit._design.reduced_factor import FEWEST_LEVELS
@@ -133,11 +133,11 @@ class Elimination:
         return np.concatenate([part.ravel() for part in (blocks, cross, thin, corner)])
 
     @cached_property
-    def _bases(self) -> tuple[Index, Floats, Sparse, Sparse]:
+    def _bases(self) -> tuple[Index, Floats | Sparse, Sparse, Sparse]:
         """The columns that the dense coordinates use, and the bases of the arrow's three parts."""
         dense, levels = self.basis[:, self.single.dense], sparse.csr_array(self.single.levels.T)
         used = np.union1d(0, dense.indices)
-        return used, dense[used].toarray(), self.basis[:, self.single.thin], levels
+        return used, fastest(dense[used]), self.basis[:, self.single.thin], levels
 
     @cached_property
     def _scales(self) -> Floats:

@@ -17,7 +17,7 @@ GOOD_PIVOT = 1e-3  # share of the best pivot that an earlier one must reach
 def times(a: Floats, b: Floats) -> Floats:
     """a @ b, without copying either. It has the precision of `a`."""
     if a.dtype == np.float32:
-        return a @ b.astype(np.float32, copy=False)
+        return np.dot(a, b.astype(np.float32, copy=False))
     if a.size < BLAS_PAYS_FROM or not b.size:
         return a @ b
     flip = not a.flags.f_contiguous
