@@ -16,10 +16,12 @@ from glfit._families import Family, as_family
 from glfit._fitting.pair_search import PairSearch
 from glfit._fitting.pipeline import EncodedModel
 from glfit._fitting.problem import PenaltyOptions
+from glfit._formula.encode import learning
 from glfit._formula.encode.columns import distinct
+from glfit._formula.encode.encoder import Encoder
 from glfit._formula.encode.factors import Factor
 from glfit._formula.encode.fills import idle_indicators
-from glfit._formula.encode.formula import Encoder, Formula
+from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.from_arrays import from_arrays
 from glfit._formula.encode.pairing import identifiers
 from glfit._formula.encode.roles import Roles
@@ -152,9 +154,9 @@ def of_formula(
     table = frames.open_table(data)
     formula, responses = _parse(text, table, folds, scope, model_options)
     given = table.read(formula.inputs)
-    frame, usable = screened = formula.screen(given, roles, missing)
+    frame, usable = screened = learning.screen(formula, given, roles, missing)
     usable.tally.check()
-    read = _Read(formula, formula.learn(screened, family), frame, usable.tally, responses)
+    read = _Read(formula, learning.learn(formula, screened, family), frame, usable.tally, responses)
     return _specification(read, model_options), GivenData(data, given.index, usable.kept, frame)
 
 

@@ -12,7 +12,7 @@ from glfit._data.types import Floats, Index, Mask, Sparse
 from glfit._families import Family
 from glfit._fitting.criteria import ScoredPath, closed_form
 from glfit._fitting.dispersion import Dispersion
-from glfit._formula.encode.formula import Encoder
+from glfit._formula.encode.encoder import Encoder
 from glfit._linalg.groups import Groups
 from glfit._penalties import Penalty
 from glfit._runtime.caching import cached_property

@@ -12,6 +12,7 @@ from glfit._design.variants import with_family
 from glfit._families import Family, GlmFamily
 from glfit._fitting import notes
 from glfit._fitting.adaptive import adapt
+from glfit._fitting.contradiction import contradictions
 from glfit._fitting.criteria import (
     CLOSED_FORM,
     Scorer,
@@ -30,7 +31,7 @@ from glfit._fitting.problem import PenaltyOptions, Start, fit_null_model, null_d
 from glfit._fitting.risk_estimates import estimator
 from glfit._fitting.robust_sigma import with_robust_sigma
 from glfit._fitting.training import FitOptions, TrainingData
-from glfit._formula.encode.formula import Encoder
+from glfit._formula.encode.encoder import Encoder
 from glfit._formula.encode.screening import Tally
 from glfit._penalties import make_penalty
 from glfit._runtime.progress import one_bar
@@ -111,7 +112,7 @@ def fit_model(model: EncodedModel, request: FitOptions) -> tuple[Fit, EncodedMod
     has_constant = layout.intercept or design.spans_constant
     null = null_deviance(problem, has_constant)
     remarks += list(notes.on_path(grid, null, name, best))
-    remarks += notes.on_constraints(problem, grid.path.row(best), dispersion.value)
+    remarks += contradictions(problem, grid.path.row(best), dispersion.value)
     notes.warn_of_misses(grid.path, request.tol)
 
     # 7. What is kept.

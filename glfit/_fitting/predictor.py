@@ -12,7 +12,8 @@ from glfit._data.rows import Chunk, Rows, as_dense
 from glfit._data.types import Floats, Sparse
 from glfit._families import Family, GlmFamily
 from glfit._fitting.population import Population
-from glfit._formula.encode.formula import Encoder, Formula
+from glfit._formula.encode.encoder import Encoder
+from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.roles import Roles
 from glfit._runtime.errors import InputError, warn
 

@@ -15,8 +15,9 @@ from glfit._data.conversion import to_column, undeclared
 from glfit._data.frames import Frame
 from glfit._data.kinds import Column, Labels, Numbers, Times
 from glfit._data.types import Floats
+from glfit._formula.encode.encoder import Encoder
 from glfit._formula.encode.factors import Factor
-from glfit._formula.encode.formula import Encoder, Formula
+from glfit._formula.encode.formula import Formula
 from glfit._formula.evaluate.crossing import whole
 from glfit._inference.grids import examples
 from glfit._inference.listing import reference_level

@@ -18,7 +18,8 @@ from glfit._data.types import Floats, Index, Sparse
 from glfit._families import Family
 from glfit._fitting.fit import Fit
 from glfit._formula.encode import screening
-from glfit._formula.encode.formula import Encoder, Formula
+from glfit._formula.encode.encoder import Encoder
+from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.roles import Roles
 from glfit._inference.bands import groupings
 from glfit._inference.by_group import in_groups, over_training_rows

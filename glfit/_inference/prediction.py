@@ -14,7 +14,7 @@ from glfit._families import Family, RowFamily
 from glfit._fitting.fit import Fit
 from glfit._fitting.predictor import check_offsets, checked_mean
 from glfit._fitting.sensitivity import Sensitivity
-from glfit._formula.encode.formula import NewRows
+from glfit._formula.encode.encoder import NewRows
 from glfit._formula.encode.roles import Roles
 from glfit._inference.covariance import Covariance
 from glfit._inference.effects import quantile

@@ -10,7 +10,7 @@ from glfit._data.rows import Matrix, Table, as_dense
 from glfit._data.sums import Moments, Sample, moment_sums
 from glfit._data.types import Floats, Sparse
 from glfit._families import Family
-from glfit._formula.encode.formula import Encoder
+from glfit._formula.encode.encoder import Encoder
 from glfit._formula.encode.roles import Roles
 from glfit._losses import make_loss
 from glfit._losses.base import Loss, LossData

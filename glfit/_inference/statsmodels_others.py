@@ -21,7 +21,8 @@ from glfit._data.rows import Table
 from glfit._data.types import Array, Floats
 from glfit._families import Family
 from glfit._families.risk_sets import EVENT, START, STOP, STRATUM
-from glfit._formula.encode.formula import Encoder, Formula
+from glfit._formula.encode.encoder import Encoder
+from glfit._formula.encode.formula import Formula
 from glfit._inference.refit_data import RefitData, loss_on
 from glfit._inference.statsmodels_results import Margins, Model, Results, offset_of
 from glfit._losses.base import Loss

@@ -1,96 +1,36 @@
 """A formula that has met its data: it turns training rows and new rows into the model matrix."""
 
-import math
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from glfit._data.frames import Frame, aligned, open_table
-from glfit._data.kinds import Column, Labels, Level, check_finite
-from glfit._data.rows import Matrix, Sums, Table
+from glfit._data.kinds import Level, check_finite
+from glfit._data.rows import Matrix, Table
 from glfit._data.schema import Schema
-from glfit._data.types import Array, Floats, Index, Mask
-from glfit._families import Family
-from glfit._families.risk_sets import STRATUM
-from glfit._formula.encode import fills, gaps, pairing, screening
+from glfit._data.types import Array, Floats, Mask
+from glfit._formula.encode import fills, pairing
 from glfit._formula.encode.columns import Columns
+from glfit._formula.encode.encoder import NewRows
 from glfit._formula.encode.factors import Encoded, Factor
-from glfit._formula.encode.level_counts import LevelCounts
-from glfit._formula.encode.rarity import Rare, rare_levels
+from glfit._formula.encode.rarity import Rare
 from glfit._formula.encode.roles import Roles, by_cause, log_exposure, on_rows
-from glfit._formula.encode.rowwise import is_rowwise
-from glfit._formula.encode.screening import Tally, Usable
-from glfit._formula.evaluate.expression import Expanded, Expression, Stage, Value
+from glfit._formula.evaluate.expression import Expanded, Expression, Stage
 from glfit._formula.parse.dot import Undecided, Variety
 from glfit._formula.parse.pairs import Paired, Search
 from glfit._formula.parse.parsed import ParsedTerm, settled
 from glfit._formula.parse.shorthands import correlated
-from glfit._runtime import limits
-from glfit._runtime.collector import uncollected
-from glfit._runtime.errors import InputError, listing, show
-from glfit._terms import KINDS, Layout, kind_of_product, word_for
-
-
-class NewRows(NamedTuple):
-    """Rows that were given to `predict`."""
-
-    table: Table  # of the rows that can be predicted
-    places: Index  # their positions
-    labels: pd.Index  # of all rows
-    unseen: Mapping[int, Floats] = {}  # by random effect: each row's squares on new levels
-    lost: Mapping[str, Mask] = {}  # the other rows, by cause
-    frame: Frame | None = None  # a formula's columns on the table's rows
-
-
-class Encoder(Protocol):
-    """What a result keeps of the front end."""
-
-    text: str
-    layout: Layout
-    roles: Roles
-
-    @property
-    def response(self) -> str: ...
-
-    @property
-    def classes(self) -> list[Level] | None:
-        """The labels of the response, if it has labels. Of two, the second is the event."""
-
-    @property
-    def has_offset(self) -> bool: ...
-
-    def new_rows(
-        self,
-        data: Any,
-        terms: Collection[int],
-        unseen: str,
-        offsets: Roles,
-        pinned: Collection[int] = (),
-    ) -> NewRows:
-        """Rows to predict, with the columns of `terms` filled in.
-
-        The `pinned` factors of a formula are not read, and are at their first level.
-        """
-
-    def new_response(self, data: Any, y: Any, index: pd.Index) -> tuple[Floats, dict[str, Mask]]:
-        """Its numbers on new rows, and the rows that have none, by cause."""
-
-
-class Screened(NamedTuple):
-    """The usable rows of some training data."""
-
-    frame: Frame
-    usable: Usable
+from glfit._runtime.errors import InputError, show
+from glfit._terms import KINDS, Layout, kind_of_product
 
 
 @dataclass(eq=False)
 class Formula:
-    """It learns from the training rows, and is then fixed."""
+    """`learning` fills it in from the training rows, and it is then fixed."""
 
     text: str
     factors: list[Factor]  # the response first
@@ -162,49 +102,6 @@ class Formula:
         factors = [k for k in self.factors_of(terms) if k not in pinned] + self.offsets
         return list(dict.fromkeys(self.columns_of(factors) + named))
 
-    # Training rows
-
-    def screen(self, frame: Frame, roles: Roles, missing: str) -> Screened:
-        """Drop the rows that have a gap or no weight."""
-        lacking = self._gaps(frame, range(len(self.factors)), missing == "raise")
-        usable = screening.screen(frame.index, lacking, roles, partial(_vector, frame), missing)
-        if len(usable.kept) < frame.n:
-            response = {name: frame.columns[name] for name in self.factors[0].code.columns}
-            usable = usable._replace(whole=Frame(frame.index, response))
-            frame = frame.take(usable.kept)
-        if needs := [factor.code.required for factor in self.factors if factor.keeps_gaps]:
-            kept = gaps.KeptGaps.of(frame, needs, usable.weights, usable.counts)
-            usable = usable._replace(tally=usable.tally._replace(kept=kept))
-        return Screened(replace(frame, counts=usable.counts), usable)
-
-    def _response_as_given(self, rows: Screened) -> Value | None:
-        """The response on all rows, from which its coding is read, if some were dropped.
-
-        A row may have been given weight 0 because it holds nonsense, so that is no error.
-        """
-        with suppress(InputError):
-            if rows.usable.whole is not None:
-                return self.factors[0].code.evaluate(rows.usable.whole, "train")
-        return None
-
-    def count_levels(self, k: int, labels: Labels | None, rows: Screened) -> LevelCounts | None:
-        """Count a factor's `labels` on the usable rows. The response also notes dropped ones."""
-        usable, factor = rows.usable, self.factors[k]
-        level_counts = (
-            None if labels is None else LevelCounts.of(labels, usable.precisions, usable.counts)
-        )
-        if k or (labels is None and rows.frame.n):
-            return level_counts
-        value = self._response_as_given(rows)
-        if not isinstance(value, Column) or not (factor.categorical or isinstance(value, Labels)):
-            return level_counts
-        given = LevelCounts.as_given(value.labels())
-        if level_counts is None:
-            return given
-        # Code such as cut(y, 3) gives other levels on all rows than on the usable ones. Then only
-        # the usable rows count.
-        return given + level_counts if given.given >= level_counts.rows.keys() else level_counts
-
     @property
     def undecided(self) -> list[str]:
         """The columns of s(.) and pairs(), until `settle` has seen how many values they have."""
@@ -218,73 +115,6 @@ class Formula:
         self.variety = variety
         self.__post_init__()
 
-    @uncollected()
-    def learn(self, rows: Screened, family: Family) -> Table:
-        """Learn from all the training rows at once, and return them."""
-        frame, usable = rows
-        if self.undecided:
-            self.settle(Variety.of(frame, self.undecided))
-        self.check_bases(frame)
-        values = {k: self._learn_factor(k, rows, family) for k in range(len(self.factors))}
-        self.add_indicators(usable.tally)
-        added = range(len(values), len(self.factors))
-        values |= {k: self._learn_factor(k, rows, family) for k in added}
-        self.learn_schemas(frame)
-        self.lay_out()
-        fills.learn(self.factors, fills.sums(self.factors, values, usable.weights))
-        pairing.learn_margins(self.factors, self.variety, usable.tally)
-        self.rare = rare_levels(
-            self.factors, self.terms, values, usable.tally.observations, usable.counts
-        )
-        return self._table(rows, family, values)
-
-    def _learn_factor(self, k: int, rows: Screened, family: Family) -> Encoded:
-        (frame, usable), factor = rows, self.factors[k]
-        value = _learnt(factor, frame)
-        labels = factor.labels(value, frame.index, self.is_term(k))
-        if (level_counts := self.count_levels(k, labels, rows)) is None:
-            factor.learn_numbers(value)
-        else:
-            self.learn_levels(k, level_counts, family, usable.tally)
-        encoded = factor.encode(value if labels is None else labels, frame.index)
-        factor.rowwise = is_rowwise(factor, encoded, frame, usable.tally.given)
-        if usable.counts is not None and not factor.rowwise:
-            raise InputError(
-                f"{factor.name} depends on the other rows, and would not see that freq_weights "
-                "repeat them. Compute it as a column of data before the fit."
-            )
-        return encoded
-
-    def check_bases(self, frame: Frame) -> None:
-        """Refuse a product of bases that is too wide, before the bases are computed."""
-        head, widths = frame.take(np.arange(min(frame.n, 2))), dict[int, int]()
-        for term in self.terms:
-            for part in (part for part in term.parts if len(part) > 1):
-                widths |= {f: self.factors[f].basis_width(head) for f in part if f not in widths}
-                what, width = term.name + " has {} columns", math.prod(widths[f] for f in part)
-                limits.check(width, limits.GROUP, what, "Use smaller bases, such as k=20.")
-
-    def learn_levels(self, k: int, level_counts: LevelCounts, family: Family, tally: Tally) -> None:
-        if k == 0:
-            level_counts.check_classes(self.response, family)
-        if k in self.offsets:
-            found = listing(level_counts.present)
-            raise InputError(f"The offset {self.factors[k].name} must be numbers, not {found}.")
-        factor = self.factors[k]
-        direction = next((term.direction for term in self.terms if term.parts == [(k,)]), 0)
-        if direction and not factor.transform:
-            _check_order(factor.name, direction, level_counts)
-        lacking = tally.kept.weight[tuple(factor.code.required)] * factor.keeps_gaps
-        factor.learn_levels(level_counts, k == 0, lacking)
-
-    def add_indicators(self, tally: Tally) -> None:
-        self.kept_gaps = dict(tally.kept.rows.most_common())
-        self.terms = fills.with_indicators(self.terms, self.factors, self.kept_gaps)
-
-    def sums_for_fills(self, rows: Screened) -> Sums:
-        values = self._encode(rows.frame, fills.filled(self.factors), "train")
-        return fills.sums(self.factors, values, rows.usable.weights)
-
     def with_pairs(self, pairs: list[pairing.Pair], searched: int) -> "Formula":
         """An ordinary formula, which has these as its last terms."""
         added = [
@@ -294,16 +124,6 @@ class Formula:
         formula = replace(self, terms=self.terms + added, search=None, searched=searched)
         formula.lay_out()
         return formula
-
-    def learn_schemas(self, frame: Frame) -> None:
-        """Remember what each column holds, with a factor's order where code may depend on it."""
-        codes = [f.code for f in self.factors if isinstance(f.code, Expression)]
-        in_python = {name for code in codes if code.source.calls_python for name in code.columns}
-        compared = {name for code in codes if code.source.compares_order for name in code.columns}
-        self.schemas = {
-            name: Schema.of(column, name in in_python, name in compared)
-            for name, column in frame.columns.items()
-        }
 
     def lay_out(self) -> None:
         """Place the columns, once every factor has learnt."""
@@ -324,34 +144,11 @@ class Formula:
         self.columns = Columns(self.factors, self.terms, self.intercept, self.invariant)
         self.layout = self.columns.layout
 
-    def table(self, rows: Screened, family: Family) -> Table:
-        """Training rows, after the formula has learnt from them and from others."""
-        return self._table(
-            rows, family, self._encode(rows.frame, range(len(self.factors)), "train")
-        )
-
-    def _table(self, rows: Screened, family: Family, values: dict[int, Encoded]) -> Table:
-        (frame, usable), y = rows, _response(values[0])
-        given = self._response_as_given(rows) if family.survival else None
-        given = given if isinstance(given, np.ndarray) else y
-        y, weights = screening.response(
-            y, given, usable.precisions, usable.counts, self.response, family, frame.index
-        )
-        if self.strata:
-            y[:, STRATUM] = self._stratum(values)
-        matrix = partial(self.columns.matrix, values, frame.n, None)
-        if self.search is not None:
-            matrix = partial(pairing.with_margins, matrix, self.factors, values)
-        offset = self._whole_offset(values, usable.offset, frame)
-        return Table(
-            matrix, y, weights, offset, frame.index, self.layout.n_dense, counts=usable.counts
-        )
-
     @property
     def _strata_shape(self) -> list[int]:
         return [len(self.factors[k].levels or ()) for k in self.strata]
 
-    def _stratum(self, values: dict[int, Encoded]) -> Array:
+    def stratum(self, values: dict[int, Encoded]) -> Array:
         return np.ravel_multi_index(
             [np.asarray(values[k]) for k in self.strata], self._strata_shape
         )
@@ -367,31 +164,31 @@ class Formula:
     def new_strata(self, data: Any, unseen: str = "error") -> Floats:
         """The stratum of each new row, and NaN where a value is missing or `unseen`."""
         given = self._read_new(data, self.columns_of(self.strata))
-        known = ~reduce(np.logical_or, self._gaps(given, self.strata).values())
+        known = ~reduce(np.logical_or, self.gaps(given, self.strata).values())
         out = np.full(given.n, np.nan)
         if known.any():
             frame = given.take(np.flatnonzero(known))
-            values = self._encode(frame, self.strata, "predict", "nan")
+            values = self.encode(frame, self.strata, "predict", "nan")
             if not (seen := self._seen(values, frame.n)).all() and unseen == "error":
                 raise InputError(
                     f"Row {show(frame.index[seen.argmin()])} is in a stratum that the fit did not "
                     "see, and each stratum has a baseline hazard of its own. Leave such rows out."
                 )
-            out[np.flatnonzero(known)[seen]] = self._stratum(
+            out[np.flatnonzero(known)[seen]] = self.stratum(
                 {k: np.asarray(v)[seen] for k, v in values.items()}
             )
         return out
 
     def matrix_of(self, frame: Frame, factors: list[int]) -> Matrix:
         """The model matrix in which only the products of these factors are filled in."""
-        values = self._encode(frame, factors, "train")
+        values = self.encode(frame, factors, "train")
         products = [p for p in self.columns.products if values.keys() >= set(p.factors)]
         return self.columns.matrix(values, frame.n, products, slice(None))
 
     def offset_of(self, frame: Frame) -> Floats:
         """What offset() adds."""
-        values = self._encode(frame, self.offsets, "train")
-        return self._whole_offset(values, np.zeros(frame.n), frame)
+        values = self.encode(frame, self.offsets, "train")
+        return self.whole_offset(values, np.zeros(frame.n), frame)
 
     def frame_of(self, values: Mapping[str, Any]) -> Frame:
         """Made-up values of some columns, as the fit would have read them."""
@@ -418,15 +215,15 @@ class Formula:
         wanted = [k for k in self.factors_of(terms) if k not in pinned] + self.offsets
         offsets = self.roles.for_new_rows(offsets, bool(self.offsets))
         given = self._read_new(data, self.new_columns(terms, offsets, pinned))
-        numbers = offsets.read(partial(_vector, given))
+        numbers = offsets.read(partial(option_values, given))
         fills.warn_of_new_gaps(given, [self.factors[k] for k in wanted], self.kept_gaps)
-        lacking = self._gaps(given, wanted) | offsets.gaps(numbers)
+        lacking = self.gaps(given, wanted) | offsets.gaps(numbers)
         places = np.flatnonzero(~reduce(np.logical_or, lacking.values(), np.zeros(given.n, bool)))
         frame = given if len(places) == given.n else given.take(places)
-        values = self._encode(frame, wanted, "predict", unseen) if frame.n else {}
+        values = self.encode(frame, wanted, "predict", unseen) if frame.n else {}
         values |= dict.fromkeys(pinned, np.zeros(frame.n, int))
         offset = on_rows(numbers.offset, places, 0.0)
-        offset = self._whole_offset(values, offset, frame) if frame.n else offset
+        offset = self.whole_offset(values, offset, frame) if frame.n else offset
         offset = offset + log_exposure(numbers, places, given.index, new=True)
         chosen = set(terms)
         products = [product for product in self.columns.products if product.term in chosen]
@@ -457,12 +254,12 @@ class Formula:
 
     def new_response(self, data: Any, y: Any, index: pd.Index) -> tuple[Floats, dict[str, Mask]]:
         given, factor = self._read_new(data, self.columns_of([0])), self.factors[0]
-        lost, width = by_cause(self._gaps(given, [0])), factor.width(False)
+        lost, width = by_cause(self.gaps(given, [0])), factor.width(False)
         known = np.flatnonzero(~reduce(np.logical_or, lost.values(), np.zeros(given.n, bool)))
         out = np.zeros((given.n, width) if width > 1 and factor.levels is None else given.n)
         if len(known):
             frame = given if len(known) == given.n else given.take(known)
-            values = _response(self._encode(frame, [0], "predict", "nan")[0])
+            values = response_numbers(self.encode(frame, [0], "predict", "nan")[0])
             out[known] = values.reshape(len(known), *out.shape[1:])
         if factor.levels is not None:
             lost[f"unseen class of {factor.name}"] = out == len(factor.levels)
@@ -474,12 +271,6 @@ class Formula:
             if self.factors[f].levels is None:
                 squares *= (self.factors[f].dense(values[f], slice(None), False) ** 2).sum(axis=0)
         return squares
-
-    def rare_from_sample(self, sample: Frame, tally: Tally) -> None:
-        """Count the rare levels of rows that are not all at hand."""
-        factors = self.factors_of(range(len(self.terms)))
-        values = self._encode(sample, factors, "train") if sample.n == tally.used else None
-        self.rare = rare_levels(self.factors, self.terms, values, tally.observations, sample.counts)
 
     def _read_new(self, data: Any, names: list[str]) -> Frame:
         frame = open_table(data).read(names)
@@ -497,12 +288,12 @@ class Formula:
 
     # Training rows and new rows
 
-    def _gaps(self, frame: Frame, factors: Iterable[int], every: bool = False) -> dict[str, Mask]:
+    def gaps(self, frame: Frame, factors: Iterable[int], every: bool = False) -> dict[str, Mask]:
         strict = (self.factors[k] for k in factors if every or not self.factors[k].keeps_gaps)
         names = dict.fromkeys(name for factor in strict for name in factor.code.required)
         return {name: frame.columns[name].gaps() for name in names}
 
-    def _encode(
+    def encode(
         self, frame: Frame, factors: Iterable[int], stage: Stage, unseen: str = "error"
     ) -> dict[int, Encoded]:
         values = {}
@@ -516,43 +307,17 @@ class Formula:
             values[k] = factor.encoded(frame, stage, unseen)
         return values
 
-    def _whole_offset(self, values: dict[int, Encoded], offset: Floats, frame: Frame) -> Array:
+    def whole_offset(self, values: dict[int, Encoded], offset: Floats, frame: Frame) -> Array:
         for k in self.offsets:
             offset = offset + np.asarray(values[k])
         return check_finite(offset, "offset", frame.index)
 
 
-def _check_order(name: str, direction: int, level_counts: LevelCounts) -> None:
-    levels = level_counts.levels
-    declared = level_counts.ordered and level_counts.order is not None
-    if not declared and sorted(v for v in levels if not isinstance(v, str)) != levels:
-        raise InputError(
-            f"{name} cannot be {word_for(direction)}: its levels ({listing(levels)}) have no "
-            "order. Give one, as in ordered(g, levels=c('low', 'mid', 'high'))."
-        )
-    limits.check(len(levels), limits.ORDERED, name + " has {} levels", "Write s(x) for a number.")
-
-
-def _response(y: Encoded) -> Floats:
+def response_numbers(y: Encoded) -> Floats:
     return y.rows(slice(None)).T if isinstance(y, Expanded) else y.astype(float)
 
 
-def _learnt(factor: Factor, frame: Frame) -> Value:
-    """The value on the training rows. A summary such as mean(x) is of all their observations."""
-    code, value = factor.code, factor.evaluate(frame, "learn")
-    if frame.counts is None or not isinstance(code, Expression):
-        return value
-    if not any("value" in state for state in code.states.values()):
-        return value
-    what, advice = f"{code.name} sums up {{}} observations", "Compute that number first."
-    limits.check(int(frame.counts.sum()), limits.REPEATED, what, advice)
-    repeated = frame.take(np.arange(frame.n).repeat(frame.counts.astype(int)), code.columns)
-    code.states.clear()
-    factor.evaluate(replace(repeated, counts=None), "learn")
-    return factor.evaluate(frame, "train")
-
-
-def _vector(frame: Frame, given: Any, name: str) -> Array:
+def option_values(frame: Frame, given: Any, name: str) -> Array:
     """An option that is given as a column's name or as values."""
     if isinstance(given, str):
         return frame.columns[given].numbers(f"{name} ({given})")

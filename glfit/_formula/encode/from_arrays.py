@@ -27,7 +27,7 @@ from glfit._data.types import Array, Floats, Index, Mask
 from glfit._families import Family
 from glfit._formula.encode import screening
 from glfit._formula.encode.columns import distinct
-from glfit._formula.encode.formula import NewRows
+from glfit._formula.encode.encoder import NewRows
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.encode.roles import Roles, by_cause, log_exposure, on_rows
 from glfit._formula.encode.screening import Tally

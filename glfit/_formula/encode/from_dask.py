@@ -16,10 +16,11 @@ from glfit._data.frames import Frame, open_table
 from glfit._data.partitions import Fingerprint, PartitionRows, Partitions
 from glfit._data.rows import Sums
 from glfit._families import Family
-from glfit._formula.encode import fills, pairing
+from glfit._formula.encode import fills, learning, pairing
 from glfit._formula.encode.factors import DATE_LIKE
-from glfit._formula.encode.formula import Formula, Screened
+from glfit._formula.encode.formula import Formula
 from glfit._formula.encode.gaps import incomplete
+from glfit._formula.encode.learning import Screened
 from glfit._formula.encode.level_counts import LevelCounts
 from glfit._formula.encode.rowwise import is_rowwise
 from glfit._formula.encode.screening import Tally
@@ -43,13 +44,13 @@ class FormulaReader(NamedTuple):
 
     def usable(self, part: pd.DataFrame) -> PartitionRows:
         rows = self.screen(part)
-        table = partial(self.formula.table, rows, self.family)
+        table = partial(learning.table, self.formula, rows, self.family)
         return PartitionRows(rows.frame, rows.usable.kept, table)
 
     def screen(self, part: pd.DataFrame) -> Screened:
         formula = self.formula
         frame = open_table(part).read(formula.inputs)
-        return formula.screen(frame, formula.roles, self.missing)
+        return learning.screen(formula, frame, formula.roles, self.missing)
 
 
 @dataclass
@@ -82,16 +83,20 @@ def _variety(reader: FormulaReader, part: pd.DataFrame, number: int) -> Variety:
 
 
 def _sums_for_fills(reader: FormulaReader, part: pd.DataFrame, number: int) -> Sums:
-    return reader.formula.sums_for_fills(reader.screen(part))
+    return learning.sums_for_fills(reader.formula, reader.screen(part))
 
 
 def _survey(reader: FormulaReader, keep: int, part: pd.DataFrame, number: int) -> PartitionSummary:
     """Look at one partition for the factors that have not learnt yet, and sample `keep` rows."""
     rows, formula = reader.screen(part), reader.formula
     if not (frame := rows.frame).n:
-        given = formula.count_levels(0, None, rows) if formula.factors[0].suffixes is None else None
+        given = (
+            learning.count_levels(formula, 0, None, rows)
+            if formula.factors[0].suffixes is None
+            else None
+        )
         return PartitionSummary(rows.usable.tally, levels_seen={0: given} if given else {})
-    formula.check_bases(frame)
+    learning.check_bases(formula, frame)
     hashes = lazy.row_hashes(frame)
     picks = np.random.default_rng(number).choice(frame.n, min(keep, frame.n), replace=False)
     sample = part.iloc[rows.usable.kept[np.argsort(hashes)[picks]]]
@@ -104,7 +109,7 @@ def _survey(reader: FormulaReader, keep: int, part: pd.DataFrame, number: int) -
                 found.nested.add(k)
             elif not survey.guessed:
                 labels = factor.labels(value, frame.index, formula.is_term(k))
-                if (level_counts := formula.count_levels(k, labels, rows)) is not None:
+                if (level_counts := learning.count_levels(formula, k, labels, rows)) is not None:
                     found.levels_seen[k] = level_counts
     return found
 
@@ -121,7 +126,7 @@ def _learn(reader: FormulaReader, found: PartitionSummary, sample: Frame) -> Non
             raise InputError(f"Cannot compute {code.name}: {error}.") from None
     for k, factor in enumerate(formula.factors):
         if k in found.levels_seen and found.levels_seen[k].rows:
-            formula.learn_levels(k, found.levels_seen[k], reader.family, found.tally)
+            learning.learn_levels(formula, k, found.levels_seen[k], reader.family, found.tally)
         elif factor.suffixes is None and k not in found.nested:
             value = factor.evaluate(sample, "learn", Survey())
             if factor.labels(value, sample.index, formula.is_term(k)) is None:
@@ -183,15 +188,15 @@ def from_dask(reader: FormulaReader, given: Any) -> Learnt:
         _check_no_hidden_dates(formula, found.levels_seen, given)
         _learn(reader, found, sample.frame)
         if all(factor.suffixes is not None for factor in formula.factors):
-            formula.add_indicators(found.tally)
+            learning.add_indicators(formula, found.tally)
     found.tally.check()
     _check_rowwise(formula, sample.frame)
-    formula.learn_schemas(sample.frame)
+    learning.learn_schemas(formula, sample.frame)
     formula.lay_out()
     if fills.filled(formula.factors):
         fills.learn(formula.factors, lazy.sum_over(data, partial(_sums_for_fills, reader), "means"))
     pairing.learn_margins(formula.factors, formula.variety, found.tally)
-    formula.rare_from_sample(sample.frame, found.tally)
-    table = formula.table(sample, reader.family)
+    learning.rare_from_sample(formula, sample.frame, found.tally)
+    table = learning.table(formula, sample, reader.family)
     rows = Partitions(data, reader, found.fingerprint, found.tally.observations, table)
     return Learnt(rows, sample.frame, found.tally)
