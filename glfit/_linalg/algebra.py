@@ -126,8 +126,9 @@ def independent(gram: Floats, sizes: Floats, tol: float = RANK_TOL) -> Index:
     if gram.diagonal().max(initial=0) <= tol:
         return np.arange(0)
     _, order, rank, _ = lapack.dpstrf(gram, tol=tol, lower=1)
+    best = np.sort(order[:rank] - 1)
     if rank == len(gram) or rank > ORDERED_UP_TO:
-        return np.sort(order[:rank] - 1)
+        return best
     # Cholesky again, now pivoting on the first column that is good enough instead of the best.
     left, rows, kept = gram.diagonal().copy(), np.empty((rank, len(gram))), []
     for k in range(rank):
@@ -138,4 +139,6 @@ def independent(gram: Floats, sizes: Floats, tol: float = RANK_TOL) -> Index:
         left -= rows[k] ** 2
         left[j] = -np.inf
         kept.append(j)
-    return np.sort(kept)
+    # Many small pivots in a row can leave a dependence that none of them shows.
+    least_eigenvalue = lapack.dpocon(rows[: len(kept), kept], 1.0)[0]
+    return np.sort(kept) if least_eigenvalue > tol else best

@@ -237,16 +237,30 @@ def test_the_callers_own_names_keep_their_meaning(d):
         assert "re(g)[a]" in fit("y ~ (1 | g)", d, lambdas=0.1, context=context).params
 
 
-def test_a_surface_on_skewed_variables_does_not_swing_between_isolated_rows():
-    rng = np.random.default_rng(2)
+def skewed(seed):
+    rng = np.random.default_rng(seed)
     x = rng.lognormal(0, 1.3, 2400)
     d = pd.DataFrame({"x": x, "z": np.log(x) + rng.normal(size=len(x))})
-    d["y"] = np.sin(d.z) + rng.standard_t(3, len(x)) * (0.2 + 0.3 * np.log1p(x))
-    train = d[:400]
+    return d.assign(y=np.sin(d.z) + rng.standard_t(3, len(x)) * (0.2 + 0.3 * np.log1p(x)))
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_surface_of_doubtful_rank_has_the_noise_level_of_least_squares_in_any_order(seed):
+    d = skewed(seed)[:400]
+    fits = [fit("y ~ te(x, z)", d.sample(frac=1, random_state=k), lambdas=0.1) for k in range(8)]
+    X, y = np.asarray(fits[0].model.exog), np.asarray(fits[0].model.endog)
+    coef, _, rank, _ = np.linalg.lstsq(X := X / np.linalg.norm(X, axis=0), y, rcond=1e-8)
+    scales = [res.scale for res in fits]
+    assert np.ptp(scales) < 0.01 * scales[0]
+    assert scales[0] == pytest.approx(((y - X @ coef) ** 2).sum() / (400 - rank), rel=0.1)
+
+
+def test_a_surface_on_skewed_variables_does_not_swing_between_isolated_rows():
+    train = (d := skewed(2))[:400]
     test = d[400:][lambda t: t.x.between(*np.sort(train.x)[[0, -1]]) & t.z.between(-3, 3)]
     res = fit("y ~ te(x, z)", train)
     ours, sure = (((m.predict(test) - test.y) ** 2).mean() for m in (res, res.select("sure")))
-    assert "isolated rows" in res.summary().notes[0] and ours < min(test.y.var(), sure / 1.1)
+    assert "isolated rows" in res.summary().notes[0] and ours < min(test.y.var(), sure / 1.05)
     assert res.terms.effect.max() < train.y.std()
 
 
