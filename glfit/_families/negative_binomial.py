@@ -30,9 +30,10 @@ class NegativeBinomial(GlmFamily):
         return cls(link, parameter)
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
-        mean, a = np.exp(eta), self.parameter
-        spread = (y + 1 / a) * (np.log1p(a * y) - np.log1p(a * mean))
-        return 2 * (special.rel_entr(y, mean) - spread)
+        # The textbook's two terms grow as y log y, and cancel. These stay near 1 / α.
+        a, at_y = self.parameter, np.log1p(1 / (self.parameter * np.where(y > 0, y, 1)))
+        events = y * (np.logaddexp(0, -eta - np.log(a)) - at_y)
+        return 2 * (events - (np.log1p(a * y) - np.log1p(a * np.exp(eta))) / a)
 
     def slopes(self, y: Floats, eta: Floats) -> Slopes:
         mean, gain = np.exp(eta), self.gain(eta)

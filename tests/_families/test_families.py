@@ -1,5 +1,7 @@
 """Other families, adaptive weights and smooth terms."""
 
+from decimal import Decimal
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -249,3 +251,13 @@ def test_adaptive_weights_come_from_a_pilot_at_the_noise_level():
         for options in ({"group_weights": weights}, {"adaptive": True})
     )
     close(ours.params_path, by_hand.params_path)
+
+
+@pytest.mark.parametrize("alpha", [1e-6, 2.0])
+def test_the_negative_binomial_deviance_keeps_its_digits_for_counts_in_the_billions(alpha):
+    y = np.round(np.random.default_rng(0).gamma(1 / alpha, 1e9 * alpha, 50))
+    res = glfit("y ~ 1", pd.DataFrame({"y": y}), family=F.NegativeBinomial(alpha=alpha))
+    k, counts = 1 / Decimal(alpha), [*map(Decimal, y)]
+    mean = sum(counts) / len(counts)
+    exact = sum(v * (v / mean).ln() - (v + k) * ((v + k) / (mean + k)).ln() for v in counts)
+    assert res.deviance == pytest.approx(2 * float(exact), rel=1e-8 if alpha < 1 else 1e-12)
