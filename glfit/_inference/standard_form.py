@@ -13,18 +13,20 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from glfit._data.types import TINY, Floats, Index, Mask
+from glfit._data.types import TINY, Floats, Index, Mask, Sparse
 from glfit._design.basis import Basis
 from glfit._design.design import Design, make_design
 from glfit._design.variants import with_basis, with_layout
 from glfit._fitting.problem import PenaltyOptions, Problem, fit_null_model
 from glfit._linalg import algebra
+from glfit._linalg.groups import Groups
 from glfit._losses.base import Iterate
 from glfit._penalties import make_penalty
 from glfit._terms import Metric, unconstrained
 
 DEPENDENT = 1e-11  # eigenvalues of a correlation matrix below this are rounding
 INVOLVED = 1e-5  # a coordinate's share in a dependent direction that is more than rounding
+TIED = 1e-9  # directions whose smoothness differs by less than this share are equally smooth
 
 
 class Hypothesis(NamedTuple):
@@ -219,11 +221,26 @@ def _truncated(design: Design, most: int) -> Basis:
     kept = np.flatnonzero(place < sizes.repeat(basis.sizes))
     return replace(
         basis,
-        matrix=basis.matrix[:, kept],
+        matrix=_untied(basis, sizes)[:, kept],
         sizes=sizes,
         gram_blocks=sparse.csc_array(basis.gram_blocks)[kept][:, kept],
         column_sizes=basis.column_sizes[kept],
     )
+
+
+def _untied(basis: Basis, sizes: Index) -> Sparse:
+    """Its matrix, with the equally smooth directions about each cut in the order of their columns.
+
+    A balanced factor has such ties, and rounding would decide which of them are kept.
+    """
+    matrix, smoothness = sparse.csc_array(basis.matrix), basis.gram_blocks.diagonal()
+    turn, groups = sparse.eye_array(len(smoothness), format="lil"), Groups(basis.sizes)
+    for b in np.flatnonzero(sizes < basis.sizes):
+        last = smoothness[groups.starts[b] + sizes[b] - 1]
+        tied = np.flatnonzero((groups.of == b) & (np.abs(smoothness - last) <= TIED * last))
+        own = matrix[:, tied].toarray()
+        turn[np.ix_(tied, tied)] = np.linalg.eigh(own.T * np.arange(len(own)) ** 0.5 @ own)[1]
+    return sparse.csc_array(matrix @ turn.tocsc())
 
 
 def information(design: Design, dispersion: float) -> float:

@@ -261,3 +261,17 @@ def test_each_response_has_its_own_noise_level_where_columns_are_many():
     res = glfit("cbind(y1, y2) ~ x + g + pairs(z, v)", d)
     plain = glfit("cbind(y1, y2) ~ x + g + z + v", d)
     np.testing.assert_allclose(res.scale, plain.scale, rtol=0.4)
+
+
+def test_the_tests_of_a_small_balanced_design_do_not_depend_on_the_order_of_the_rows():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"g": np.arange(80) % 20, "a": np.arange(80) // 20 % 2}).astype("category")
+    cell = d.g.astype(int) + 20 * d.a.astype(int)
+    d["y"] = rng.standard_normal(40)[cell] + 0.3 * rng.standard_normal(80)
+    d["x"] = rng.standard_normal(80)
+    first, second = (
+        glfit("y ~ pairs(.)", d.sample(frac=1, random_state=seed)).inference().terms
+        for seed in range(2)
+    )
+    assert first.df["g"] < 19  # so some of its equal directions were left out
+    np.testing.assert_allclose(first.pvalue, second.pvalue, rtol=1e-5)
