@@ -10,7 +10,7 @@ from glfit._api.options import count, seed
 from glfit._data.frames import open_table
 from glfit._data.given import GivenData, complete_labels
 from glfit._data.kinds import Column
-from glfit._data.rows import Rows, Table
+from glfit._data.rows import Rows, Table, first_column
 from glfit._data.types import Floats, Index, Mask
 from glfit._fitting.cross_validation import Folds, RandomFolds
 from glfit._runtime import limits
@@ -31,7 +31,7 @@ def make_folds(cv: Any, random_state: Any, rows: Rows, given: GivenData) -> Fold
         raise InputError("On a Dask frame, cv must be a number of folds or the name of a column.")
     table, n = rows.local(), len(given.labels)
     if hasattr(cv, "split"):
-        y = table.y if table.y.ndim == 1 else table.y[:, 0]
+        y = first_column(table.y)
         cells, train, test = _split(cv, y, n, given.kept)
         return Folds(replace(table, fold=cells), train, test)
     cv = cv if hasattr(cv, "__len__") else list(cv)

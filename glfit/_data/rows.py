@@ -96,6 +96,10 @@ def as_dense(matrix: Floats | Sparse) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def first_column(y: Floats) -> Floats:
+    return y if y.ndim == 1 else y[:, 0]
+
+
 class Chunk(NamedTuple):
     """Some rows, with everything that a fit needs of them."""
 
@@ -261,7 +265,7 @@ class Table:
         return replace(self, packing=packing, held=None)
 
     def dealt(self, folds: int, seed: int | list[int], by_class: bool = False) -> "Table":
-        rng, y = np.random.default_rng(seed), self.y if self.y.ndim == 1 else self.y[:, 0]
+        rng, y = np.random.default_rng(seed), first_column(self.y)
         if self.counts is None:
             return replace(self, fold=deal(y, folds, rng, by_class), held=None)
         rows, fold, counts = deal_counts(y, self.counts, folds, rng, by_class)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from glfit._data.packed import Packed, Strip
-from glfit._data.rows import Chunk, Matrix, Rows, RowSource, Sums, as_dense, fastest
+from glfit._data.rows import Chunk, Matrix, Rows, RowSource, Sums, as_dense, fastest, first_column
 from glfit._data.types import TINY, Floats, Sparse
 
 CANCELLED = 1e-8  # a sum of squares below this share of its terms has lost half its digits
@@ -112,7 +112,7 @@ def sandwich(gram: Sums | Floats | Sparse, basis: Sparse) -> Floats:
 def moment_sums(chunk: Chunk, products: bool = True) -> Sums:
     """One chunk's share of `Moments`."""
     X, y, weights, offset = chunk.X, chunk.y, chunk.weights, chunk.offset
-    y = y if y.ndim == 1 else y[:, 0]  # a family with more columns sums them itself
+    y = first_column(y)  # a family with more columns sums them itself
     weighted = weights * y
     with np.errstate(all="ignore"):  # Moments reports an overflow
         logs = np.log(chunk.precisions)
@@ -157,7 +157,7 @@ class Moments(NamedTuple):
 
 def _added(first: int, chunk: Chunk) -> Sums:
     old, new = np.hsplit(chunk.X.dense, [first])
-    weighted, y = new * chunk.weights[:, None], chunk.y if chunk.y.ndim == 1 else chunk.y[:, 0]
+    weighted, y = new * chunk.weights[:, None], first_column(chunk.y)
     return Sums((y @ weighted, old.T @ weighted, *cross_products(Matrix(new), chunk.weights)))
 
 
