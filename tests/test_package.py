@@ -131,7 +131,7 @@ def test_the_manual_mentions_only_attributes_that_exist():
 
 
 @pytest.mark.parametrize("page", RENDER["PAGES"], ids=lambda page: page.name)
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(4)
 def test_documents_run_and_show_their_real_output(page, tmp_path):
     def numbers(text):
         return [float(x) for x in re.findall(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?", text)]

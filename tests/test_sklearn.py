@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::glfit.GlfitWarning")
 
 
 @parametrize_with_checks([GroupLassoRegressor(), GroupLassoClassifier()])
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(3)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

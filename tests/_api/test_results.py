@@ -51,6 +51,7 @@ def test_the_path_and_the_terms(res):
 
 
 @pytest.mark.parametrize("shape", [(100, 5), (80, 60)])
+@pytest.mark.sweep(2)
 def test_prediction_intervals_cover(shape):
     n, covered = shape[0], []
     for seed in range(15):

@@ -159,6 +159,7 @@ def test_two_classes_are_the_binomial(family):
 
 
 @pytest.mark.parametrize("formula, family", [("kind", "multinomial"), ("grade", "ordinal")])
+@pytest.mark.sweep(2)
 def test_held_rows_and_passes_agree_and_loo_is_near_the_refits(formula, family, monkeypatch):
     d, options = D[:50].assign(rare=np.arange(50) == 3), {"family": family, "lambdas": 0.02}
     formula += " ~ g + x + v + rare"

@@ -73,7 +73,7 @@ def test_optimality_computed_here(family, shape):
     ("shape", "adaptive"), [((24, 3), False), ((24, 3), True), ((10, 8), True)]
 )
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(4)
 def test_dof_is_the_divergence_of_the_means(name, shape, adaptive, monkeypatch):
     monkeypatch.setattr(Grid, "dispersion", lambda *_: Dispersion(1.0, "given"))  # it is not used
     y, X, groups = draw(FAMILIES[name], *shape)

@@ -135,6 +135,7 @@ def test_each_fold_repeats_the_search():
 
 
 @pytest.mark.parametrize("response, family", [("y", "gaussian"), ("yes", "binomial")])
+@pytest.mark.sweep(2)
 def test_dask_equals_memory(response, family):
     d = rows().assign(a=lambda d: d.a.mask(d.index % 9 == 0))
     held = glfit(f"{response} ~ {ALL}", d, family=family, n_lambdas=3)

@@ -72,6 +72,7 @@ def test_the_criterion_is_that_of_the_ridge_fit_that_equals_each_fit(sigma):
         ({"ridge": 0.4, "weights": np.linspace(0.5, 2, 40), "group_weights": [0, 1, 3]}, {}),
     ],
 )
+@pytest.mark.sweep(2)
 def test_the_dof_count_the_estimation_of_the_weights(model, fit):
     y, X, groups = arrays(40, 3, 1)
 

@@ -109,6 +109,7 @@ def test_the_means_variance_is_that_of_a_ridge_fit_plus_its_shrinkage():
 
 
 @pytest.mark.parametrize("shape", [(200, 10), (80, 60)])
+@pytest.mark.sweep(2)
 def test_the_means_interval_covers(shape):
     n, covered = shape[0], []
     for seed in range(15):

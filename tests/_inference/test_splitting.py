@@ -37,6 +37,7 @@ def test_splitting_noise_finds_nothing():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
+@pytest.mark.sweep(2)
 def test_rare_levels_do_not_break_a_split(family):
     d = frame(300)
     d.loc[:7, "g"] = [f"rare{k}" for k in (0, 1, 2, 3, 4, 5, 5, 5)]

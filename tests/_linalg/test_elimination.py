@@ -56,6 +56,7 @@ def many():
 
 
 @pytest.mark.parametrize(("family", "term"), [("multinomial", "C(g)"), ("ordinal", "re(g)")])
+@pytest.mark.sweep(2)
 def test_classes_take_twenty_thousand_levels(family, term, many):
     res = glfit(f"grade ~ x + {term}", many, family=family, lambdas=0.0025)
     assert res.converged and res.dof > 100

@@ -294,6 +294,7 @@ def test_each_edited_field_gives_a_clear_error_or_a_model_that_works(which):
 
 @pytest.mark.parametrize("lie", [False, True])
 @pytest.mark.parametrize("member", ["model.json", "path/theta.npy"])
+@pytest.mark.sweep(3)
 def test_size_is_checked_before_unpacking(member, lie, res):
     files = members(stored(res))
     size, content = len(files[member]), files.pop(member) + b" " * 70_000_000
