@@ -55,6 +55,8 @@ class LikelihoodTest:
             null = model.without(tested)
             k, squares = len(null.variances), float(null.score @ null.score)
             infinite = model.separating.shape[1] - null.separating - (df - k)
+            if not k and not model.fit.diverged:  # only its penalty told it from the other terms
+                return NESTED
             if not k or (model.is_separated(tested) and infinite >= MOST_INFINITE * k):
                 return Outcome(df, np.nan, SEPARATED)
             if is_curve:

@@ -243,7 +243,8 @@ class Solver:
     def _minimise(self, lam: float, model: Subproblem, point: Iterate) -> tuple[Iterate, bool]:
         """The next point, and whether the last factor of H was enough to find it."""
         work = self._work
-        easy = None if self._curvature is None else chord(work, model, self._curvature)
+        with np.errstate(over="ignore", invalid="ignore"):  # it gives up if its steps blow up
+            easy = None if self._curvature is None else chord(work, model, self._curvature)
         trial = self._at(newton(work, model, point.theta[work.index]) if easy is None else easy)
         if not self._model_is_exact:
             value = self.penalty.value

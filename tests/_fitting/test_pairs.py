@@ -276,3 +276,11 @@ def test_the_tests_of_a_small_balanced_design_do_not_depend_on_the_order_of_the_
     )
     assert first.df["g"] < 19  # so some of its equal directions were left out
     np.testing.assert_allclose(first.pvalue, second.pvalue, rtol=1e-5)
+
+
+def test_a_factor_that_a_number_repeats_has_no_test_and_says_why():
+    d = rows(200).assign(flag=lambda d: 1 * (d.g == "u"))
+    d["answer"] = np.where(d.flag, "yes", "no")
+    tests = glfit("count ~ pairs(flag, answer, d)", d, family="poisson").inference()
+    assert np.isnan(tests.terms.pvalue["answer"])
+    assert "No test of answer" in str(tests) and "separation" not in str(tests)
