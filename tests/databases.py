@@ -14,7 +14,9 @@ import pandas as pd
 
 def in_duckdb(query, d):
     with duckdb.connect(config={"threads": 1}) as connection:
-        connection.register("rows", d)
+        # DuckDB 1.1 reads durations only in nanoseconds.
+        durations = dict.fromkeys(d.select_dtypes("timedelta"), "timedelta64[ns]")
+        connection.register("rows", d.astype(durations))
         return connection.execute(query).df()
 
 

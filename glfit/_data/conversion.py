@@ -39,6 +39,8 @@ def to_column(values: Any, name: str = "A value", copy: bool = True) -> Column:
             return _from_numpy(values, name)
         if isinstance(values, list | tuple):
             return _from_objects(np.fromiter(values, object, len(values)), name)
+        if isinstance(values, pd.Index):  # pandas 2 would guess another type for objects, and warn
+            values = pd.Series(values, dtype=values.dtype)
         convert = {"polars": _from_polars, "pyarrow": _from_arrow}.get(library(values))
         return convert(values, name) if convert else _from_pandas(pd.Series(values), name)
     except InputError:

@@ -56,10 +56,10 @@ def test_rows_are_differences_of_predictions(right):
     found = res.table({"age": [40, 60], "g": ["b", "c"]}, tests=False)
     eta = res.predict({"age": [40, 60, 40, 60], "g": [*"bbcc"]}).to_numpy()
     values = rows(found).set_index("value").estimate
-    close([values[60], values["c"], values.sum()], eta[1:] - eta[0])
+    close([values.loc[60], values["c"], values.sum()], eta[1:] - eta[0])
     assert "penalised fit" in found.notes[0] and found.tables[1].lower.isna().all()
     effects = res.effects("age", at={"age": [40, 60], "g": ["b", "c"]}, relative_to="reference")
-    close(effects.effect[[value == 60 for value in effects.value]], values[60])
+    close(effects.effect[[value == 60 for value in effects.value]], values.loc[60])
 
 
 def test_a_curve_has_round_values_that_share_out_the_rows():
