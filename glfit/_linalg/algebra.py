@@ -54,13 +54,17 @@ def square(matrix: Floats, index: Index) -> Floats:
     return (matrix.T if matrix.flags.f_contiguous else matrix).take(index, 0).take(index, 1).T
 
 
-def cholesky(matrix: Floats, damping: float = 0.0) -> Floats:
-    """The lower factor, with the diagonal raised by the least share that makes one exist."""
+def cholesky(matrix: Floats, damping: float = 0.0, sizes: Floats | None = None) -> Floats:
+    """The lower factor, with the diagonal raised by the least share that makes one exist.
+
+    If the diagonal is a difference that may cancel, the share is of its terms' `sizes`.
+    """
     diagonal = np.abs(matrix.diagonal())
     diagonal = np.maximum(diagonal, diagonal.max(initial=np.sqrt(TINY)) / HOPELESS)
+    sizes = diagonal if sizes is None else np.maximum(sizes, diagonal)
     while True:
         raised = np.array(matrix, order="F")
-        np.fill_diagonal(raised, diagonal * (1 + damping))
+        np.fill_diagonal(raised, diagonal + damping * sizes)
         factor, failed = lapack.dpotrf(raised, lower=1, overwrite_a=1)
         if not failed:
             return factor

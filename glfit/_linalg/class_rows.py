@@ -119,16 +119,17 @@ class _ClassInverse(WoodburyInverse):
             each[:] = algebra.lower_times(root, part, transposed)
         return out
 
-    def _whiten(self, f: Floats) -> Floats:
-        white = self._by_class(f, False)
+    def _without_shifts(self, white: Floats) -> Floats:
         along = np.einsum("ci,cik->ik", self._root_p, self._by_class(white, True))
-        white -= self._by_class(
-            self._root_p[..., None] * algebra.root_solve(self._root, along), False
-        )
-        return white.reshape(f.shape)
+        shifts = self._root_p[..., None] * algebra.root_solve(self._root, along)
+        return white - self._by_class(shifts, False).reshape(white.shape)
+
+    def _whiten(self, f: Floats) -> Floats:
+        return self._without_shifts(self._by_class(f, False)).reshape(f.shape)
 
     def _whiten_back(self, white: Floats) -> Floats:
-        return self._by_class(white, True).reshape(white.shape)
+        # The first projection leaves rounding, which a faint penalty would magnify twice over.
+        return self._by_class(self._without_shifts(white), True).reshape(white.shape)
 
     def _times(self, x: Floats) -> Floats:
         return self._active.forward(x)

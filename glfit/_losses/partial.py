@@ -23,7 +23,7 @@ from glfit._runtime.caching import cached_property
 
 SEPARATED = 1e-2  # the deviance per event of a fit that ranks every event first in its risk set
 ROOT_UP_TO = 3000  # rows; the root of G from more would take longer than G's own factor
-ROOT_DAMPING = 1e-13  # of the diagonal, since a shift of all η changes nothing
+ROOT_DAMPING = 1e-13  # of the expected events, since a shift of all η changes nothing
 POINT_CELLS, FEWEST_POINTS = 2**22, 8  # rows x points at once, but at least so many points
 MOST_SEEN = 1000  # points that are remembered
 
@@ -170,7 +170,8 @@ class _PartialHessian(Hessian):
 
     @cached_property
     def _root(self) -> Floats:
-        return algebra.cholesky(self._risks.times(np.eye(len(self._risks.sets.y))), ROOT_DAMPING)
+        expected = self._risks.expected
+        return algebra.cholesky(self._risks.times(np.eye(len(expected))), ROOT_DAMPING, expected)
 
     def columns(self, index: Index) -> Floats:
         if not np.isfinite(self.rows):

@@ -19,6 +19,7 @@ from glfit._penalties import Penalty
 from glfit._solvers.working_set import Curvature, WorkingSet
 
 SUSPECT = 1e8  # times 1/G, an entry of H⁻¹ that calls for a search for dependent columns
+FAINT = 1e-8  # times G; the faster forms of H⁻¹ divide by a curvature, and lose digits below this
 FLATTEST = 1e-4  # the least share of the majorant's curvature that a Newton step trusts
 DOWNHILL = 0.1  # and the share that stands in for a negative one, where steps should be long
 SADDLE = -1e-9  # a share below this is not rounding
@@ -49,11 +50,12 @@ def smooth_in(groups: Groups, theta: Floats, tau: Floats, corners: Mask) -> Mask
 
 def invert(work: WorkingSet, penalty: Penalty, support: Support, bent: PenaltyHessian) -> Inverse:
     """The faster forms of H⁻¹ serve only if every penalised group has some curvature."""
-    curved = (bent.ridge >= 0) & (bent.tangential + bent.ridge > 0)
+    size = work.size[support.active]
+    curved = (bent.ridge >= 0) & (bent.tangential + bent.ridge > FAINT * size)
     serves = (curved | penalty.free[support.active]).all()
     wide = len(support.coordinates) > PRIMAL_UP_TO * work.hessian.rows
     method = work.G.invert if serves and wide else work.G.factor
-    return method(support.coordinates, bent, work.size[support.active])
+    return method(support.coordinates, bent, size)
 
 
 class ConcaveInverse:

@@ -49,3 +49,14 @@ def test_scores_and_hessians_are_the_derivatives(family, shape, monkeypatch):
     close(inverse.factored().whole(), np.linalg.inv(H), 1e-6)
     close(point.hessian.traces(inverse, every).sum(), np.trace(np.linalg.solve(H, G)), 1e-6)
     close(inverse.log_determinant, np.linalg.slogdet(H)[1], 1e-6)
+
+
+@pytest.mark.parametrize("spread", [1, 30, 300, 3000])
+def test_the_root_of_coxs_hessian_holds_where_one_row_outweighs_its_risk_set(spread):
+    d = r_responses()[0][:60]
+    res = glfit("Surv(stop, event) ~ x + z + g", d, lambdas=9)
+    loss = res._fit.data.problem.loss
+    for theta in spread * np.random.default_rng(0).standard_normal((20, len(res.params))):
+        hessian, every = loss.at(theta).hessian, np.arange(len(theta))
+        root = hessian.columns(every)
+        assert np.abs(root.T @ root - hessian.block(every, every)).max() < 1e-9
