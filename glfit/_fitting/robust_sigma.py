@@ -21,6 +21,8 @@ from glfit._runtime.errors import ConvergenceWarning, InputError, warn
 SETTLED = 1e-4  # change in log σ
 LUMP = 0.25  # a value of the response with this share of the weight takes no part in σ
 EXACT = 1e-7  # of the response's spread: a σ this small says that most rows are fitted exactly
+# The same for a penalised fit. Without noise each smaller σ lets it come closer, ever more slowly.
+CHASING = 1e-4
 
 
 def with_robust_sigma(design: Design, options: PenaltyOptions, given: float | None) -> Design:
@@ -45,12 +47,13 @@ def with_robust_sigma(design: Design, options: PenaltyOptions, given: float | No
                 "sigma=, the size of residual that should count as small."
             )
         exact, change = fit.inflation == 1, abs(np.log(sigma / before))
-        if change < (SETTLED if exact else ROUGHLY) or (
-            not exact and turn >= PATH_ROUNDS and change < 0.1
-        ):
+        settled = change < (SETTLED if exact else ROUGHLY if turn < PATH_ROUNDS else 0.1)
+        chases = not (exact or given) and sigma < CHASING * first
+        if settled or chases:
             break
-    else:
-        message = f"The robust sigma did not settle; the last was {sigma:.4g}. Give sigma=."
+    if not settled:
+        cause = " The terms all but determine the response: is it among them?" * chases
+        message = f"The robust sigma did not settle; the last was {sigma:.4g}.{cause} Give sigma=."
         warn(message, ConvergenceWarning)
     # On a Dask frame these rows are a sample, which stands for all.
     rows = replace(rows, weights=rows.weights * (design.moments.weight / rows.weights.sum()))

@@ -126,6 +126,13 @@ def test_a_sigma_that_does_not_settle_is_not_silent(monkeypatch):
         glfit("y ~ x", data(0, 100), family="huber", lambdas=0)
 
 
+def test_a_sigma_is_not_chased_to_zero_where_a_term_is_the_response():
+    X = np.random.default_rng(0).standard_normal((30, 40))
+    with pytest.warns(ConvergenceWarning, match="all but determine the response"):
+        res = GroupLasso(X[:, 0], X, family="huber").fit(n_lambdas=10)
+    assert np.abs(res.resid).max() < 0.01
+
+
 def test_refusals_and_the_estimator():
     d = pd.DataFrame({"x": np.arange(40.0), "y": 2 * np.arange(40.0) + (np.arange(40) == 3)})
     with pytest.raises(InputError, match="Give sigma="):
