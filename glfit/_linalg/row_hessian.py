@@ -205,6 +205,8 @@ class BorderedHessian(Hessian):
         shared, terms = cross / np.sqrt(np.maximum(weights, TINY))[:, None], index >= count
         out = np.zeros((int(self.rows), len(index)), order="F")
         out[: len(weights), terms] = self._inner.columns(index[terms] - count + 1)
-        rest = corner - shared.T @ shared + algebra.LEAST_DAMPING * np.diag(corner.diagonal())
-        out[:, ~terms] = np.vstack([shared, algebra.cholesky(rest).T])[:, index[~terms]]
+        rest = algebra.cholesky(
+            corner - shared.T @ shared, algebra.LEAST_DAMPING, corner.diagonal()
+        )
+        out[:, ~terms] = np.vstack([shared, rest.T])[:, index[~terms]]
         return out
