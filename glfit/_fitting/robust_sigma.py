@@ -21,7 +21,8 @@ from glfit._runtime.errors import ConvergenceWarning, InputError, warn
 SETTLED = 1e-4  # change in log σ
 LUMP = 0.25  # a value of the response with this share of the weight takes no part in σ
 EXACT = 1e-7  # of the response's spread: a σ this small says that most rows are fitted exactly
-# The same for a penalised fit. Without noise each smaller σ lets it come closer, ever more slowly.
+# Without noise, each smaller σ lets a penalised fit come closer, so σ would fall for ever.
+# The rounds stop at this share of the response's spread.
 CHASING = 1e-4
 
 
@@ -52,7 +53,7 @@ def with_robust_sigma(design: Design, options: PenaltyOptions, given: float | No
         if settled or chases:
             break
     if not settled:
-        cause = " The terms all but determine the response: is it among them?" * chases
+        cause = " The terms all but determine the response: is it among them?" if chases else ""
         message = f"The robust sigma did not settle; the last was {sigma:.4g}.{cause} Give sigma=."
         warn(message, ConvergenceWarning)
     # On a Dask frame these rows are a sample, which stands for all.

@@ -32,10 +32,11 @@ def test_it_is_the_inverse_of_the_dense_matrix(classes, curved, strength, tol):
     inverse, b = part.invert(at, penalty, np.ones(len(sizes))), rng.normal(size=(len(G), 2))
     close(part.times(b), G @ b, 1e-12)
     close(inverse.solve(b), np.linalg.solve(H, b), tol)
+    close(inverse.solve(b[:, 0]), np.linalg.solve(H, b[:, 0]), tol)
     close(inverse.solve(G @ b[:, 0]), np.linalg.solve(H, G @ b[:, 0]), tol)
     close(inverse.measure().dof, groups.sums(np.linalg.solve(H, G).diagonal()), tol)
     S = u[:, None] * (groups.of[:, None] == np.arange(groups.count))
     left = S.T @ (G - G @ np.linalg.solve(H, G)) @ S
     close(inverse.schur_complement(part, groups, at, u), left, tol)
     if not curved:
-        close(inverse.log_determinant, np.linalg.slogdet(H)[1], tol)
+        close(inverse.log_determinant, np.linalg.slogdet(H)[1], tol / 10)
